@@ -1,0 +1,69 @@
+"""What the package raises and warns, and the checks on options that every layer shares."""
+
+import difflib
+import inspect
+import numbers
+import os
+import warnings
+from collections.abc import Callable, Collection, Iterable
+
+
+class DataError(ValueError):
+    """The data, or an option, cannot be used. The message names the cause and the cure."""
+
+
+class ConvergenceError(RuntimeError):
+    """A fit has no solution, or none was found. The message names the cause and the cure."""
+
+
+class CausalWarning(UserWarning):
+    """The result stands, but something about it needs the analyst's attention."""
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep in the package the call is."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, depth = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, CausalWarning, stacklevel=depth)
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    shown = [repr(item) for item in items]
+    rest = f" and {len(shown) - most:,} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + rest
+
+
+def suggestion(word: object, known: Iterable[object]) -> str:
+    folded = {str(name).casefold(): name for name in known}
+    nearest = difflib.get_close_matches(str(word).casefold(), folded, n=1, cutoff=0.5)
+    return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+
+
+def check_choice(option: str, value: object, choices: Collection[object]) -> None:
+    if not isinstance(value, str | None) or value not in choices:
+        raise DataError(
+            f"{option} cannot be {value!r}.{suggestion(value, choices)} "
+            f"The choices are {listing(choices, 20)}."
+        )
+
+
+def check_count(option: str, value: object, least: int = 1, most: int | None = None) -> None:
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not whole or not least <= int(value) <= (most or float("inf")):  # type: ignore[call-overload]
+        allowed = f"from {least} to {most:,}" if most else f"of at least {least}"
+        raise DataError(f"{option} must be a whole number {allowed}, not {value!r}.")
+
+
+def check_between(option: str, value: object, low: float, high: float) -> None:
+    if not isinstance(value, numbers.Real) or not low < float(value) < high:
+        allowed = f"above {low:g}" + (f" and below {high:g}" if high < float("inf") else "")
+        raise DataError(f"{option} must be a number {allowed}, not {value!r}.")
+
+
+def check_keywords(function: Callable[..., object], name: str, given: Iterable[str]) -> None:
+    known = inspect.signature(function).parameters
+    for keyword in given:
+        if keyword not in known:
+            raise TypeError(f"{name}() has no option {keyword!r}.{suggestion(keyword, known)}")

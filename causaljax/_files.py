@@ -1,0 +1,40 @@
+"""Writing files whole or not at all."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import pandas as pd
+
+PARTIAL = ".partial"
+
+
+@contextlib.contextmanager
+def atomic(path: Path) -> Iterator[BinaryIO]:
+    """A file that takes its name only once all of it is on the disk."""
+    draft = path.with_name(path.name + PARTIAL)
+    try:
+        with draft.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    """UTF-8, with an apostrophe before any text that a spreadsheet would run as a formula."""
+    safe = table.rename(columns=_as_text)
+    for name, column in safe.items():
+        if column.dtype.kind not in "biuf":
+            safe[name] = column.map({value: _as_text(value) for value in column.dropna().unique()})
+    with atomic(path) as file:
+        safe.to_csv(file, index=False, lineterminator="\n")
+
+
+def _as_text(value: Any) -> Any:
+    risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if risky else value

@@ -1,0 +1,57 @@
+"""The generalised method of moments."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from causaljax.solvers._implicit import implicit
+from causaljax.solvers._newton import Point, minimize
+from causaljax.solvers._status import Solution
+
+
+def solve_gmm(
+    moments: Callable[[Array], Array],
+    variance: Callable[[Array, Array], Array],
+    init: Array,
+    *,
+    index: Callable[[Array], Array],
+    free: Array,
+) -> tuple[Solution, Array]:
+    """Minimise ḡ′Σ⁻¹ḡ over the `free` parameters; returns the solution and the minimum.
+
+    `variance(params, λ)` is the quadratic form λ′Σλ. The objective is the maximum over λ of
+    2λ′ḡ − λ′Σλ, and working with that saddle keeps every derivative linear in memory. The
+    implicit derivative uses the full Hessian, so it holds when the moments are misspecified.
+    """
+    width = len(init)
+    blank = jnp.zeros(jax.eval_shape(moments, init).shape, init.dtype)
+
+    def saddle(joint: Array) -> Array:
+        params, multipliers = joint[:width], joint[width:]
+        pinned = jnp.sum(jnp.where(free, 0, params**2))
+        return 2 * multipliers @ moments(params) - variance(params, multipliers) + pinned
+
+    def with_multipliers(params: Array) -> Array:
+        covariance = jax.hessian(variance, argnums=1)(params, blank) / 2
+        return jnp.concatenate([params, jnp.linalg.solve(covariance, moments(params))])
+
+    def evaluate(params: Array) -> Point:
+        value, gradient = jax.value_and_grad(saddle)(with_multipliers(params))
+        return Point(gradient[:width], index(params), value)
+
+    def hessian(params: Array, _: Point) -> Array:
+        full = jax.hessian(saddle)(with_multipliers(params))
+        cross = full[width:, :width]
+        schur: Array = full[:width, :width] - cross.T @ jnp.linalg.solve(
+            full[width:, width:], cross
+        )
+        return schur
+
+    def solve() -> Solution:
+        params, status = minimize(evaluate, hessian, init, accuracy=0.62)
+        return Solution(with_multipliers(params), status)
+
+    joint, status = implicit(jax.grad(saddle), solve, jnp.concatenate([init, blank]))
+    return Solution(joint[:width], status), saddle(joint)

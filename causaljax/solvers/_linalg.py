@@ -1,0 +1,105 @@
+"""Small dense factorisations that report rank instead of hiding it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from causaljax.solvers._jaxopt import iterate
+
+
+def precision(like: Array, power: float) -> float:
+    """A tolerance that suits the array's dtype: its machine epsilon to the given power."""
+    return float(float(jnp.finfo(like.dtype).eps) ** power)
+
+
+def gram(columns: Array, weights: Array) -> Array:
+    """Σᵢ wᵢ zᵢzᵢ′ for columns stored as (p, n), with rows along the fast axis."""
+    return jnp.matmul(columns * weights[None], columns.T, precision="highest")
+
+
+def eliminate(matrix: Array, floor: Array | float) -> tuple[Array, Array]:
+    """Unit lower-triangular E and pivots d with E·matrix·E′ = diag(d).
+
+    A pivot at or below `floor` is reported but not divided by, so it spoils no later row.
+    """
+    size = len(matrix)
+    position = jnp.arange(size)
+    floors = jnp.broadcast_to(floor, (size,))
+
+    def clear_column(k: Array, work: Array) -> Array:
+        row = lax.dynamic_index_in_dim(work, k, keepdims=False)
+        pivot, least = (lax.dynamic_index_in_dim(v, k, keepdims=False) for v in (row, floors))
+        factor = jnp.where((position > k) & (pivot > least), row[:size] / pivot, 0)
+        return work - jnp.outer(factor, row)
+
+    work = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
+    work = lax.fori_loop(0, size, clear_column, work)
+    return work[:, size:], jnp.diagonal(work)
+
+
+def positive_inverse(matrix: Array, floor: float) -> tuple[Array, Array]:
+    """The inverse, made positive definite for choosing a step, and the matrix's true pivots."""
+    lower, pivots = eliminate(matrix, floor)
+    return gram(lower.T, 1 / jnp.maximum(jnp.abs(pivots), floor)), pivots
+
+
+class Basis(NamedTuple):
+    """Orthonormal coordinates for the span of a design: `columns = transform @ x.T`.
+
+    A redundant column has `kept` false and a zero row in `transform`; its row of `redundant`
+    is the combination of columns that vanishes on the weighted rows.
+    """
+
+    transform: Array
+    columns: Array
+    kept: Array
+    redundant: Array
+
+
+def whiten(x: Array, share: Array) -> Basis:
+    """Orthonormalise the columns of x, in order, under row weights that sum to one.
+
+    One pass of the normal equations cannot tell a column shifted by 1e6 from a copy of the
+    intercept. Such a column waits for another pass, which sees its residual at full accuracy
+    and calls it redundant only if that is rounding noise. No solution depends on the basis,
+    so it carries no derivative.
+    """
+    x, share = lax.stop_gradient((x, share))
+    width = x.shape[1]
+
+    class Pass(NamedTuple):
+        transform: Array
+        columns: Array
+        sizes: Array
+        kept: Array
+        settled: Array
+
+    def refine(state: Pass) -> Pass:
+        products = gram(state.columns, share)
+        norms = jnp.sqrt(jnp.diagonal(products))
+        sizes = jnp.where(state.sizes < 0, norms, state.sizes)
+        noise = precision(x, 0.8) * (jnp.abs(state.transform) @ sizes)
+        kept = state.kept & ~(norms <= noise)
+        unit = jnp.where(kept, 1 / norms, 0)
+        floor = jnp.maximum(precision(x, 0.4), (noise * unit) ** 2)
+        lower, pivots = eliminate(products * jnp.outer(unit, unit), floor)
+        step = lower * jnp.outer(
+            jnp.where(pivots > floor, lax.rsqrt(pivots), 1), jnp.where(kept, unit, 1)
+        )
+        transform = jnp.matmul(step, state.transform, precision="highest")
+        columns = jnp.matmul(jnp.where(kept[:, None], transform, 0), x.T, precision="highest")
+        return Pass(transform, columns, sizes, kept, ~jnp.any(kept & (pivots <= floor)))
+
+    unmeasured = jnp.full(width, -1, x.dtype)
+    start = Pass(
+        jnp.eye(width, dtype=x.dtype), x.T, unmeasured, jnp.ones(width, bool), jnp.array(False)
+    )
+    final = iterate(refine, start, until=lambda state: state.settled, most=12)
+    rows = final.kept[:, None]
+    return Basis(
+        jnp.where(rows, final.transform, 0),
+        final.columns,
+        final.kept,
+        jnp.where(rows, 0, final.transform),
+    )
