@@ -1,0 +1,26 @@
+"""Propensity models as pure functions of arrays and row weights.
+
+Each works under `jit` and `vmap`, computes in the dtype of `x`, and never raises on data: failure
+is a nonzero `status` with NaN scores.
+"""
+
+from causaljax.propensity._boosting import boosted_cart
+from causaljax.propensity._cbps import cbps
+from causaljax.propensity._custom import custom
+from causaljax.propensity._ensembles import integrated, model_average
+from causaljax.propensity._generalized import gaussian, gaussian_integrated, gaussian_model_average
+from causaljax.propensity._glm import glm
+from causaljax.propensity._semiparametric import semiparametric
+
+__all__ = [
+    "boosted_cart",
+    "cbps",
+    "custom",
+    "gaussian",
+    "gaussian_integrated",
+    "gaussian_model_average",
+    "glm",
+    "integrated",
+    "model_average",
+    "semiparametric",
+]

@@ -1,0 +1,185 @@
+"""The covariate balancing propensity score (Imai and Ratkovic, JRSS B 2014)."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.nn import sigmoid
+from jax.scipy.special import logit as logit_of
+from jax.typing import ArrayLike
+
+from causaljax._errors import DataError, check_choice
+from causaljax.propensity._families import LOGIT
+from causaljax.propensity._index import fit_index
+from causaljax.propensity._inputs import arms_status, as_float, as_rows, tame
+from causaljax.propensity._tilts import Estimand, Tilt, bernoulli_variance, tilt_of
+from causaljax.solvers._gmm import solve_gmm
+from causaljax.solvers._linalg import whiten
+from causaljax.solvers._roots import find_root
+from causaljax.solvers._status import Status, first_failure, nan_unless_ok, relabel, require
+
+METHODS = ("exact", "twostep", "cue")
+
+
+class CBPSFit(NamedTuple):
+    """`logit` and `score` are NaN unless `status` is 0. An exact fit has `j_df` 0."""
+
+    logit: Array
+    score: Array
+    coef: Array
+    status: Array
+    j_statistic: Array
+    j_df: Array
+
+    @property
+    def j_p_value(self) -> Array:
+        """The chi-squared p-value of Hansen's J test; NaN with no degrees of freedom."""
+        tail = jax.scipy.stats.chi2.sf(self.j_statistic, self.j_df.astype(self.coef.dtype))
+        return jnp.where(self.j_df > 0, tail, jnp.nan)
+
+
+@partial(jax.jit, static_argnames=("method", "score", "balance_for"))
+def cbps(
+    x: ArrayLike,
+    t: ArrayLike,
+    *,
+    weights: ArrayLike | None = None,
+    method: str = "exact",
+    balance: ArrayLike | None = None,
+    score: bool = True,
+    balance_for: Estimand | None = None,
+) -> CBPSFit:
+    """A logistic model fitted to the conditions Σ w g · h(e)(T − e) / (e(1 − e)) = 0.
+
+    `x` includes the intercept column. g is `balance`, by default `x`, and h is the tilt of
+    `balance_for`, by default the ATE's. "exact" solves as many conditions as coefficients.
+    "twostep" and "cue" use GMM, with the logistic score equations too if `score` is true.
+
+    >>> import jax.numpy as jnp
+    >>> cbps(jnp.ones((4, 1)), jnp.array([1, 0, 0, 0])).score.round(3).tolist()
+    [0.25, 0.25, 0.25, 0.25]
+    """
+    check_choice("method", method, METHODS)
+    tilt = tilt_of("ATE" if balance_for is None else balance_for, "balance_for")
+    x = as_float(x, "x", 2)
+    t, weights = as_rows(x, t, weights)
+    g = x if balance is None else as_float(balance, "balance", 2, x)
+    _check_conditions(method, x.shape[1], g.shape[1], score)
+
+    start = logit_of(jnp.average(t, weights=weights))
+    j_statistic, j_df = jnp.zeros((), x.dtype), jnp.zeros((), jnp.int32)
+    if method == "exact" and balance is None and not callable(balance_for):
+        # For the named tilts the conditions are the gradient of a convex loss.
+        coef, _, status = fit_index(x, weights, lambda u: -tilt.imbalance(u, t), start)
+        status = relabel(status, Status.SINGULAR, Status.UNREACHABLE_BALANCE)
+    else:
+        coef, basis, status = fit_index(x, weights, lambda u: LOGIT.slope(u, t), start)
+        around = _Around(x, t, weights, tilt, coef, basis.transform, basis.kept)
+        if method == "exact":
+            coef, refit = _solve_exact(around, g)
+        else:
+            coef, refit, j_statistic, j_df = _solve_gmm(around, g, score, method == "cue")
+        status = first_failure(relabel(status, Status.SINGULAR, Status.SEPARATION), refit)
+    status = first_failure(arms_status(t, weights), status)
+    logit = nan_unless_ok(x @ coef, status)
+    return CBPSFit(logit, sigmoid(logit), coef, status, nan_unless_ok(j_statistic, status), j_df)
+
+
+def _check_conditions(method: str, coefficients: int, conditions: int, score: bool) -> None:
+    if method == "exact" and conditions != coefficients:
+        raise DataError(
+            f"Exact CBPS needs as many balance conditions as coefficients, but there are "
+            f"{conditions} and {coefficients}. Use method='twostep' or 'cue', or put the balance "
+            "terms in the model."
+        )
+    if not score and conditions < coefficients:
+        raise DataError(
+            f"{conditions} balance conditions cannot determine {coefficients} coefficients. "
+            "Add balance terms, or use score=True."
+        )
+
+
+class _Around(NamedTuple):
+    """The problem in whitened steps away from the logistic fit."""
+
+    x: Array
+    t: Array
+    weights: Array
+    tilt: Tilt
+    logistic: Array
+    transform: Array
+    free: Array
+
+    @property
+    def share(self) -> Array:
+        return self.weights / self.weights.sum()
+
+    def coef(self, step: Array) -> Array:
+        return lax.stop_gradient(self.logistic) + step @ self.transform
+
+    def logit(self, step: Array) -> Array:
+        return tame(self.x @ self.coef(step), self.weights)
+
+
+def _solve_exact(around: _Around, g: Array) -> tuple[Array, Array]:
+    basis = whiten(g, around.share)
+    # Line the independent conditions up with the free coefficients.
+    order = jnp.argsort(~basis.kept)[jnp.argsort(jnp.argsort(~around.free))]
+    conditions = basis.transform[order] @ g.T
+
+    def terms(step: Array) -> Array:
+        return around.share * around.tilt.imbalance(around.logit(step), around.t)
+
+    step, status = find_root(
+        lambda step: conditions @ terms(step) + jnp.where(around.free, 0, step),
+        jnp.zeros_like(around.logistic),
+        lambda step: jnp.abs(conditions) @ jnp.abs(terms(step)) + ~around.free,
+    )
+    square = require(basis.kept.sum() == around.free.sum(), Status.SINGULAR)
+    status = relabel(status, Status.SINGULAR, Status.UNREACHABLE_BALANCE)
+    return around.coef(step), first_failure(square, status)
+
+
+def _solve_gmm(
+    around: _Around, g: Array, score: bool, continuous: bool
+) -> tuple[Array, Array, Array, Array]:
+    """Every moment is (T − e) times an instrument q, so its variance given X is e(1 − e) qq′."""
+    share, tilt = around.share, around.tilt
+    blocks = [around.transform @ around.x.T] if score else []
+    blocks.append(whiten(g, share).transform @ g.T)
+
+    def factors(logit: Array) -> list[Array]:
+        balance = tilt.treated(logit) + tilt.control(-logit)  # h / (e(1 − e))
+        return [jnp.ones_like(logit), balance] if score else [balance]
+
+    pilot = tame(around.x @ around.logistic, around.weights)
+    instruments = jnp.concatenate(
+        [b * f[None] for b, f in zip(blocks, factors(pilot), strict=True)]
+    )
+    conditions = whiten(instruments.T, share * bernoulli_variance(pilot))
+
+    def moments(step: Array) -> Array:
+        logit = around.logit(step)
+        residual = -share * LOGIT.slope(logit, around.t)
+        sums = [b @ (f * residual) for b, f in zip(blocks, factors(logit), strict=True)]
+        return conditions.transform @ jnp.concatenate(sums)
+
+    def variance(step: Array, multipliers: Array) -> Array:
+        logit = around.logit(step) if continuous else pilot
+        parts = jnp.split(multipliers @ conditions.transform, [len(blocks[0])] if score else [])
+        along = sum(f * (p @ b) for p, b, f in zip(parts, blocks, factors(logit), strict=True))
+        dropped = jnp.sum(jnp.where(conditions.kept, 0, multipliers**2))
+        return (share * bernoulli_variance(logit)) @ jnp.square(along) + dropped
+
+    (step, status), minimum = solve_gmm(
+        moments,
+        variance,
+        jnp.zeros_like(around.logistic),
+        index=lambda step: jnp.where(share > 0, around.logit(step), 0),
+        free=around.free,
+    )
+    df = (conditions.kept.sum() - around.free.sum()).astype(jnp.int32)
+    status = first_failure(require(df >= 0, Status.SINGULAR), status)
+    return around.coef(step), status, around.weights.sum() * minimum, df

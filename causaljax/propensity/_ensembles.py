@@ -1,0 +1,135 @@
+"""Combining candidate models: Orihara's integrated method, and model averaging."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.nn import log_sigmoid, log_softmax, logsumexp, sigmoid
+from jax.typing import ArrayLike
+
+from causaljax._errors import check_choice
+from causaljax.propensity._families import LOGIT, Family, regress
+from causaljax.propensity._glm import glm
+from causaljax.propensity._inputs import as_float, as_rows
+from causaljax.solvers._constrained import minimize_constrained
+from causaljax.solvers._status import Solution, first_failure, nan_unless_ok
+
+CONSTRAINTS = (None, "box", "simplex")
+CRITERIA = ("bic", "aic")
+
+
+class EnsembleFit(NamedTuple):
+    """`coef` has one entry for each of the fits in `candidates`: γ, or its averaging weight."""
+
+    logit: Array
+    score: Array
+    coef: Array
+    status: Array
+    candidates: tuple[Any, ...]
+
+
+def integration_weights(
+    naturals: Array, response: Array, weights: Array, family: Family, constraint: str | None
+) -> Solution:
+    """The γ that maximises the likelihood of θ = Σ γₖθₖ, for `naturals` of shape (K, n)."""
+    check_choice("constraint", constraint, CONSTRAINTS)
+    if constraint is None:
+        fit = regress(naturals.T, response, weights, family)
+        return Solution(fit.coef, fit.status)
+    share = weights / weights.sum()
+    return minimize_constrained(
+        lambda gamma: naturals @ (share * family.slope(gamma @ naturals, response)),
+        naturals[:, 0],
+        simplex=constraint == "simplex",
+    )
+
+
+def log_averaging_weights(
+    log_densities: Array, n_params: Array, weights: Array, criterion: str
+) -> Array:
+    """log softmax(−IC / 2). Staying in log space is what keeps a large n from underflowing."""
+    check_choice("criterion", criterion, CRITERIA)
+    price = jnp.log(weights.sum()) / 2 if criterion == "bic" else 1
+    relative = log_densities - log_densities[:1]  # differences first: the sums are large
+    return log_softmax(relative @ weights - price * n_params.astype(weights.dtype))
+
+
+def mixture_logit(logits: Array, log_weights: Array) -> Array:
+    """The logit of Σ wₖeₖ."""
+    yes, no = (logsumexp(log_weights[:, None] + log_sigmoid(u), axis=0) for u in (logits, -logits))
+    return yes - no
+
+
+def integrate_fits(
+    fits: Sequence[Any], t: Array, weights: Array, constraint: str | None
+) -> EnsembleFit:
+    logits = jnp.stack([fit.logit for fit in fits])
+    gamma, status = integration_weights(logits, t, weights, LOGIT, constraint)
+    return _ensemble(gamma @ logits, gamma, fits, status)
+
+
+def average_fits(fits: Sequence[Any], t: Array, weights: Array, criterion: str) -> EnsembleFit:
+    log_densities = jnp.stack([LOGIT.log_density(fit.logit, t, weights) for fit in fits])
+    n_params = jnp.stack([fit.n_params for fit in fits])
+    log_weights = log_averaging_weights(log_densities, n_params, weights, criterion)
+    logit = mixture_logit(jnp.stack([fit.logit for fit in fits]), log_weights)
+    return _ensemble(logit, jnp.exp(log_weights), fits)
+
+
+def _ensemble(logit: Array, coef: Array, fits: Sequence[Any], *statuses: Array) -> EnsembleFit:
+    status = first_failure(*(fit.status for fit in fits), *statuses)
+    logit = nan_unless_ok(logit, status)
+    return EnsembleFit(logit, sigmoid(logit), coef, status, tuple(fits))
+
+
+def as_designs(xs: Sequence[ArrayLike]) -> list[Array]:
+    if not isinstance(xs, list | tuple) or not xs:
+        raise ValueError("xs must be a list with one design matrix for each candidate.")
+    first = as_float(xs[0], "xs[0]", 2)
+    return [as_float(x, f"xs[{k}]", 2, first) for k, x in enumerate(xs)]
+
+
+def _fit_candidates(
+    xs: Sequence[ArrayLike], t: ArrayLike, weights: ArrayLike | None, link: str | tuple[str, ...]
+) -> tuple[list[Any], Array, Array]:
+    designs = as_designs(xs)
+    t, weights = as_rows(designs[0], t, weights)
+    links = (link,) * len(designs) if isinstance(link, str) else link
+    fits = [glm(x, t, weights=weights, link=name) for x, name in zip(designs, links, strict=True)]
+    return fits, t, weights
+
+
+@partial(jax.jit, static_argnames=("constraint", "link"))
+def integrated(
+    xs: Sequence[ArrayLike],
+    t: ArrayLike,
+    *,
+    weights: ArrayLike | None = None,
+    constraint: str | None = None,
+    link: str | tuple[str, ...] = "logit",
+) -> EnsembleFit:
+    """Fit a GLM on each design in `xs`, then logit e = Σ γₖ logit eₖ by maximum likelihood.
+
+    γ is free, within [0, 1] ("box"), or also sums to one ("simplex"). `link` is one name, or
+    a tuple with one for each candidate. See Orihara, arXiv:2206.05640.
+    """
+    return integrate_fits(*_fit_candidates(xs, t, weights, link), constraint)
+
+
+@partial(jax.jit, static_argnames=("criterion", "link"))
+def model_average(
+    xs: Sequence[ArrayLike],
+    t: ArrayLike,
+    *,
+    weights: ArrayLike | None = None,
+    criterion: str = "bic",
+    link: str | tuple[str, ...] = "logit",
+) -> EnsembleFit:
+    """Fit a GLM on each design in `xs`, then e = Σ wₖeₖ with w = softmax(−IC / 2).
+
+    `criterion` is "bic" or "aic". `link` is one name, or a tuple with one for each candidate.
+    """
+    return average_fits(*_fit_candidates(xs, t, weights, link), criterion)

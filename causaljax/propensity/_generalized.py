@@ -1,0 +1,89 @@
+"""The generalised propensity score of a continuous treatment: its Gaussian density given X."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.nn import logsumexp
+from jax.typing import ArrayLike
+
+from causaljax.propensity._ensembles import as_designs, integration_weights, log_averaging_weights
+from causaljax.propensity._families import GAUSSIAN, regress, residual_sd
+from causaljax.propensity._inputs import as_float, as_rows, weights_status
+from causaljax.solvers._linalg import precision
+from causaljax.solvers._status import Status, first_failure, nan_unless_ok, require
+
+
+class DensityFit(NamedTuple):
+    """Each row's mean treatment, and the log density of the treatment that it received.
+
+    `coef` is β for one model; for several, it is γ or the averaging weights.
+    """
+
+    mean: Array
+    log_density: Array
+    coef: Array
+    status: Array
+
+
+def _density_fit(mean: Array, coef: Array, status: Array, t: Array, weights: Array) -> DensityFit:
+    spread = residual_sd(t - jnp.average(t, weights=weights), weights)
+    varies = residual_sd(t - mean, weights) > precision(t, 0.5) * spread
+    status = first_failure(weights_status(weights), status, require(varies, Status.SINGULAR))
+    mean = nan_unless_ok(mean, status)
+    return DensityFit(mean, GAUSSIAN.log_density(mean, t, weights), coef, status)
+
+
+def _fit_one(x: Array, t: Array, weights: Array) -> tuple[DensityFit, Array]:
+    fit = regress(x, t, weights, GAUSSIAN)
+    return _density_fit(fit.natural, fit.coef, fit.status, t, weights), fit.n_params
+
+
+@jax.jit
+def gaussian(x: ArrayLike, t: ArrayLike, *, weights: ArrayLike | None = None) -> DensityFit:
+    """Maximum likelihood for T | x ~ N(x′β, σ²). `x` includes the intercept column."""
+    x = as_float(x, "x", 2)
+    return _fit_one(x, *as_rows(x, t, weights))[0]
+
+
+@partial(jax.jit, static_argnames="constraint")
+def gaussian_integrated(
+    xs: Sequence[ArrayLike],
+    t: ArrayLike,
+    *,
+    weights: ArrayLike | None = None,
+    constraint: str | None = None,
+) -> DensityFit:
+    """As `integrated`, for Gaussian candidates: the mean is Σ γₖμₖ, with one variance."""
+    designs = as_designs(xs)
+    t, weights = as_rows(designs[0], t, weights)
+    fits = [gaussian(x, t, weights=weights) for x in designs]
+    means = jnp.stack([fit.mean for fit in fits])
+    gamma, status = integration_weights(means, t, weights, GAUSSIAN, constraint)
+    status = first_failure(*(fit.status for fit in fits), status)
+    return _density_fit(gamma @ means, gamma, status, t, weights)
+
+
+@partial(jax.jit, static_argnames="criterion")
+def gaussian_model_average(
+    xs: Sequence[ArrayLike],
+    t: ArrayLike,
+    *,
+    weights: ArrayLike | None = None,
+    criterion: str = "bic",
+) -> DensityFit:
+    """As `model_average`, for Gaussian candidates: the density is their mixture."""
+    designs = as_designs(xs)
+    t, weights = as_rows(designs[0], t, weights)
+    fits, n_params = zip(*(_fit_one(x, t, weights) for x in designs), strict=True)
+    log_densities = jnp.stack([fit.log_density for fit in fits])
+    log_weights = log_averaging_weights(log_densities, jnp.stack(n_params), weights, criterion)
+    return DensityFit(
+        jnp.exp(log_weights) @ jnp.stack([fit.mean for fit in fits]),
+        logsumexp(log_weights[:, None] + log_densities, axis=0),
+        jnp.exp(log_weights),
+        first_failure(*(fit.status for fit in fits)),
+    )

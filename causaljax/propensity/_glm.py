@@ -1,0 +1,46 @@
+"""Logistic, probit and complementary log-log propensity scores."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+from jax import Array
+from jax.nn import sigmoid
+from jax.typing import ArrayLike
+
+from causaljax._errors import check_choice
+from causaljax.propensity._families import LINKS, regress
+from causaljax.propensity._inputs import arms_status, as_float, as_rows
+from causaljax.solvers._status import first_failure, nan_unless_ok
+
+
+class GLMFit(NamedTuple):
+    """`logit` and `score` are NaN unless `status` is 0. `n_params` omits redundant columns."""
+
+    logit: Array
+    score: Array
+    coef: Array
+    status: Array
+    n_params: Array
+
+
+@partial(jax.jit, static_argnames="link")
+def glm(
+    x: ArrayLike, t: ArrayLike, *, weights: ArrayLike | None = None, link: str = "logit"
+) -> GLMFit:
+    """Maximum likelihood for P(T = 1 | x) = link⁻¹(x′β).
+
+    `x` is (n, p) and includes the intercept column; `weights` are row counts. A redundant
+    column gets a coefficient of zero, and `logit` is that of the score under every link.
+
+    >>> import jax.numpy as jnp
+    >>> glm(jnp.ones((4, 1)), jnp.array([1, 0, 0, 0])).score.round(3).tolist()
+    [0.25, 0.25, 0.25, 0.25]
+    """
+    check_choice("link", link, LINKS)
+    x = as_float(x, "x", 2)
+    t, weights = as_rows(x, t, weights)
+    fit = regress(x, t, weights, LINKS[link])
+    status = first_failure(arms_status(t, weights), fit.status)
+    logit = nan_unless_ok(fit.natural, status)
+    return GLMFit(logit, sigmoid(logit), fit.coef, status, fit.n_params)
