@@ -1,0 +1,52 @@
+"""A marginal dose-response model under stabilised weights."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from causaljax.effects._outcomes import family_of, fit_outcome
+from causaljax.propensity._families import GAUSSIAN
+from causaljax.propensity._inputs import as_float, as_rows, tame, weights_status
+from causaljax.solvers._status import Status, first_failure, nan_unless_ok, require
+
+
+class DoseResponse(NamedTuple):
+    """`coef` is on the link scale. `row_weights` are the stabilised weights times `weights`."""
+
+    coef: Array
+    status: Array
+    row_weights: Array
+
+
+@partial(jax.jit, static_argnames="family")
+def dose_response(
+    log_density: ArrayLike,
+    t: ArrayLike,
+    y: ArrayLike,
+    curve: ArrayLike,
+    *,
+    weights: ArrayLike | None = None,
+    family: str = "gaussian",
+) -> DoseResponse:
+    """Regress y on `curve`, functions of the dose with an intercept, weighted by f(t) / f(t | x).
+
+    `log_density` is log f(t | x), and f(t) is the Gaussian fitted to the doses. See Robins,
+    Hernán and Brumback, Epidemiology 2000.
+    """
+    log_density = as_float(log_density, "log_density", 1)
+    t, weights = as_rows(log_density, t, weights)
+    design = as_float(curve, "curve", 2, t)
+    marginal = GAUSSIAN.log_density(jnp.average(t, weights=weights), t, weights)
+    stabilised = weights * jnp.exp(tame(marginal - log_density, weights))
+    fit = fit_outcome(design, as_float(y, "y", 1, t), stabilised, weights, family_of(family))
+    status = first_failure(
+        weights_status(weights),
+        require(jnp.isfinite(stabilised.sum()), Status.NOT_FINITE),
+        fit.status,
+        require(fit.n_params == design.shape[1], Status.SINGULAR),
+    )
+    return DoseResponse(nan_unless_ok(fit.coef, status), status, stabilised)

@@ -1,0 +1,95 @@
+"""The target population, the scale of the contrast, and the result that every estimator returns."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import logit as logit_of
+from jax.typing import ArrayLike
+
+from causaljax._errors import check_choice
+from causaljax.propensity._inputs import arms_status, as_float, as_rows, tame
+from causaljax.propensity._tilts import Estimand, target_arm, tilt_of
+from causaljax.solvers._status import Status, first_failure, nan_unless_ok, require
+
+SCALES: dict[str, Callable[[Array], Array]] = {
+    "difference": lambda mean: mean,
+    "log_risk_ratio": jnp.log,
+    "log_odds_ratio": logit_of,
+}
+
+
+class Effect(NamedTuple):
+    """`means` is (control, treated). `estimate` and `means` are NaN unless `status` is 0.
+
+    `augmentation` is AIPW's contrast of weighted mean residuals, and zero for the others.
+    `row_weights` is each row's weight in its arm, including its own `weights`.
+    """
+
+    estimate: Array
+    means: Array
+    augmentation: Array
+    status: Array
+    row_weights: Array
+
+
+def with_status(effect: Effect, status: Array) -> Effect:
+    estimate, means, augmentation = (nan_unless_ok(value, status) for value in effect[:3])
+    return Effect(estimate, means, augmentation, status, effect.row_weights)
+
+
+class Sample(NamedTuple):
+    logit: Array
+    t: Array
+    y: Array
+    weights: Array
+
+    @property
+    def arms(self) -> Array:
+        """Indicators of (control, treated), as (2, n)."""
+        return jnp.stack([1 - self.t, self.t])
+
+    def balancing(self, estimand: Estimand) -> Array:
+        return self.weights * tilt_of(estimand).weight(tame(self.logit, self.weights), self.t)
+
+    def target(self, estimand: Estimand) -> Array:
+        """Row weights of the target population. An arm stands for itself, not through e."""
+        arm = target_arm(estimand)
+        if arm is not None:
+            return self.weights * self.arms[arm]
+        return self.weights * tilt_of(estimand).height(tame(self.logit, self.weights))
+
+    def arm_means(self, values: Array, row_weights: Array) -> Array:
+        return self.arms @ (row_weights * values) / (self.arms @ row_weights)
+
+    def effect(
+        self,
+        means: Array,
+        row_weights: Array,
+        scale: str,
+        *statuses: Array,
+        augmentation: Array | None = None,
+    ) -> Effect:
+        check_choice("scale", scale, SCALES)
+        control, treated = SCALES[scale](means)
+        inputs = jnp.isfinite(row_weights.sum()) & ~jnp.isnan(
+            self.weights @ tame(self.logit, self.weights)
+        )
+        status = first_failure(
+            arms_status(self.t, self.weights),
+            require(inputs, Status.NOT_FINITE),
+            *statuses,
+            require(jnp.all(jnp.isfinite(means)), Status.NOT_FINITE),
+            require(jnp.isfinite(treated - control), Status.UNDEFINED_SCALE),
+        )
+        extra = jnp.zeros_like(control) if augmentation is None else augmentation
+        return with_status(Effect(treated - control, means, extra, status, row_weights), status)
+
+
+def as_sample(logit: ArrayLike, t: ArrayLike, y: ArrayLike, weights: ArrayLike | None) -> Sample:
+    logit = as_float(logit, "logit", 1)
+    t, weights = as_rows(logit, t, weights)
+    # Past 750 a score is exactly 0 or 1 in floating point; a finite stand-in avoids ∞ − ∞.
+    logit = jnp.where(jnp.isinf(logit), 750 * jnp.sign(logit), logit)
+    return Sample(logit, t, as_float(y, "y", 1, logit), weights)

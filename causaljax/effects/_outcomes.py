@@ -1,0 +1,48 @@
+"""Linear and logistic outcome models, fitted within an arm."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from causaljax._errors import check_choice
+from causaljax.propensity._ensembles import integration_weights
+from causaljax.propensity._families import GAUSSIAN, LOGIT, Family, Regression, regress
+from causaljax.solvers._linalg import precision
+from causaljax.solvers._status import Status, first_failure, relabel, require
+
+FAMILIES = {"gaussian": GAUSSIAN, "binomial": LOGIT}
+
+
+def family_of(name: str) -> Family:
+    check_choice("family", name, FAMILIES)
+    return FAMILIES[name]
+
+
+def fit_outcome(x: Array, y: Array, weights: Array, target: Array, family: Family) -> Regression:
+    """A fit on the weighted rows, such as one arm's, that has to predict for the target rows.
+
+    A column that is redundant in the arm but not among the `target` rows has no estimable
+    effect there. Setting it to zero would be a guess, so that is a failure.
+    """
+    fit = regress(x, y, weights, family)
+    share, x = lax.stop_gradient((target / target.sum(), x))
+    leftover = jnp.abs(fit.redundant @ x.T) @ share
+    allowed = precision(x, 0.7) * (jnp.abs(fit.redundant) @ (share @ jnp.abs(x)))
+    in_range = jnp.all((weights == 0) | (y == 0) | (y == 1)) | (family.link is None)
+    status = first_failure(
+        require(in_range, Status.INVALID_INPUT),
+        require(~jnp.any(leftover > allowed), Status.OUTCOME_UNIDENTIFIED),
+        relabel(fit.status, Status.SEPARATION, Status.OUTCOME_SEPARATION),
+    )
+    return fit._replace(status=status)
+
+
+def prognostic_score(
+    xs: Sequence[Array], y: Array, weights: Array, target: Array, family: Family
+) -> tuple[Array, Array]:
+    """Candidate outcome models, fitted on the weighted rows and integrated; and a status."""
+    fits = [fit_outcome(x, y, weights, target, family) for x in xs]
+    naturals = jnp.stack([fit.natural for fit in fits])
+    gamma, status = integration_weights(naturals, y, weights, family, None)
+    return gamma @ naturals, first_failure(*(fit.status for fit in fits), status)

@@ -1,0 +1,68 @@
+"""A user's own estimating equations."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
+
+from causaljax.inference._sandwich import cluster_codes, sandwich_with_extras
+from causaljax.propensity._inputs import as_float, weights_status
+from causaljax.solvers._roots import find_root
+from causaljax.solvers._status import first_failure, nan_unless_ok
+
+
+class MEstimate(NamedTuple):
+    """`params` and `se` have the structure of `init`; `cov` is over their flattened entries."""
+
+    params: Any
+    cov: Array
+    status: Array
+    se: Any
+
+
+def m_estimate(
+    psi: Callable[[Any, Any], Any],
+    init: Any,
+    data: Any,
+    *,
+    weights: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+) -> MEstimate:
+    """Solve Σ wᵢ psi(params, rowᵢ) = 0 and give the sandwich covariance.
+
+    `data` is an array, or a pytree of arrays, with rows along the first axis. `psi` sees one row
+    and returns as many values as there are parameters.
+
+    >>> import jax.numpy as jnp
+    >>> fit = m_estimate(lambda mean, y: y - mean, 0.0, jnp.array([1.0, 1, 3, 3]))
+    >>> float(fit.params), float(fit.se)
+    (2.0, 0.5)
+    """
+    data = jax.tree.map(jnp.asarray, data)
+    columns = jax.tree.leaves(data)
+    dtype = jnp.result_type(*columns, float)
+    start, unravel = ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), init))
+    ones = jnp.ones(len(columns[0]), dtype)
+    weights = ones if weights is None else as_float(weights, "weights", 1, ones)
+
+    def terms(flat: Array) -> Array:
+        values = jax.vmap(lambda row: ravel_pytree(psi(unravel(flat), row))[0])(data)
+        if values.shape[1] != len(flat):
+            raise ValueError(
+                f"psi returns {values.shape[1]} equations for one row, but there are "
+                f"{len(flat)} parameters. They must be as many."
+            )
+        return values.astype(dtype)
+
+    def solve(w: Array) -> tuple[Array, Array]:
+        root, status = find_root(lambda p: w @ terms(p), start, lambda p: w @ jnp.abs(terms(p)))
+        status = first_failure(weights_status(w), status)
+        return nan_unless_ok(root, status), status
+
+    groups = None if cluster is None else cluster_codes(cluster, weights)
+    result, status = sandwich_with_extras(solve, weights, groups)
+    return MEstimate(unravel(result.estimate), result.cov, status, unravel(result.se))
