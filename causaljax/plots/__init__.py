@@ -1,0 +1,3 @@
+"""Figures, drawn from plain tables and arrays. Users reach them through results' `plot` methods."""
+
+__all__: list[str] = []

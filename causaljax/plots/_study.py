@@ -1,0 +1,171 @@
+"""Figures for a simulation study."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from causaljax.plots._analysis import by_arm
+from causaljax.plots._style import DARK, MID, REFERENCE, label_rows, panels, plain, series_styles
+
+_TARGET = ["estimand", "estimator"]
+_Z = 1.96
+
+
+def _title(keys: list[str], values: tuple[Any, ...]) -> str:
+    parts = (
+        str(v) if k in _TARGET else f"{k} = {v:.10g}" for k, v in zip(keys, values, strict=True)
+    )
+    return plain(", ".join(parts), 36)
+
+
+def _method_panels(
+    summary: pd.DataFrame, setting: list[str]
+) -> tuple[Figure, Iterator[tuple[Axes, pd.DataFrame]]]:
+    """A row of panels for each estimand and estimator, a column for each setting."""
+    targets, settings = (summary.groupby(keys, sort=False).ngroup() for keys in (_TARGET, setting))
+    height = 0.9 + 0.27 * summary.groupby(_TARGET).method.nunique().max()
+    figure, axes = panels(
+        targets.max() + 1, settings.max() + 1, 3.8, height, sharex="row", sharey="row"
+    )
+    found = []
+    for (row, column), cells in summary.groupby([targets, settings]):
+        ax, keys = axes[row, column], [*_TARGET, *setting]
+        ax.set_title(_title(keys, tuple(cells[keys].iloc[0])), fontsize=10)
+        methods = summary.method[targets == row].unique()
+        label_rows(ax, [plain(name, 30) for name in methods])
+        found.append((ax, cells.set_index("method").reindex(methods)))
+    return figure, iter(found)
+
+
+def estimates(replicates: pd.DataFrame, summary: pd.DataFrame, setting: list[str]) -> Figure:
+    if (effects := summary.estimator != "augmentation").any():
+        summary = summary[effects]
+    figure, found = _method_panels(summary, setting)
+    keys = [*setting, *_TARGET]
+    good = replicates.dropna(subset="estimate")
+    groups = {key: values.to_numpy() for key, values in good.groupby([*keys, "method"]).estimate}
+    for ax, cells in found:
+        values = [groups.get((*cells[keys].iloc[0], method), np.zeros(0)) for method in cells.index]
+        ax.boxplot(
+            values,
+            positions=np.arange(len(values)),
+            orientation="horizontal",
+            manage_ticks=False,
+            widths=0.6,
+            showfliers=False,
+            medianprops={"color": DARK, "linewidth": 2},
+        )
+        same_target = (good[_TARGET] == cells[_TARGET].iloc[0]).all(axis=1)
+        _draw_outliers(ax, values, good[same_target].groupby([*setting, "method"]).estimate)
+        if np.isfinite(truth := cells.truth.iloc[0]):
+            ax.axvline(truth, **REFERENCE)
+    figure.supxlabel(
+        "Estimate (dashed: the truth; numbers count the estimates beyond the axis)", fontsize=10
+    )
+    return figure
+
+
+def _draw_outliers(ax: Axes, values: list[Any], row_of_panels: Any) -> None:
+    """A few huge weights would flatten every box, so the axis stops and says what it left out."""
+    lower, upper = row_of_panels.quantile(0.25), row_of_panels.quantile(0.75)
+    left, right = (lower - 3 * (upper - lower)).min(), (upper + 3 * (upper - lower)).max()
+    if not left < right:
+        return
+    for row, drawn in enumerate(values):
+        if not len(drawn):
+            continue
+        first, third = np.quantile(drawn, [0.25, 0.75])
+        far = np.abs(drawn - (first + third) / 2) > 2 * (third - first)
+        shown = drawn[far & (left <= drawn) & (drawn <= right)][:2000]
+        ax.plot(shown, np.full(len(shown), row), ".", color=MID, markersize=3)
+        for edge, side, count in (
+            (0, "left", np.sum(drawn < left)),
+            (1, "right", np.sum(drawn > right)),
+        ):
+            if count:
+                ax.text(
+                    edge,
+                    row,
+                    f" {count} ",
+                    ha=side,
+                    va="center",
+                    fontsize=7,
+                    transform=ax.get_yaxis_transform(),
+                )
+    margin = 0.06 * (right - left)
+    ax.set_xlim(left - margin, right + margin)
+
+
+def performance(summary: pd.DataFrame, grid: list[str]) -> Figure:
+    keys = [*_TARGET, *grid]
+    groups = list(summary.groupby(keys, sort=False))
+    figure, axes = panels(2, len(groups), 2.9, 3, sharex=True)
+    styles = dict(zip(summary.method.unique(), series_styles(), strict=False))
+    sizes, handles = sorted(summary.n.unique()), {}
+    for column, (values, table) in zip(axes.T, groups, strict=True):
+        column[0].set_title(_title(keys, values), fontsize=10)
+        column[0].axhline(0, **REFERENCE)
+        for method, cells in table.sort_values("n").groupby("method", sort=False):
+            nudge = 0.25 * (list(styles).index(method) + 0.5 - len(styles) / 2) / len(styles)
+            at = np.searchsorted(sizes, cells.n) + nudge
+            for ax, name in zip(column, ("bias", "rmse"), strict=True):
+                errors = _Z * cells[f"{name}_mcse"]
+                handles[method] = ax.errorbar(
+                    at, cells[name], errors, linewidth=1, markersize=5, **styles[method]
+                )
+        column[1].set_xticks(range(len(sizes)), map(str, sizes))
+        column[1].set(xlabel="n", xlim=(-0.3, len(sizes) - 0.7))
+    axes[0, 0].set_ylabel("Bias")
+    axes[1, 0].set_ylabel("RMSE")
+    figure.legend(
+        [handles[m] for m in styles],
+        [plain(m, 24) for m in styles],
+        loc="outside right upper",
+        frameon=False,
+        handlelength=3,
+    )
+    return figure
+
+
+def coverage(summary: pd.DataFrame, setting: list[str], level: float) -> Figure:
+    figure, found = _method_panels(summary, setting)
+    for ax, cells in found:
+        ax.errorbar(
+            cells.coverage,
+            np.arange(len(cells)),
+            xerr=_Z * cells.coverage_mcse,
+            fmt="o",
+            color=DARK,
+        )
+        ax.axvline(level, **REFERENCE)
+        ax.xaxis.set_major_formatter(PercentFormatter(1))
+    figure.supxlabel("Coverage, with 95% Monte Carlo intervals (dashed: nominal)", fontsize=10)
+    return figure
+
+
+def scores(truth: Any, estimated: Mapping[str, Any], t: Any) -> Figure:
+    columns = min(len(estimated), 4)
+    figure, axes = panels(-(-len(estimated) // columns), columns, 2.9, 3, sharex=True, sharey=True)
+    for ax, (method, score) in zip(axes.flat, estimated.items(), strict=False):
+        by_arm(ax, np.asarray(truth), score, t, 0.7)
+        ax.axline((0, 0), slope=1, **REFERENCE)
+        ax.set_title(plain(method, 30), fontsize=10)
+        ax.set(xlim=(0, 1), ylim=(0, 1), aspect="equal")
+        ax.tick_params(labelbottom=True)
+    for unused in axes.flat[len(estimated) :]:
+        unused.set_visible(False)
+    figure.supxlabel("True propensity score")
+    figure.supylabel("Estimated propensity score")
+    figure.legend(
+        *axes[0, 0].get_legend_handles_labels(),
+        loc="outside upper right",
+        ncols=2,
+        frameon=False,
+        markerscale=2,
+    )
+    return figure

@@ -1,0 +1,69 @@
+"""Conventions of every figure: legible in greyscale, with users' text never read as mathematics."""
+
+import itertools
+import textwrap
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+DARK, MID, LIGHT = "#12436d", "#7a7a7a", "#f2c18d"
+REFERENCE: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 0.8}
+_COLOURS = ("#12436d", "#d55e00", "#009e73", "#000000", "#cc79a7", "#56b4e9", "#b08a00")
+
+
+def plain(text: object, width: int | None = None) -> str:
+    """Text with its dollar signs escaped, wrapped if it is long."""
+    lines = textwrap.fill(str(text), width) if width else str(text)
+    return lines.replace("$", r"\$")
+
+
+def series_styles() -> Iterator[dict[str, Any]]:
+    """Shapes and dashes tell the series apart; colour only helps."""
+    cycles = map(itertools.cycle, (_COLOURS, "osD^vPX*<", ("-", "--", ":", "-.")))
+    for colour, marker, dashes in zip(*cycles, strict=False):
+        yield {"color": colour, "marker": marker, "linestyle": dashes}
+
+
+def single(ax: Axes | None, width: float = 6.5, height: float = 4) -> Axes:
+    if ax is None:
+        ax = plt.subplots(figsize=(width, height), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def panels(
+    rows: int, columns: int, width: float, height: float, **shared: Any
+) -> tuple[Figure, Any]:
+    size = (1.5 + columns * width, 0.6 + rows * height)
+    figure, axes = plt.subplots(
+        rows, columns, figsize=size, layout="constrained", squeeze=False, **shared
+    )
+    for ax in axes.flat:
+        single(ax)
+    return figure, axes
+
+
+def named_rows(ax: Axes | None, names: Iterable[object]) -> Axes:
+    """Axes with one labelled row a name, from the top down, sized to fit them."""
+    labels = [plain(name, 60) for name in names]
+    lines = [label.split("\n") for label in labels] or [[""]]
+    widest = max(len(line) for label in lines for line in label)
+    pitch = 0.1 + 0.15 * max(map(len, lines))
+    ax = single(ax, 5.5 + 0.08 * widest, min(1.6 + pitch * len(labels), 200))
+    label_rows(ax, labels)
+    return ax
+
+
+def label_rows(ax: Axes, labels: Sequence[str]) -> None:
+    ax.set_yticks(np.arange(len(labels)), labels, fontsize=9)
+    ax.set_ylim(max(len(labels), 1) - 0.4, -0.6)
+    ax.grid(axis="y", color="0.92")
+    ax.set_axisbelow(True)
+
+
+def legend_above(ax: Axes, columns: int) -> None:
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize=9)
