@@ -1,0 +1,155 @@
+"""The command's arguments. This imports nothing slow, so that --help answers at once."""
+
+import argparse
+from pathlib import Path
+from typing import Any, NoReturn
+
+from causaljax import __version__
+from causaljax._errors import DataError, check_choice
+
+STUDY_METHODS = ("logistic", "cbps", "cbps_higher", "bcart", "liu", "integrated", "model_average")
+METHODS = {
+    "logistic": ("GLM", {}),
+    "probit": ("GLM", {"link": "probit"}),
+    "cloglog": ("GLM", {"link": "cloglog"}),
+    "cbps": ("CBPS", {}),
+    "cbps_twostep": ("CBPS", {"method": "twostep"}),
+    "cbps_cue": ("CBPS", {"method": "cue"}),
+    "bcart": ("BoostedCART", {}),
+    "liu": ("Semiparametric", {}),
+    "integrated": ("Integrated", {}),
+    "model_average": ("ModelAverage", {}),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"causaljax: error: {message} (see {self.prog} --help)\n")
+
+
+def _one_of(choices: Any) -> Any:
+    def checked(value: str) -> str:
+        try:
+            check_choice("it", value, choices)
+        except DataError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+        return value
+
+    return checked
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="causaljax", description="Propensity scores and causal effects.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"causaljax {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, purpose, add_arguments in (
+        ("simulate", "Run the simulation study of Orihara (arXiv:2206.05640).", _simulate),
+        ("estimate", "Estimate an effect from a data file.", _estimate),
+    ):
+        add_arguments(
+            commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        )
+    return parser
+
+
+def _simulate(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--n", type=int, nargs="+", default=[800, 1600], help="sample sizes (default: 800 1600)")
+    add("--replicates", type=int, default=500, help="of each size (default: 500)")
+    add(
+        "--methods",
+        nargs="+",
+        type=_one_of(STUDY_METHODS),
+        default=list(STUDY_METHODS),
+        metavar="METHOD",
+        help=f"any of {', '.join(STUDY_METHODS)} (default: all)",
+    )
+    add("--seed", type=int, default=0, help="default: 0")
+    add(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="for tables, figures and checkpoints; a run there resumes",
+    )
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler to run on")
+
+
+def _estimate(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "file", type=Path, metavar="FILE", help="CSV, TSV, Parquet, Excel, Stata or SAS"
+    )
+    add = parser.add_argument_group("columns").add_argument
+    add("--treatment", required=True, metavar="COLUMN")
+    add("--outcome", required=True, metavar="COLUMN")
+    add(
+        "--covariates",
+        nargs="+",
+        metavar="TERMS",
+        help="column names, or one quoted formula (which is code)",
+    )
+    add("--treated", metavar="LEVEL", help="unless the treatment is 0/1, yes/no or true/false")
+    add("--weights", metavar="COLUMN", help="sampling weights")
+    add("--cluster", metavar="COLUMN")
+    add("--missing", default="raise", help="raise (default), or drop the incomplete rows")
+
+    add = parser.add_argument_group("propensity score").add_argument
+    add("--method", type=_one_of(METHODS), help=f"{', '.join(METHODS)} (default: logistic)")
+    add(
+        "--candidate",
+        action="append",
+        nargs="+",
+        metavar="TERMS",
+        help="one model for integrated or model_average; repeat it",
+    )
+    add(
+        "--option",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="of the method, such as dim=2; repeat it",
+    )
+    add("--propensity", metavar="COLUMN", help="scores from elsewhere, in place of a method")
+    add("--trim", type=float, help="remove rows with a score outside [TRIM, 1 - TRIM] and refit")
+
+    add = parser.add_argument_group("effect").add_argument
+    add(
+        "--estimand",
+        default="ATE",
+        type=str.upper,
+        help="ATE (default), ATT, ATC, ATO, ATM or ATEN",
+    )
+    add(
+        "--estimator",
+        default="ipw",
+        help="ipw (default), horvitz_thompson, aipw, bang_robins, subclassification or matching",
+    )
+    add(
+        "--outcome-model",
+        nargs="+",
+        metavar="TERMS",
+        help="for aipw and bang_robins (default: the covariates)",
+    )
+    add("--family", default="auto", help="auto (default), gaussian or binomial")
+    add(
+        "--scale",
+        default="difference",
+        help="difference (default), log_risk_ratio or log_odds_ratio",
+    )
+    add("--variance", default="auto", help="auto (default), sandwich, bootstrap or fixed")
+    add("--level", type=float, default=0.95, help="default: 0.95")
+    add("--draws", type=int, help="of the bootstrap")
+    add("--seed", type=int, default=0, help="of the bootstrap (default: 0)")
+
+    add = parser.add_argument_group("reading and writing").add_argument
+    add("--encoding", help="of a text file, such as cp1250")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
+    add("--sheet", help="of an Excel workbook")
+    add("--json", action="store_true", help="print one JSON object")
+    add(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="write the result, weights, balance table and plots here",
+    )

@@ -1,0 +1,153 @@
+"""`causaljax estimate`."""
+
+import argparse
+import ast
+import json
+import sys
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from causaljax import models
+from causaljax._errors import DataError
+from causaljax._files import write_csv
+from causaljax.analysis import Result, estimate
+from causaljax.analysis._design import variables
+from causaljax.cli._arguments import METHODS
+from causaljax.cli._figures import save
+from causaljax.cli._read import Request, read_table
+from causaljax.models._model import Model
+from causaljax.models._parametric import Supplied
+from causaljax.models._terms import Design, Terms
+
+_PASSED_ON = (
+    *("estimand", "estimator", "family", "scale", "variance", "weights", "cluster"),
+    *("treated", "missing", "trim", "level", "draws", "seed"),
+)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    roles = [arguments.treatment, arguments.outcome]
+
+    def wanted(columns: Collection[str]) -> list[Any]:
+        designs = [*_model(arguments, columns)._designs]
+        designs += [
+            Design((_terms(words, columns),))
+            for words in (arguments.outcome_model, arguments.covariates)
+            if words
+        ]
+        others = [name for name in (arguments.weights, arguments.cluster) if name is not None]
+        return [
+            *roles,
+            *others,
+            *(name for design in designs for name in variables(design, columns)),
+        ]
+
+    coded = roles if arguments.treated is None else roles[1:]
+    request = Request(
+        roles,
+        wanted,
+        coded,
+        arguments.cluster,
+        arguments.encoding,
+        arguments.decimal,
+        arguments.sheet,
+    )
+    data = read_table(arguments.file, request)
+    covariates = _terms(arguments.covariates, data.columns) if arguments.covariates else None
+    outcome_model = (
+        _terms(arguments.outcome_model, data.columns) if arguments.outcome_model else None
+    )
+    if outcome_model is None and arguments.estimator in ("aipw", "bang_robins"):
+        outcome_model = covariates
+    if arguments.out is not None:
+        _prepare_folder(arguments.out, arguments.file)
+    options = {name: getattr(arguments, name) for name in _PASSED_ON}
+    result = estimate(
+        data, *roles, _model(arguments, data.columns), outcome_model=outcome_model, **options
+    )  # type: ignore[call-arg]
+    print(_as_json(result) if arguments.json else result.summary(), flush=True)
+    if arguments.out is not None:
+        _write(result, covariates, arguments.out)
+
+
+def _terms(words: list[str], columns: Collection[str]) -> Terms:
+    """Names stay names. Only a single argument that names no columns is a formula."""
+    if len(words) > 1 or words[0] in columns:
+        return " ".join(words) if "+" in words else words
+    listed = [name.strip() for name in words[0].split(",")]
+    return listed if len(listed) > 1 and "(" not in words[0] else words[0]
+
+
+def _model(arguments: argparse.Namespace, columns: Collection[str]) -> Model:
+    if arguments.propensity is not None:
+        if arguments.method or arguments.candidate or arguments.option:
+            raise DataError(
+                "--propensity supplies the scores, so it cannot go with --method, --candidate or --option."
+            )
+        return Supplied(arguments.propensity)
+    name, fixed = METHODS[arguments.method or "logistic"]
+    terms: Any
+    if name in ("Integrated", "ModelAverage"):
+        if not arguments.candidate:
+            raise DataError(
+                f"--method {arguments.method} needs its models: repeat --candidate TERMS."
+            )
+        terms = [models.GLM(_terms(words, columns)) for words in arguments.candidate]
+    elif arguments.candidate:
+        raise DataError("--candidate goes with --method integrated or model_average.")
+    elif not arguments.covariates:
+        raise DataError("Name the covariates with --covariates.")
+    else:
+        terms = _terms(arguments.covariates, columns)
+    try:
+        model: Model = getattr(models, name)(terms, **fixed | dict(map(_option, arguments.option)))
+    except TypeError as error:
+        raise DataError(str(error)) from None
+    return model
+
+
+def _option(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise DataError(f"--option takes NAME=VALUE, such as dim=2, not {text!r}.")
+    words = {"none": None, "true": True, "false": False}
+    try:
+        return name, words[value.lower()] if value.lower() in words else ast.literal_eval(value)
+    except (ValueError, SyntaxError):
+        return name, value
+
+
+def _as_json(result: Result) -> str:
+    record = result.to_frame().drop(columns=["ci_low", "ci_high"]).iloc[0].to_dict()
+    record |= {"ci": result.ci, "removed": len(result.removed), "notes": result._report().notes}
+    return json.dumps(record | {"p_value": result.p_value if result.se else None})
+
+
+_OUTPUTS = ("result.csv", "weights.csv", "balance.csv")
+
+
+def _prepare_folder(folder: Path, source: Path) -> None:
+    """Fail before the analysis and not after it."""
+    folder.mkdir(parents=True, exist_ok=True)
+    if any((folder / name).exists() and (folder / name).samefile(source) for name in _OUTPUTS):
+        raise DataError(f"--out would overwrite the data file {source}. Choose another folder.")
+
+
+def _write(result: Result, covariates: Terms | None, folder: Path) -> None:
+    rows = pd.concat(
+        [result.propensity, result.weights, result.influence, result.removed.rename("removed")],
+        axis=1,
+    )
+    tables = (result.to_frame(), rows.reset_index(), result.balance(covariates).reset_index())
+    for name, table in zip(_OUTPUTS, tables, strict=True):
+        write_csv(table, folder / name)
+    save(result.plot_balance(covariates), folder / "balance.png")
+    save(result.plot_overlap(), folder / "overlap.png")
+    if isinstance(result._model, models.BoostedCART):
+        save(result.plot_path(), folder / "path.png")
+    if isinstance(result._model, models.Semiparametric):
+        save(result.plot_link(), folder / "link.png")
+    print(f"Tables and plots are in {folder}", file=sys.stderr)

@@ -1,0 +1,52 @@
+"""`causaljax simulate`."""
+
+import argparse
+import contextlib
+import sys
+from typing import Any
+
+from causaljax import scenarios
+from causaljax._errors import DataError
+from causaljax.cli._extras import require
+from causaljax.cli._figures import save
+from causaljax.cli._paper import tables
+from causaljax.simulation import simulate
+
+
+def run(arguments: argparse.Namespace) -> None:
+    methods = {
+        name: model
+        for name, model in scenarios.orihara_methods().items()
+        if name in arguments.methods
+    }
+    with _connect(arguments.scheduler) as client:
+        study = simulate(
+            scenarios.orihara(),
+            methods,
+            estimators={"ATE": "ipw", "ATO": ["ipw", "aipw", "bang_robins", "augmentation"]},
+            outcome_model="x1 + x2 + x3 + x4",
+            n=arguments.n,
+            replicates=arguments.replicates,
+            seed=arguments.seed,
+            out=arguments.out,
+            executor=client,
+        )
+    print(tables(study.summary()), flush=True)
+    if not (failures := study.failures()).empty:
+        print("\nFailed replicates\n" + failures.drop(columns="status").to_string(index=False))
+    if arguments.out is not None:
+        if not study.replicates.status.all():
+            save(study.plot(), arguments.out / "estimates.png")
+            save(study.plot_performance(), arguments.out / "performance.png")
+            save(study.plot_scores(max(arguments.n)), arguments.out / "scores.png")
+        print(f"Tables and figures are in {arguments.out}", file=sys.stderr)
+
+
+def _connect(address: str | None) -> Any:
+    if address is None:
+        return contextlib.nullcontext()
+    distributed = require("distributed", "dask", "--scheduler")
+    try:
+        return distributed.Client(address, timeout=10)
+    except (OSError, ValueError) as error:
+        raise DataError(f"Cannot reach a Dask scheduler at {address}: {error}") from None

@@ -1,0 +1,79 @@
+"""What a study consists of: its settings, its cells, and their place in the tables."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from causaljax.simulation._replicate import Cells
+
+LABELS = ("method", "estimand", "estimator")
+
+
+class Span(NamedTuple):
+    """Replicates `first` to `stop` − 1 of one setting."""
+
+    setting: int
+    first: int
+    stop: int
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Plain values only, since `study.json` stores it.
+
+    A setting has `n`, the scenario's `parameters`, and the `truth` of each cell. A cell has the
+    three `LABELS` and a description of its `analysis`. `grid` names the parameters that vary.
+    """
+
+    scenario: str
+    seed: int
+    level: float
+    grid: list[str]
+    settings: list[dict[str, Any]]
+    cells: list[dict[str, str]]
+
+    def keys(self, setting: int) -> dict[str, Any]:
+        values = self.settings[setting]
+        return {"n": values["n"], **{name: values["parameters"][name] for name in self.grid}}
+
+    def table(self, parts: dict[Span, Cells], replicates: int) -> pd.DataFrame:
+        """One row for each setting, replicate and cell, in that order."""
+        cells = len(self.cells)
+        empty = Cells(np.zeros((0, cells)), np.zeros((0, cells)), np.zeros((0, cells), np.int32))
+        spans = sorted(parts)
+        setting = np.concatenate(
+            [[], *(np.full(s.stop - s.first, s.setting) for s in spans)]
+        ).astype(int)
+        replicate = np.concatenate([[], *(np.arange(s.first, s.stop) for s in spans)]).astype(int)
+        # Parts may overlap, if a damaged one was computed again and later restored.
+        wanted = np.flatnonzero(replicate < replicates)
+        rows = wanted[np.unique((setting * replicates + replicate)[wanted], return_index=True)[1]]
+
+        keys = pd.DataFrame([self.keys(k) for k in range(len(self.settings))])
+        table = keys.take(setting[rows].repeat(cells)).reset_index(drop=True)
+        table["replicate"] = replicate[rows].repeat(cells)
+        cell = np.tile(np.arange(cells), len(rows))
+        for label in LABELS:
+            table[label] = pd.Series([c[label] for c in self.cells]).array.take(cell)
+        for name, values in zip(
+            Cells._fields, zip(empty, *(parts[s] for s in spans), strict=True), strict=True
+        ):
+            table[name] = np.concatenate(values)[rows].ravel()
+        return table
+
+
+def gaps(done: Iterable[Span], setting: int, replicates: int, size: int) -> Iterator[Span]:
+    """The replicates still to compute, cut at the multiples of `size`."""
+    position = 0
+    for _, first, stop in [
+        *sorted(s for s in done if s.setting == setting),
+        (setting, replicates, replicates),
+    ]:
+        while position < min(first, replicates):
+            end = min(first, replicates, (position // size + 1) * size)
+            yield Span(setting, position, end)
+            position = end
+        position = max(position, stop)

@@ -1,0 +1,38 @@
+"""Performance measures and their Monte Carlo SEs (Morris, White and Crowther, Stat Med 2019)."""
+
+import numpy as np
+
+from causaljax.analysis._columns import Floats
+from causaljax.analysis._uncertainty import interval
+
+MEASURES = (
+    *("mean", "sd", "median", "min", "max", "bias", "rmse", "mean_se", "coverage", "power"),
+    *("bias_mcse", "sd_mcse", "rmse_mcse", "mean_se_mcse", "coverage_mcse", "power_mcse"),
+)
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def measure(estimates: Floats, se: Floats, truth: float, level: float) -> dict[str, float]:
+    """From the replicates that succeeded. What cannot be known is NaN."""
+    count, found = len(estimates), dict.fromkeys(MEASURES, np.nan)
+    if not count:
+        return found
+
+    def mean_and_mcse(values: Floats) -> tuple[float, float]:
+        return values.mean(), np.sqrt(np.sum((values - values.mean()) ** 2) / (count - 1) / count)
+
+    found["mean"], mcse = mean_and_mcse(estimates)
+    found |= {"median": np.median(estimates), "min": estimates.min(), "max": estimates.max()}
+    found["sd"] = mcse * np.sqrt(count)
+    # By the delta method; the usual SD / √(2(R − 1)) is far too small for heavy tails.
+    found["sd_mcse"] = mean_and_mcse((estimates - found["mean"]) ** 2)[1] / (2 * found["sd"])
+    found["bias"], found["bias_mcse"] = mean_and_mcse(estimates - truth)
+    mse, mse_mcse = mean_and_mcse((estimates - truth) ** 2)
+    found["rmse"], found["rmse_mcse"] = np.sqrt(mse), mse_mcse / (2 * np.sqrt(mse))
+    found["mean_se"], found["mean_se_mcse"] = mean_and_mcse(se)
+    low, high = interval(estimates, se, level)
+    for name, value, inside in (("coverage", truth, True), ("power", 0.0, False)):
+        if np.isfinite(found["mean_se"] + value):
+            found[name] = share = np.mean(((low <= value) & (value <= high)) == inside)
+            found[f"{name}_mcse"] = np.sqrt(share * (1 - share) / count)
+    return found

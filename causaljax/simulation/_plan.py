@@ -1,0 +1,219 @@
+"""From the arguments of `simulate` to an experiment and its layout."""
+
+import itertools
+import math
+import numbers
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from causaljax._errors import DataError, check_choice, check_count, listing
+from causaljax.analysis._limits import check_matching
+from causaljax.effects._outcomes import FAMILIES
+from causaljax.models._estimators import Estimator, Matching, as_estimator, estimator_name
+from causaljax.models._model import Model
+from causaljax.models._parametric import as_model
+from causaljax.models._pipeline import Pipeline
+from causaljax.models._recipe import Recipe, choose_variance, make_recipe
+from causaljax.models._terms import Terms
+from causaljax.propensity._tilts import Estimand, estimand_name, tilt_of
+from causaljax.simulation._layout import LABELS, Layout
+from causaljax.simulation._matrices import find_levels
+from causaljax.simulation._performance import MEASURES
+from causaljax.simulation._replicate import Experiment, FunctionJob, ModelJob
+from causaljax.simulation._scenario import Scenario
+
+Method = Model | str | Callable[..., Any]
+Estimators = Sequence[Estimator] | Estimator
+_RESERVED = {
+    "n",
+    "replicate",
+    "replicates",
+    "estimate",
+    "se",
+    "status",
+    "failed",
+    "truth",
+    *LABELS,
+    *MEASURES,
+}
+
+
+def as_list(values: Any, option: str) -> list[Any]:
+    """One value or several, with none repeated."""
+    listed = (
+        list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    )
+    if not listed or any(value in listed[:k] for k, value in enumerate(listed)):
+        raise DataError(f"{option} needs at least one value, and none twice.")
+    return listed
+
+
+def targets(
+    estimands: Sequence[Estimand] | Estimand | None,
+    estimators: Estimators | Mapping[Estimand, Estimators],
+) -> list[tuple[Estimand, list[Estimator]]]:
+    if isinstance(estimators, Mapping):
+        if estimands is not None:
+            raise DataError(
+                "When estimators is a dict, its keys are the estimands: leave estimands out."
+            )
+        pairs = list(estimators.items())
+    else:
+        pairs = [
+            (e, estimators) for e in as_list("ATE" if estimands is None else estimands, "estimands")
+        ]
+    for estimand, _ in pairs:
+        tilt_of(estimand)
+    as_list([estimand_name(estimand) for estimand, _ in pairs], "The estimands' names")
+    return [
+        (
+            estimand,
+            as_list(
+                [as_estimator(e, "augmentation") for e in as_list(listed, "estimators")],
+                "estimators",
+            ),
+        )
+        for estimand, listed in pairs
+    ]
+
+
+def expand_grid(scenario: Scenario, grid: Mapping[str, Sequence[float]]) -> list[dict[str, float]]:
+    if clashing := sorted(_RESERVED & set(grid)):
+        raise DataError(
+            f"Rename the parameter {listing(clashing)}: the study's tables use that name."
+        )
+    axes = {name: [value] for name, value in scenario.parameters.items()}
+    axes |= {name: as_list(values, f"grid[{name!r}]") for name, values in grid.items()}
+    for name, values in axes.items():
+        if not all(isinstance(value, numbers.Real) and math.isfinite(value) for value in values):
+            raise DataError(
+                f"The parameter {name!r} must hold finite numbers, not {listing(values)}."
+            )
+    return [
+        dict(zip(axes, map(float, point), strict=True))
+        for point in itertools.product(*axes.values())
+    ]
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `simulate` that decide its results."""
+
+    scenario: Scenario
+    methods: Mapping[str, Method]
+    targets: list[tuple[Estimand, list[Estimator]]]
+    sizes: list[int]
+    grid: Mapping[str, Sequence[float]]
+    outcome_model: Terms | None
+    family: str
+    scale: str
+    variance: str | None
+    weights: str | None
+    cluster: str | None
+    draws: int | None
+    level: float
+    seed: int
+
+    def plan(self) -> tuple[Experiment, Layout]:
+        if not isinstance(self.scenario, Scenario):
+            raise DataError("scenario must be a cj.Scenario, such as cj.scenarios.orihara().")
+        if not (
+            isinstance(self.methods, Mapping)
+            and self.methods
+            and all(isinstance(k, str) for k in self.methods)
+        ):
+            raise DataError(
+                "methods must be a dict from names to models, such as {'logistic': cj.GLM('x1')}."
+            )
+        for n in self.sizes:
+            check_count("n", n, least=2)
+        points = expand_grid(self.scenario, self.grid)
+        pilot = self.scenario.sample(min(self.sizes), seed=self.seed, parameters=points[0])
+        if not pilot.t.isin([0, 1]).all() and not all(map(callable, self.methods.values())):
+            raise DataError(
+                "The scenario's treatment 't' must be binary, 0 or 1, for the built-in methods."
+            )
+        check_choice("family", self.family, ("auto", *FAMILIES))
+        detected = "binomial" if pilot.y.isin([0, 1]).all() else "gaussian"
+        models, functions, cells = self._jobs(detected if self.family == "auto" else self.family)
+
+        designs = [design for job in models for design in job.pipeline.designs]
+        levels = find_levels(designs, {name: np.asarray(values) for name, values in pilot.items()})
+        experiment = Experiment(
+            self.scenario, models, functions, levels, self.weights, self.cluster, self.draws
+        )
+        truths = [self._truths(cells, point) for point in points]
+        settings = [
+            {"n": int(n), "parameters": point, "truth": truth}
+            for n in self.sizes
+            for point, truth in zip(points, truths, strict=True)
+        ]
+        layout = Layout(
+            self.scenario.name, int(self.seed), float(self.level), list(self.grid), settings, cells
+        )
+        return experiment, layout
+
+    def _truths(self, cells: list[dict[str, str]], point: dict[str, float]) -> list[float | None]:
+        truths = {
+            name: self.scenario._truth(name, point) for name in {cell["estimand"] for cell in cells}
+        }
+        return [
+            None if cell["estimator"] == "augmentation" else truths[cell["estimand"]]
+            for cell in cells
+        ]
+
+    def _jobs(
+        self, family: str
+    ) -> tuple[tuple[ModelJob, ...], tuple[FunctionJob, ...], list[dict[str, str]]]:
+        """Cells whose fit and variance agree share one job, and so one fit."""
+        shared: dict[tuple[str, Model, str | None], dict[int, Recipe]] = {}
+        functions, cells = [], list[dict[str, str]]()
+
+        def add_cell(*labels: str) -> int:
+            cells.append(dict(zip((*LABELS, "analysis"), labels, strict=True)))
+            return len(cells) - 1
+
+        for (name, method), (estimand, estimators) in itertools.product(
+            self.methods.items(), self.targets
+        ):
+            if callable(method):
+                cell = add_cell(name, estimand_name(estimand), "function", "")
+                functions.append(FunctionJob(method, estimand, (cell,)))
+                continue
+            model = as_model(method, f"methods[{name!r}]")._for_estimand(estimand)
+            for estimator in estimators:
+                if isinstance(estimator, Matching):
+                    check_matching(max(self.sizes))
+                recipe = make_recipe(
+                    model, estimand, estimator, self.outcome_model, family, self.scale
+                )
+                variance = (
+                    None
+                    if self.variance is None
+                    else choose_variance(self.variance, model, estimator)
+                )
+                analysis = self._describe(model, recipe, variance)
+                cell = add_cell(name, estimand_name(estimand), estimator_name(estimator), analysis)
+                shared.setdefault((name, model, variance), {})[cell] = recipe
+        models = tuple(
+            ModelJob(name, Pipeline(model, tuple(recipes.values())), variance, tuple(recipes))
+            for (name, model, variance), recipes in shared.items()
+        )
+        return models, tuple(functions), cells
+
+    def _describe(self, model: Model, recipe: Recipe, variance: str | None) -> str:
+        options = {
+            "outcome_model": recipe.outcome and recipe.outcome.terms,
+            "family": recipe.family if recipe.designs else None,
+            "scale": recipe.scale,
+            "variance": variance,
+            "draws": self.draws if variance == "bootstrap" else None,
+            "weights": self.weights,
+            "cluster": self.cluster,
+        }
+        return "; ".join(
+            [repr(model), *(f"{k}={v!r}" for k, v in options.items() if v is not None)]
+        )

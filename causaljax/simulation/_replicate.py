@@ -1,0 +1,144 @@
+"""One replicate: draw the data, and run every analysis on it."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from causaljax._errors import DataError
+from causaljax.inference._bootstrap import default_draws, resample, spread
+from causaljax.inference._sandwich import cluster_codes
+from causaljax.models._pipeline import Pipeline
+from causaljax.models._recipe import Data
+from causaljax.propensity._tilts import Estimand
+from causaljax.simulation._matrices import Levels, build_matrix
+from causaljax.simulation._scenario import Columns, Scenario, column
+from causaljax.solvers._status import Status, first_failure, nan_unless_ok, require
+
+
+class Cells(NamedTuple):
+    """One entry for each combination of method, estimand and estimator."""
+
+    estimate: Any
+    se: Any
+    status: Any
+
+
+@dataclass(frozen=True)
+class ModelJob:
+    """A pipeline, the variance of its estimates, and the cells that they fill."""
+
+    method: str
+    pipeline: Pipeline
+    variance: str | None
+    cells: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class FunctionJob:
+    """A user's own analysis, for one estimand."""
+
+    function: Callable[..., Any]
+    estimand: Estimand
+    cells: tuple[int]
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """Everything that a worker needs to compute a replicate."""
+
+    scenario: Scenario
+    models: tuple[ModelJob, ...]
+    functions: tuple[FunctionJob, ...]
+    levels: Levels
+    weights: str | None
+    cluster: str | None
+    draws: int | None
+
+    @property
+    def costly(self) -> bool:
+        return any(job.pipeline.model._costly or job.variance == "bootstrap" for job in self.models)
+
+    def run(
+        self, key: Array, n: int, parameters: dict[str, Array]
+    ) -> tuple[Cells, dict[str, Array]]:
+        """Every cell's result, and each method's scores."""
+        columns = self.scenario._columns(key, n, parameters)
+        designs = {design for job in self.models for design in job.pipeline.designs}
+        matrices = {d.key: build_matrix(d, columns, self.levels) for d in sorted(designs, key=repr)}
+        data = Data(matrices, columns["t"], columns["y"])
+        weights = jnp.ones(n)
+        if self.weights is not None:
+            weights = column(columns, self.weights)
+            weights /= jnp.mean(weights, where=weights > 0)
+        groups = (
+            None if self.cluster is None else cluster_codes(column(columns, self.cluster), weights)
+        )
+
+        parts, scores = [], dict[str, Array]()
+        for job in self.models:
+            cells, score = self._run_model(job, data, weights, groups, key)
+            parts.append(cells)
+            scores.setdefault(job.method, score)
+        parts += [_run_function(job, columns) for job in self.functions]
+        filled = [cell for job in (*self.models, *self.functions) for cell in job.cells]  # type: ignore[attr-defined]
+        order = jnp.array(sorted(range(len(filled)), key=filled.__getitem__))
+        estimate, se, status = (jnp.concatenate(part)[order] for part in zip(*parts, strict=True))
+        return Cells(nan_unless_ok(estimate, status), nan_unless_ok(se, status), status), scores
+
+    def _run_model(
+        self, job: ModelJob, data: Data, weights: Array, groups: Array | None, key: Array
+    ) -> tuple[Cells, Array]:
+        pipeline = job.pipeline
+        if job.variance in ("sandwich", "fixed"):
+            sandwich, output = pipeline.linearise(
+                data, weights, groups, hold_scores=job.variance == "fixed"
+            )
+            se = sandwich.se
+        else:
+            output = pipeline.run(data, weights)
+            se = jnp.full_like(output.estimates, jnp.nan)
+        if job.variance == "bootstrap":
+            # A stream that no `split` or small `fold_in` in a user's draw can also reach.
+            stream = jax.random.fold_in(key, 2**32 - 1)
+            keys = jax.random.split(stream, self.draws or default_draws(pipeline.model._costly))
+            se = spread(
+                lax.map(lambda k: pipeline.run(data, resample(k, weights, groups)).estimates, keys)
+            )
+        status = jnp.stack([effect.status for effect in output.effects])
+        if job.variance is not None:
+            status = first_failure(status, require(jnp.isfinite(se), Status.NO_VARIANCE))
+        return Cells(output.estimates, se, status), output.fit.score
+
+
+def _run_function(job: FunctionJob, columns: Columns) -> Cells:
+    asks = "estimand" in inspect.signature(job.function).parameters
+    try:
+        result = job.function(dict(columns), **({"estimand": job.estimand} if asks else {}))
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise DataError(
+            "An analysis function is compiled, so it must use jax.numpy, with weights in place of "
+            f"subsets. JAX said: {str(error).splitlines()[0]}"
+        ) from error
+    if hasattr(result, "estimate"):
+        result = {name: getattr(result, name) for name in Cells._fields if hasattr(result, name)}
+    elif not isinstance(result, dict):
+        result = dict(
+            zip(Cells._fields, result if isinstance(result, tuple) else (result,), strict=False)
+        )
+    values = {"se": jnp.nan, "status": 0} | result
+    if set(values) != set(Cells._fields) or any(jnp.ndim(value) for value in values.values()):
+        raise DataError(
+            "An analysis function must return one number, or (estimate, se), or (estimate, se, status)."
+        )
+    estimate, se = (jnp.asarray(values[name], float)[None] for name in ("estimate", "se"))
+    status = first_failure(
+        jnp.asarray(values["status"], jnp.int32)[None],
+        require(jnp.isfinite(estimate), Status.NOT_FINITE),
+        require(jnp.isfinite(se) | ("se" not in result), Status.NO_VARIANCE),
+    )
+    return Cells(estimate, se, status)

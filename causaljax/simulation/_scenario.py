@@ -1,0 +1,94 @@
+"""A data-generating process and its true effects."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import pandas as pd
+from jax import Array
+
+from causaljax import _runtime
+from causaljax._errors import DataError, check_count, listing, suggestion
+
+Columns = dict[str, Array]
+Truth = float | Mapping[str, float] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """`draw(key, n, **parameters)` returns a dict of JAX arrays of length n, with "t" and "y".
+
+    `truth` is one number, a dict by estimand, or a function of the parameters that returns either.
+    `parameters` holds the defaults of the numbers that a `grid` may vary. `name` is recorded in
+    study folders.
+    """
+
+    draw: Callable[..., Mapping[str, Any]]
+    truth: Truth | Callable[..., Truth]
+    _: KW_ONLY
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    name: str = ""
+
+    @_runtime.in_float64
+    def sample(
+        self,
+        n: int,
+        replicate: int = 0,
+        *,
+        seed: int = 0,
+        parameters: Mapping[str, float] | None = None,
+    ) -> pd.DataFrame:
+        """The data that `simulate` draws for this seed, n and replicate."""
+        check_count("n", n, least=2)
+        check_count("replicate", replicate, least=0)
+
+        def draw(root: Array, number: Array, values: dict[str, Array]) -> Columns:
+            return self._columns(replicate_key(root, n, number), n, values)
+
+        program = jax.jit(draw, compiler_options=_runtime.compiler_options(once=True))
+        values = {**self.parameters, **(parameters or {})}
+        return pd.DataFrame(jax.device_get(program(root_key(seed), replicate, values)))
+
+    def _columns(self, key: Array, n: int, parameters: Mapping[str, Any]) -> Columns:
+        try:
+            drawn = self.draw(key, n, **parameters)
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise DataError(
+                "draw is compiled, so it must use jax.numpy and jax.random, and jnp.where for a "
+                f"choice that depends on a parameter. JAX said: {str(error).splitlines()[0]}"
+            ) from error
+        if not isinstance(drawn, Mapping) or not {"t", "y"} <= set(drawn):
+            raise DataError(
+                "draw must return a dict of columns, with the treatment 't' and the outcome 'y'."
+            )
+        if wrong := [name for name, values in drawn.items() if jnp.shape(values) != (n,)]:
+            raise DataError(
+                f"Every column from draw must have shape ({n},), unlike {listing(wrong)}."
+            )
+        return {name: jnp.asarray(values, float) for name, values in drawn.items()}
+
+    def _truth(self, estimand: str, parameters: Mapping[str, float]) -> float | None:
+        truth = self.truth(**parameters) if callable(self.truth) else self.truth
+        value = truth.get(estimand) if isinstance(truth, Mapping) else truth
+        return None if value is None or math.isnan(value) else float(value)
+
+
+def root_key(seed: int) -> Array:
+    check_count("seed", seed, least=0, most=2**63 - 1)
+    return jax.random.key(seed)
+
+
+def replicate_key(root: Array, n: int, replicate: Array) -> Array:
+    """It depends on the seed, n and the replicate alone, so every grid value shares its draws."""
+    return jax.random.fold_in(jax.random.fold_in(root, n), replicate)
+
+
+def column(columns: Mapping[str, Any], name: Any) -> Any:
+    if name not in columns:
+        raise DataError(
+            f"The scenario has no column {name!r}.{suggestion(name, columns)} It draws {listing(columns, 20)}."
+        )
+    return columns[name]

@@ -1,0 +1,134 @@
+"""The front door for simulation studies."""
+
+import contextlib
+import os
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from causaljax import _runtime
+from causaljax._errors import check_between, check_count, warn
+from causaljax.analysis._uncertainty import check_level
+from causaljax.models._terms import Terms
+from causaljax.propensity._tilts import Estimand
+from causaljax.simulation._dispatch import as_executor, compute, remaining
+from causaljax.simulation._folder import Folder
+from causaljax.simulation._layout import Layout, Span
+from causaljax.simulation._plan import Estimators, Method, Request, as_list, targets
+from causaljax.simulation._programs import Runner
+from causaljax.simulation._replicate import Cells
+from causaljax.simulation._scenario import Scenario
+from causaljax.simulation._study import Study
+
+_REPLAYED = 4  # stored replicates of each setting that a resumed run computes again
+
+
+@_runtime.in_float64
+def simulate(
+    scenario: Scenario,
+    methods: Mapping[str, Method],
+    *,
+    estimands: Sequence[Estimand] | Estimand | None = None,
+    estimators: Estimators | Mapping[Estimand, Estimators] = "ipw",
+    outcome_model: Terms | None = None,
+    n: Sequence[int] | int = (800, 1600),
+    replicates: int = 500,
+    grid: Mapping[str, Sequence[float]] | None = None,
+    seed: int = 0,
+    family: str = "auto",
+    scale: str = "difference",
+    variance: str | None = None,
+    weights: str | None = None,
+    cluster: str | None = None,
+    level: float = 0.95,
+    draws: int | None = None,
+    out: str | os.PathLike[str] | None = None,
+    executor: Any = None,
+    batch_size: int | None = None,
+    memory: float | None = None,
+    progress: bool = True,
+) -> Study:
+    """Run every method on replicates of a scenario. Arguments not listed are those of `estimate`.
+
+    Args:
+        scenario: What to draw, and the true effects.
+        methods: By name: a propensity specification, a column of scores, or a function of the
+            dict of columns that returns an estimate, (estimate, se) or (estimate, se, status).
+        estimands: By default the ATE alone.
+        estimators: Those for every estimand, or a dict from each estimand to its own.
+            "augmentation" records AIPW's augmentation term.
+        n: The sample sizes.
+        replicates: How many of each setting.
+        grid: Values of the scenario's parameters; every combination is a setting.
+        variance: None skips the standard errors.
+        out: A folder for checkpoints and tables. The same call resumes or extends it.
+        executor: A Dask client or a `concurrent.futures` executor. By default, local threads.
+        batch_size: Replicates in one vmap. By default chosen from the device and `memory`.
+        memory: The bytes that batches may use on each device.
+        progress: Whether to show a bar on standard error.
+    """
+    check_count("replicates", replicates, most=10**9 - 1)
+    check_level(level)
+    for name, value, least in (("draws", draws, 2), ("batch_size", batch_size, 1)):
+        if value is not None:
+            check_count(name, value, least)
+    if memory is not None:
+        check_between("memory", memory, 0, float("inf"))
+    pool = as_executor(executor)
+    experiment, layout = Request(
+        *(scenario, methods, targets(estimands, estimators), as_list(n, "n"), grid or {}),
+        *(outcome_model, family, scale, variance, weights, cluster, draws, level, seed),
+    ).plan()
+    runner, replicates = Runner(experiment, seed, batch_size, memory), int(replicates)
+
+    folder = None if out is None else Folder(Path(out))
+    with contextlib.nullcontext() if folder is None else folder.locked():
+        parts, stored = ({}, 0) if folder is None else _resume(folder, runner, layout, pool)
+        spans = remaining(runner, layout, list(parts), replicates)
+        total = sum(span.stop - span.first for span in spans)
+        with (
+            _runtime.progress_bar(total, "replicates", progress and total > 0) as bar,
+            contextlib.closing(compute(runner, layout, spans, pool)) as results,
+        ):
+            for span, cells in results:
+                if folder is not None:
+                    if (
+                        replicates > stored
+                    ):  # only now, so that a design that cannot run claims nothing
+                        folder.begin(layout, replicates)
+                        stored = replicates
+                    folder.write_part(span, cells)
+                parts[span] = cells
+                bar.update(span.stop - span.first)
+        study = Study(layout.table(parts, replicates), layout, replicates, runner)
+        if folder is not None and replicates == stored:
+            folder.finish(study.replicates, study.summary())
+    if failed := np.count_nonzero(study.replicates.status):
+        warn(
+            f"{failed:,} of {len(study.replicates):,} estimates failed, and the summary leaves them "
+            "out. See study.failures()."
+        )
+    return study
+
+
+def _resume(
+    folder: Folder, runner: Runner, layout: Layout, pool: Executor | None
+) -> tuple[dict[Span, Cells], int]:
+    """The stored parts, once they are known to come from this very design.
+
+    No description can tell whether a user's function has changed, but its results can.
+    """
+    stored = folder.check_design(layout)
+    parts = folder.read_parts(layout)
+    earliest = {span.setting: span for span in sorted(parts, reverse=True)}
+    probes = [s._replace(stop=min(s.stop, s.first + _REPLAYED)) for s in earliest.values()]
+    for probe, cells in list(compute(runner, layout, probes, pool)):
+        for new, old in zip(cells, parts[earliest[probe.setting]], strict=True):
+            if not np.allclose(new, old[: len(new)], rtol=1e-6, atol=1e-9, equal_nan=True):
+                raise folder.different(
+                    "this scenario and these methods do not reproduce its replicates"
+                )
+    return parts, stored

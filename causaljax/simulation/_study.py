@@ -1,0 +1,153 @@
+"""The results of a simulation study."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from causaljax._errors import DataError, check_count, listing
+from causaljax.analysis._report import Report, Reported
+from causaljax.simulation._folder import Folder
+from causaljax.simulation._layout import LABELS, Layout
+from causaljax.simulation._performance import measure
+from causaljax.simulation._programs import Runner
+from causaljax.simulation._scenario import column
+from causaljax.solvers._status import Status
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Study(Reported):
+    """`replicates` has one row for each setting, replicate, method, estimand and estimator.
+
+    A failed replicate keeps its row, with NaN and a nonzero `status`.
+    """
+
+    replicates: pd.DataFrame
+    _layout: Layout
+    _requested: int
+    _runner: Runner | None
+
+    @property
+    def complete(self) -> bool:
+        """Whether every replicate that was asked for is here."""
+        layout = self._layout
+        return len(self.replicates) == self._requested * len(layout.settings) * len(layout.cells)
+
+    def summary(self) -> pd.DataFrame:
+        """The performance measures, over the replicates that did not fail; `sd` is the empirical SE."""
+        layout, records = self._layout, []
+        keys = [*layout.keys(0), *LABELS]
+        positions = self.replicates.groupby(keys, sort=False).indices
+        estimate, se, status = (
+            self.replicates[name].to_numpy() for name in ("estimate", "se", "status")
+        )
+        for k, setting in enumerate(layout.settings):
+            for cell, truth in zip(layout.cells, setting["truth"], strict=True):
+                record = layout.keys(k) | {label: cell[label] for label in LABELS}
+                rows = np.asarray(positions.get(tuple(record.values()), []), int)
+                good = rows[status[rows] == 0]
+                record |= {"replicates": len(rows), "failed": len(rows) - len(good)}
+                record["truth"] = np.nan if truth is None else truth
+                records.append(
+                    record | measure(estimate[good], se[good], record["truth"], layout.level)
+                )
+        return pd.DataFrame(records)
+
+    def failures(self) -> pd.DataFrame:
+        """Failed replicates counted by cause, with the `first` of each kind to replay."""
+        failed = self.replicates[self.replicates.status != 0]
+        groups = failed.groupby([*self._layout.keys(0), *LABELS, "status"], sort=False).replicate
+        table = groups.agg(count="size", first="min").reset_index()
+        causes = {int(status): status.message for status in Status}
+        return table.assign(
+            cause=[causes.get(code, "the analysis function's own") for code in table.status]
+        )
+
+    def replay(self, n: int, replicate: int, **parameters: float) -> pd.DataFrame:
+        """One replicate's data, ready for `estimate`. Name its value of each grid parameter."""
+        setting = self._setting(n, parameters)
+        scenario = self._live().experiment.scenario
+        return scenario.sample(
+            n, replicate, seed=self._layout.seed, parameters=setting["parameters"]
+        )
+
+    def plot(self) -> "Figure":
+        """Box plots of the estimates, with the truth."""
+        from causaljax.plots import _study as plots
+
+        return plots.estimates(self.replicates, self.summary(), list(self._layout.keys(0)))
+
+    def plot_performance(self) -> "Figure":
+        """Bias and RMSE by sample size, with 95% Monte Carlo intervals."""
+        from causaljax.plots import _study as plots
+
+        return plots.performance(self._measured("bias", "a truth"), self._layout.grid)
+
+    def plot_coverage(self) -> "Figure":
+        """Coverage against its nominal level, with 95% Monte Carlo intervals."""
+        from causaljax.plots import _study as plots
+
+        summary = self._measured("coverage", "a truth and a variance, such as variance='auto'")
+        return plots.coverage(summary, list(self._layout.keys(0)), self._layout.level)
+
+    def plot_scores(
+        self, n: int, replicate: int = 0, truth: str = "e", **parameters: float
+    ) -> "Figure":
+        """One replicate's estimated scores against the true ones in column `truth`, by arm."""
+        from causaljax.plots import _study as plots
+
+        check_count("replicate", replicate, least=0)
+        data = self.replay(n, replicate, **parameters)
+        scores = self._live().scores(n, self._setting(n, parameters)["parameters"], replicate)
+        if not scores:
+            raise DataError("The study has no propensity model, so it has no scores.")
+        ordered = {
+            cell["method"]: scores[cell["method"]]
+            for cell in self._layout.cells
+            if cell["method"] in scores
+        }
+        return plots.scores(column(dict(data), truth), ordered, data.t.to_numpy())
+
+    def _measured(self, name: str, needs: str) -> pd.DataFrame:
+        summary = self.summary().dropna(subset=name)
+        if summary.empty:
+            raise DataError(f"The study has no {name}: that needs {needs}.")
+        return summary
+
+    def _setting(self, n: int, parameters: dict[str, float]) -> dict[str, Any]:
+        known = [self._layout.keys(k) for k in range(len(self._layout.settings))]
+        if (wanted := {"n": n, **parameters}) not in known:
+            raise DataError(f"The study has no setting {wanted}. It has {listing(known)}.")
+        return self._layout.settings[known.index(wanted)]
+
+    def _live(self) -> Runner:
+        if self._runner is None:
+            raise DataError(
+                "A study folder holds no code. Draw the data with "
+                f"scenario.sample(n, replicate, seed={self._layout.seed}), or call simulate again "
+                "with the same folder."
+            )
+        return self._runner
+
+    def _report(self) -> Report:
+        summary = self.summary()
+        measures = summary[["failed", "truth", "mean", "sd", "bias", "rmse", "mean_se", "coverage"]]
+        table = pd.concat(
+            [summary[[*self._layout.keys(0), *LABELS]], measures.dropna(axis=1, how="all")], axis=1
+        )
+        notes = () if self.complete else ("The study is not finished.",)
+        facts = {"Replicates": f"{self._requested:,}", "Seed": str(self._layout.seed)}
+        return Report("Simulation study", table, facts, notes)
+
+
+def load_study(folder: str | os.PathLike[str]) -> Study:
+    """Read the study in a folder, finished or not, without changing it."""
+    source = Folder(Path(folder))
+    layout, requested = source.read_manifest()
+    return Study(layout.table(source.read_parts(layout), requested), layout, requested, None)
