@@ -6,6 +6,7 @@ import numbers
 import os
 import warnings
 from collections.abc import Callable, Collection, Iterable
+from pathlib import Path
 
 
 class DataError(ValueError):
@@ -22,7 +23,7 @@ class CausalWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn at the user's own line, however deep in the package the call is."""
-    package = os.path.dirname(__file__) + os.sep
+    package = f"{Path(__file__).parent}{os.sep}"
     frame, depth = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, depth = frame.f_back, depth + 1

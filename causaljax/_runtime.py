@@ -5,7 +5,7 @@ import os
 import sys
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, Literal, ParamSpec, TypeVar
 
 import jax
 from tqdm import tqdm
@@ -32,14 +32,16 @@ def in_float64(function: Callable[Arguments, Value]) -> Callable[Arguments, Valu
 
 
 @functools.cache
-def compiler_options(*, once: bool) -> dict[str, Any]:
-    """CPU settings for a small program that runs `once`, or for one that runs many times."""
+def compiler_options(work: Literal["brief", "light", "heavy"]) -> dict[str, Any]:
+    """CPU settings that trade compile time against speed, by how much work the program will do."""
     if jax.default_backend() != "cpu":
         return {}
-    # The older emitters, where XLA still has them, compile twice as fast and run no slower.
-    wanted = {"xla_cpu_use_fusion_emitters": False} if _has_old_emitters() else {}
-    speed = {"xla_backend_optimization_level": 0} if once else {"xla_cpu_prefer_vector_width": 512}
-    return wanted | speed
+    # The older emitters, where XLA still has them, compile twice as fast but scatter slowly.
+    old = work != "heavy" and _has_old_emitters()
+    emitters = {"xla_cpu_use_fusion_emitters": False} if old else {}
+    if work == "brief":
+        return emitters | {"xla_backend_optimization_level": 0}
+    return emitters | {"xla_cpu_prefer_vector_width": 512}
 
 
 def _has_old_emitters() -> bool:

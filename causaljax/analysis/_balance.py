@@ -11,7 +11,7 @@ from causaljax._runtime import in_float64
 from causaljax.analysis._columns import Floats
 from causaljax.analysis._design import Encoder
 from causaljax.propensity._balance import arm_contrast, ks_distances
-from causaljax.propensity._trees import sort_columns
+from causaljax.propensity._bins import sort_columns
 
 DENOMINATORS = {None: "pooled SD", 1: "treated SD", 0: "control SD"}
 
@@ -89,8 +89,14 @@ def mean_differences(
 
 
 _COLUMNS = [
-    *("smd_before", "smd_after", "variance_ratio_before", "variance_ratio_after"),
-    *("mean_control", "mean_treated", "sd", "denominator"),
+    "smd_before",
+    "smd_after",
+    "variance_ratio_before",
+    "variance_ratio_after",
+    "mean_control",
+    "mean_treated",
+    "sd",
+    "denominator",
 ]
 
 

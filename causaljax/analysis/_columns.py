@@ -87,10 +87,11 @@ def refuse_numbers_as_text(column: "pd.Series[Any]") -> None:
     if column.dtype != object:
         return
     counts = column.value_counts()
-    digits = counts.index.str.replace(r"(?<=\d)[,' ](?=\d)|[$€£%]", "", regex=True)
-    if 2 * counts[pd.notna(pd.to_numeric(digits, errors="coerce"))].sum() <= counts.sum():
+    texts = pd.Series(counts.index, dtype=object)
+    digits = texts.str.replace(r"(?<=\d)[,' ](?=\d)|[$€£%]", "", regex=True)
+    if 2 * counts[pd.to_numeric(digits, errors="coerce").notna().to_numpy()].sum() <= counts.sum():
         return
-    stray = counts.index[pd.isna(pd.to_numeric(counts.index, errors="coerce"))]
+    stray = texts[pd.to_numeric(texts, errors="coerce").isna()]
     found = f"numbers, but also {listing(stray, 4)}" if len(stray) else "numbers stored as text"
     raise DataError(
         f"Column {column.name!r} holds {found}. Correct those values or mark them as missing, and "

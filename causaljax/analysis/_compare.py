@@ -106,8 +106,16 @@ def compare(
     and the others stand.
     """
     options = Options(
-        *(estimand, as_estimator(estimator), outcome_model, family, scale, variance, treated),
-        *(trim, level, Resampling(draws, seed, progress)),
+        estimand,
+        as_estimator(estimator),
+        outcome_model,
+        family,
+        scale,
+        variance,
+        treated,
+        trim,
+        level,
+        Resampling(draws, seed, progress),
     )
     pipelines = {name: options.pipeline(model) for name, model in _named(propensity).items()}
     designs = [design for pipeline in pipelines.values() for design in pipeline.designs]

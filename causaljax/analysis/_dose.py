@@ -155,7 +155,8 @@ def dose_response(
     def check(output: Output) -> None:
         if output.fit.status:
             raise ConvergenceError(
-                "The dose has no density: the covariates determine it exactly. Remove the term that does."
+                "The dose has no density: the covariates determine it exactly. Remove the "
+                "term that does."
                 if output.fit.status == Status.SINGULAR
                 else f"The dose model failed: {Status(int(output.fit.status)).message}."
             )

@@ -42,15 +42,15 @@ def pose(rows: Rows, pipeline: Pipeline, t: Floats, y: Floats) -> Problem:
 
 
 @functools.cache
-def _compiled(function: Any, once: bool) -> Any:
-    options = _runtime.compiler_options(once=once)
+def _compiled(function: Any, work: Any) -> Any:
+    options = _runtime.compiler_options(work)
     return jax.jit(function, static_argnums=(0, 1), compiler_options=options)
 
 
 def _call(function: Any, pipeline: Pipeline, option: Any, problem: Problem, *arrays: Any) -> Any:
-    once = problem.cells < _SMALL and not pipeline.model._costly
+    work = "brief" if problem.cells < _SMALL and not pipeline.model._costly else "light"
     return jax.device_get(
-        _compiled(function, once)(pipeline, option, problem.data, problem.weights, *arrays)
+        _compiled(function, work)(pipeline, option, problem.data, problem.weights, *arrays)
     )
 
 
@@ -67,10 +67,7 @@ def _linearise(pipeline: Pipeline, hold: bool, data: Data, weights: Array, group
 
 
 def linearise(pipeline: Pipeline, problem: Problem, hold_scores: bool) -> tuple[Sandwich, Output]:
-    result: tuple[Sandwich, Output] = _call(
-        _linearise, pipeline, hold_scores, problem, problem.rows.groups()
-    )
-    return result
+    return _call(_linearise, pipeline, hold_scores, problem, problem.rows.groups())
 
 
 @dataclass(frozen=True)
@@ -99,8 +96,7 @@ def _draw_block(
             data, resample(jax.random.fold_in(key, draw), weights, groups)
         ).estimates
 
-    estimates: Array = lax.map(one, draws, batch_size=batch if batch > 1 else None)
-    return estimates
+    return lax.map(one, draws, batch_size=batch if batch > 1 else None)
 
 
 def bootstrap(pipeline: Pipeline, problem: Problem, settings: Resampling) -> Floats:
@@ -118,8 +114,9 @@ def bootstrap(pipeline: Pipeline, problem: Problem, settings: Resampling) -> Flo
         *jax.device_put((problem.weights, problem.rows.groups())),
         jax.random.key(settings.seed),
     )
+    work = "heavy" if pipeline.model._costly else "light"
     program = (
-        _compiled(_draw_block, False).lower(pipeline, batch, *inputs, np.arange(block)).compile()
+        _compiled(_draw_block, work).lower(pipeline, batch, *inputs, np.arange(block)).compile()
     )
 
     @_runtime.in_float64

@@ -83,8 +83,16 @@ def estimate(
         ConvergenceError: A fit has no solution.
     """
     options = Options(
-        *(estimand, as_estimator(estimator), outcome_model, family, scale, variance, treated),
-        *(trim, level, Resampling(draws, seed, progress)),
+        estimand,
+        as_estimator(estimator),
+        outcome_model,
+        family,
+        scale,
+        variance,
+        treated,
+        trim,
+        level,
+        Resampling(draws, seed, progress),
     )
     pipeline = options.pipeline(as_model(propensity, "propensity"))
     roles = Roles(treatment, outcome, weights, cluster)
@@ -140,7 +148,8 @@ class Options:
         )
         if self.outcome_model is not None and recipe.outcome is None:
             warn(
-                "outcome_model is used only by the estimators 'aipw' and 'bang_robins', so it was ignored."
+                "outcome_model is used only by the estimators 'aipw' and 'bang_robins', so "
+                "it was ignored."
             )
         return Pipeline(model._for_estimand(self.estimand), (recipe,))
 
@@ -167,9 +176,18 @@ def analyse(rows: Rows, pipeline: Pipeline, options: Options) -> Result:
     )
     effect = output.effects[0]
     result = Result(
-        *(rows, problem.encoders, model, t, effect.row_weights),
-        *(output.fit, options.estimand, levels),
-        *(recipe, effect, uncertainty, options.level),
+        rows,
+        problem.encoders,
+        model,
+        t,
+        effect.row_weights,
+        output.fit,
+        options.estimand,
+        levels,
+        recipe,
+        effect,
+        uncertainty,
+        options.level,
     )
     _advise(result, problem)
     return result

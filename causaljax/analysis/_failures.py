@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from scipy.special import expit
 
@@ -82,8 +83,10 @@ def _culprits(problem: Problem, model: Model, fit: Any, status: Status) -> str:
         )
         gap = np.abs((2 * t - 1) * weights @ (x - x.mean(axis=0))) / weights.sum()
         return (
-            f"The columns left most unbalanced are {_largest(names, gap / np.where(sd > 0, sd, np.inf))}; "
-            f"the arms are separated, or nearly so. {cure} The estimand 'ATO' needs the least overlap."
+            "The columns left most unbalanced are "
+            f"{_largest(names, gap / np.where(sd > 0, sd, np.inf))}; "
+            f"the arms are separated, or nearly so. {cure} The estimand 'ATO' needs the least "
+            "overlap."
         )
     if isinstance(model, GLM | CBPS) and key == model._designs[0].key:
         chief = _largest(names, np.abs(fit.coef) * sd)
@@ -100,7 +103,8 @@ def raise_for_weights(problem: Problem, logit: Floats, weights: Floats) -> None:
     if (bad := ~np.isfinite(weights)).any():
         scores = listing(dict.fromkeys(expit(logit[bad]).round(6).tolist()), 3)
         raise DataError(
-            f"The weight is infinite or undefined in rows {listing(problem.rows.labels(bad))}, whose "
+            "The weight is infinite or undefined in rows "
+            f"{listing(problem.rows.labels(bad))}, whose "
             f"scores are {scores}. Remove or trim those rows, or use the estimand 'ATO'. "
             "A tilting function must be finite and not negative."
         )
@@ -113,7 +117,7 @@ def raise_for_effect(problem: Problem, recipe: Recipe, logit: Floats, effect: An
     raise_for_weights(problem, logit, effect.row_weights)
     if recipe.estimator == "bang_robins":  # it needs each row's weight in the other arm too
         for arm in (0.0, 1.0):
-            weights = tilt_of(recipe.estimand).weight(logit, np.full_like(logit, arm))
+            weights = tilt_of(recipe.estimand).weight(jnp.asarray(logit), jnp.full(len(logit), arm))
             raise_for_weights(problem, logit, np.asarray(weights))
     lead = f"The effect cannot be estimated: {status.message}."
     if status is Status.UNDEFINED_SCALE:

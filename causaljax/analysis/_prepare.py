@@ -150,7 +150,8 @@ def _probabilities(rows: Rows, name: Any) -> Floats:
     scores = as_numbers(rows.column(name), "propensity column")
     if (outside := (scores < 0) | (scores > 1)).any():
         raise DataError(
-            f"The scores in {name!r} lie outside [0, 1] in rows {listing(rows.labels(outside))}. To "
+            f"The scores in {name!r} lie outside [0, 1] in rows "
+            f"{listing(rows.labels(outside))}. To "
             "use the column as a covariate, wrap it in a model, as in cj.GLM(['name'])."
         )
     return scores

@@ -68,8 +68,7 @@ class Reported(abc.ABC):
         return self._report().html()
 
     def __getstate__(self) -> bytes:
-        state: bytes = cloudpickle.dumps(vars(self))
-        return state
+        return cloudpickle.dumps(vars(self))
 
     def __setstate__(self, state: Any) -> None:
         vars(self).update(cloudpickle.loads(state))

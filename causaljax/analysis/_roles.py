@@ -38,7 +38,8 @@ def code_treatment(column: "pd.Series[Any]", treated: Any) -> tuple[Floats, tupl
     if len(distinct) > 2:
         raise DataError(
             f"The treatment {name!r} must be binary, but has {len(distinct):,} levels: "
-            f"{listing(levels, 5)}. Keep two of them, or use cj.dose_response for a continuous dose."
+            f"{listing(levels, 5)}. Keep two of them, or use cj.dose_response for a "
+            "continuous dose."
         )
     if treated is None and tuple(distinct) not in _NO_YES:
         raise DataError(
@@ -87,7 +88,8 @@ def code_weights(column: "pd.Series[Any]") -> Floats:
     weights = as_numbers(clean(column), "weights column")
     if negative := np.count_nonzero(weights < 0):
         raise DataError(
-            f"The weights {column.name!r} are negative in {negative:,} rows. They must be 0 or more."
+            f"The weights {column.name!r} are negative in {negative:,} rows. They must be 0 "
+            "or more."
         )
     return weights
 

@@ -23,8 +23,19 @@ from causaljax.models._parametric import Supplied
 from causaljax.models._terms import Design, Terms
 
 _PASSED_ON = (
-    *("estimand", "estimator", "family", "scale", "variance", "weights", "cluster"),
-    *("treated", "missing", "trim", "level", "draws", "seed"),
+    "estimand",
+    "estimator",
+    "family",
+    "scale",
+    "variance",
+    "weights",
+    "cluster",
+    "treated",
+    "missing",
+    "trim",
+    "level",
+    "draws",
+    "seed",
 )
 
 
@@ -66,8 +77,13 @@ def run(arguments: argparse.Namespace) -> None:
         _prepare_folder(arguments.out, arguments.file)
     options = {name: getattr(arguments, name) for name in _PASSED_ON}
     result = estimate(
-        data, *roles, _model(arguments, data.columns), outcome_model=outcome_model, **options
-    )  # type: ignore[call-arg]
+        data,
+        roles[0],
+        roles[1],
+        _model(arguments, data.columns),
+        outcome_model=outcome_model,
+        **options,
+    )
     print(_as_json(result) if arguments.json else result.summary(), flush=True)
     if arguments.out is not None:
         _write(result, covariates, arguments.out)
@@ -85,7 +101,8 @@ def _model(arguments: argparse.Namespace, columns: Collection[str]) -> Model:
     if arguments.propensity is not None:
         if arguments.method or arguments.candidate or arguments.option:
             raise DataError(
-                "--propensity supplies the scores, so it cannot go with --method, --candidate or --option."
+                "--propensity supplies the scores, so it cannot go with --method, "
+                "--candidate or --option."
             )
         return Supplied(arguments.propensity)
     name, fixed = METHODS[arguments.method or "logistic"]

@@ -7,7 +7,8 @@ import pandas as pd
 
 _STAND_INS = (
     "The paper drew its coefficients beta and xi once and did not print them, so its tables cannot "
-    "be reproduced digit for digit. This run uses stand-ins within the paper's ranges, fitted to its "
+    "be reproduced digit for digit. This run uses stand-ins within the paper's ranges, "
+    "fitted to its "
     "true ATO and to the means and SDs of its parametric IPW rows at n = 1600: agreement in those "
     "rows is by construction. The paper's liu rows omit the 65% to 77% of replicates that failed "
     "there, and its model average underflowed at n = 1600."
@@ -22,7 +23,8 @@ def tables(summary: pd.DataFrame) -> str:
     blocks = [
         f"ATE by IPW (truth {ate.truth.iloc[0]:.3f})\n{_table(ate, ['n', 'method'])}",
         f"ATO (truth {ato.truth.iloc[0]:.3f})\n{_table(ato, ['n', 'method', 'estimator'])}",
-        f"Augmentation term of the ATO's AIPW estimator\n{_table(both[augmentation], ['n', 'method'])}",
+        "Augmentation term of the ATO's AIPW "
+        f"estimator\n{_table(both[augmentation], ['n', 'method'])}",
         textwrap.fill(f"{summary.replicates.max():,} replicates. {_STAND_INS}", 100),
     ]
     return "\n\n".join(blocks)

@@ -100,7 +100,8 @@ def _excel(path: Path, request: Request) -> pd.DataFrame:
     name, *others = (name for name, header in headers.items() if header.known == best)
     if others and best:
         raise DataError(
-            f"The sheets {listing([name, *others])} all have these columns. Choose one with --sheet."
+            f"The sheets {listing([name, *others])} all have these columns. Choose one with "
+            "--sheet."
         )
     sheet, row = sheets[name], headers[name].row
     body = sheet.iloc[row + 1 :].set_axis(list(sheet.iloc[row]), axis=1)
@@ -119,7 +120,8 @@ def _stata(path: Path, request: Request) -> pd.DataFrame:
             codes[name] = labelled[name]
         elif named:
             warn(
-                f"Column {name!r} is read as numbers, including the values labelled {listing(named)}."
+                f"Column {name!r} is read as numbers, including the values labelled "
+                f"{listing(named)}."
             )
     return codes
 

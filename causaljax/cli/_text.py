@@ -12,8 +12,11 @@ from causaljax._errors import DataError, warn
 from causaljax.cli._cells import tidy
 
 _MARKS = (
-    *((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8")),
-    *((codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16")),
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SEARCHED_LINES = 100
 
@@ -95,7 +98,8 @@ def _decode(path: Path, encoding: str | None) -> str:
                 f"{path} cannot be read as {chosen}: {error}. Check --encoding."
             ) from None
     warn(
-        f"{path} is not UTF-8, so it was read as Windows-1252. If names look wrong, give --encoding."
+        f"{path} is not UTF-8, so it was read as Windows-1252. If names look wrong, give "
+        "--encoding."
     )
     # The five bytes that the code page leaves undefined stay distinct, so no two levels merge.
     return raw.decode("cp1252", errors="backslashreplace")

@@ -126,5 +126,4 @@ def _uses(points: Array, donors: Array, seekers: Array, matches: int) -> Array:
         return uses + (real[k] * seekers[order[k]] / (matched @ donors)) @ matched
 
     blocks = (jnp.count_nonzero(seekers) + block - 1) // block
-    uses: Array = lax.fori_loop(0, blocks, add_block, jnp.zeros_like(donors))
-    return uses
+    return lax.fori_loop(0, blocks, add_block, jnp.zeros_like(donors))

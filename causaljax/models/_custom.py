@@ -59,7 +59,10 @@ class Custom(Model):
 
     def _fit(self, matrices: Matrices, t: Array, weights: Array) -> Any:
         return custom(
-            *(self.logit_fn, self.init, self._x(matrices), t),
+            self.logit_fn,
+            self.init,
+            self._x(matrices),
+            t,
             weights=weights,
             objective=self.objective,
             balance_for=self.balance_for,

@@ -106,8 +106,7 @@ class Integrated(Ensemble):
 
     def _fit_density(self, matrices: Matrices, t: Array, weights: Array) -> DensityFit:
         xs = self._gaussian_designs(matrices)
-        fit: DensityFit = gaussian_integrated(xs, t, weights=weights, constraint=self.constraint)
-        return fit
+        return gaussian_integrated(xs, t, weights=weights, constraint=self.constraint)
 
 
 @dataclass(frozen=True, repr=False)
@@ -142,5 +141,4 @@ class ModelAverage(Ensemble):
 
     def _fit_density(self, matrices: Matrices, t: Array, weights: Array) -> DensityFit:
         xs = self._gaussian_designs(matrices)
-        fit: DensityFit = gaussian_model_average(xs, t, weights=weights, criterion=self.criterion)
-        return fit
+        return gaussian_model_average(xs, t, weights=weights, criterion=self.criterion)

@@ -26,8 +26,7 @@ class _Flexible(Model):
             raise DataError(f"{type(self).__name__} needs at least one covariate.")
 
     def _predict(self, fit: Any, matrices: Matrices) -> Array:
-        logit: Array = fit.predict_logit(self._x(matrices))
-        return logit
+        return fit.predict_logit(self._x(matrices))
 
 
 @dataclass(frozen=True, repr=False)

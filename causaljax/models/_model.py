@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 from jax import Array
 
@@ -13,6 +13,14 @@ from causaljax.propensity._generalized import DensityFit
 from causaljax.propensity._tilts import Estimand
 
 Matrices = Mapping[str, Array]
+
+
+class Scores(NamedTuple):
+    """The fields that every fit has."""
+
+    logit: Array
+    score: Array
+    status: Array
 
 
 class Specification:
@@ -47,7 +55,7 @@ def _show(value: Any) -> str:
 
 
 class Model(Specification, abc.ABC):
-    """A propensity model. Its fit is a NamedTuple with at least `logit`, `score` and `status`."""
+    """A propensity model. Its fit is a NamedTuple with at least the fields of `Scores`."""
 
     _smooth: ClassVar[bool] = True  # the scores have derivatives
     _costly: ClassVar[bool] = False  # a fit takes hundreds of logistic fits

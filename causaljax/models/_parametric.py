@@ -2,14 +2,14 @@
 
 from collections.abc import Hashable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logit as logit_of
 
 from causaljax._errors import DataError, check_choice
-from causaljax.models._model import Matrices, Model
+from causaljax.models._model import Matrices, Model, Scores
 from causaljax.models._terms import Design, Terms, freeze
 from causaljax.propensity import cbps, gaussian, glm
 from causaljax.propensity._cbps import METHODS
@@ -52,8 +52,7 @@ class GLM(Model):
     def _fit_density(self, matrices: Matrices, t: Array, weights: Array) -> DensityFit:
         if self.link != "logit":
             return super()._fit_density(matrices, t, weights)
-        fit: DensityFit = gaussian(self._x(matrices), t, weights=weights)
-        return fit
+        return gaussian(self._x(matrices), t, weights=weights)
 
 
 @dataclass(frozen=True, repr=False)
@@ -102,14 +101,7 @@ class CBPS(Model):
         )
 
     def _predict(self, fit: Any, matrices: Matrices) -> Array:
-        logit: Array = self._x(matrices) @ fit.coef
-        return logit
-
-
-class SuppliedFit(NamedTuple):
-    logit: Array
-    score: Array
-    status: Array
+        return self._x(matrices) @ fit.coef
 
 
 @dataclass(frozen=True, repr=False)
@@ -133,7 +125,7 @@ class Supplied(Model):
     def _fit(self, matrices: Matrices, t: Array, weights: Array) -> Any:
         score = self._x(matrices)[:, 0]
         valid = jnp.all((score >= 0) & (score <= 1))
-        return SuppliedFit(logit_of(score), score, require(valid, Status.NOT_FINITE))
+        return Scores(logit_of(score), score, require(valid, Status.NOT_FINITE))
 
     def _predict(self, fit: Any, matrices: Matrices) -> Array:
         return logit_of(self._x(matrices)[:, 0])

@@ -78,7 +78,7 @@ class Recipe:
             return None, []
         xs = [data.matrices[design.key] for design in self.designs]
         scores, statuses = jnp.zeros((len(logit), 2), logit.dtype), []
-        for arm in sorted({0, 1} - {target_arm(self.estimand)}):  # type: ignore[type-var]
+        for arm in sorted({0, 1} - {target_arm(self.estimand)}):
             members = weights * (data.t == arm)
             score, status = prognostic_score(xs, data.y, members, weights, family_of(self.family))
             scores = scores.at[:, arm].set(score)
@@ -126,15 +126,18 @@ def choose_variance(variance: str, model: Model, estimator: Estimator | None = N
     if isinstance(model, Supplied):
         if variance == "bootstrap":
             warn(
-                "The supplied scores are held fixed in every bootstrap draw; only the rest is refitted."
+                "The supplied scores are held fixed in every bootstrap draw; only the rest "
+                "is refitted."
             )
         return variance if variance == "bootstrap" else "fixed"
     if variance == "auto":
         return "sandwich" if model._sandwich_holds and not subclasses else "bootstrap"
     if variance == "sandwich" and (subclasses or not model._smooth):
         raise DataError(
-            f"There is no sandwich variance for {'subclassification' if subclasses else model._label}, "
-            "which is not smooth in the data. Use variance='bootstrap', or variance='fixed' to take "
+            "There is no sandwich variance for "
+            f"{'subclassification' if subclasses else model._label}, "
+            "which is not smooth in the data. Use variance='bootstrap', or variance='fixed' "
+            "to take "
             "the scores as known."
         )
     if variance == "sandwich" and not model._sandwich_holds:

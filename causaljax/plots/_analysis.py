@@ -85,7 +85,9 @@ def balance_path(path: "pd.Series[float]", kept: int, ax: Axes | None) -> Axes:
 
 def link(index: Any, t: Any, score_at: Callable[[Any], Any], ax: Axes | None) -> Axes:
     ax = single(ax, height=4.5)
-    spans = [np.linspace(*np.quantile(axis, [0.002, 0.998]), 120) for axis in index.T[:2]]
+    spans = [
+        np.linspace(np.quantile(axis, 0.002), np.quantile(axis, 0.998), 120) for axis in index.T[:2]
+    ]
     if index.shape[1] == 1:
         groups = np.array_split(np.argsort(index[:, 0]), min(20, len(t)))
         observed = np.array([(index[rows, 0].mean(), t[rows].mean()) for rows in groups])

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter, PercentFormatter
 
 from causaljax.plots._analysis import by_arm
 from causaljax.plots._style import DARK, MID, REFERENCE, label_rows, panels, plain, series_styles
@@ -36,6 +36,7 @@ def _method_panels(
     for (row, column), cells in summary.groupby([targets, settings]):
         ax, keys = axes[row, column], [*_TARGET, *setting]
         ax.set_title(_title(keys, tuple(cells[keys].iloc[0])), fontsize=10)
+        ax.locator_params(axis="x", nbins=6)
         methods = summary.method[targets == row].unique()
         label_rows(ax, [plain(name, 30) for name in methods])
         found.append((ax, cells.set_index("method").reindex(methods)))
@@ -118,6 +119,12 @@ def performance(summary: pd.DataFrame, grid: list[str]) -> Figure:
                 handles[method] = ax.errorbar(
                     at, cells[name], errors, linewidth=1, markersize=5, **styles[method]
                 )
+        if table.rmse.max() > 5 * table.rmse.min() > 0:  # one heavy tail would flatten the rest
+            column[1].set_yscale("log")
+            column[1].yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            column[1].yaxis.set(
+                major_formatter=FormatStrFormatter("%g"), minor_formatter=NullFormatter()
+            )
         column[1].set_xticks(range(len(sizes)), map(str, sizes))
         column[1].set(xlabel="n", xlim=(-0.3, len(sizes) - 0.7))
     axes[0, 0].set_ylabel("Bias")

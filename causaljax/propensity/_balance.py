@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from causaljax.propensity._trees import SortedColumns
+from causaljax.propensity._bins import SortedColumns, take
 
 
 def arm_contrast(t: Array, weights: Array) -> Array:
@@ -13,5 +13,5 @@ def arm_contrast(t: Array, weights: Array) -> Array:
 
 def ks_distances(sort: SortedColumns, contrast: Array) -> Array:
     """The largest gap between the arms' weighted distribution functions."""
-    gaps = jnp.cumsum(contrast.at[sort.order].get(mode="promise_in_bounds"), axis=1)
+    gaps = jnp.cumsum(take(contrast, sort.order), axis=1)
     return jnp.max(jnp.where(sort.run_ends, jnp.abs(gaps), 0), axis=1)

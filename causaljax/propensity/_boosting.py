@@ -13,17 +13,11 @@ from jax.typing import ArrayLike
 
 from causaljax._errors import check_between, check_choice, check_count
 from causaljax.propensity._balance import arm_contrast, ks_distances
+from causaljax.propensity._bins import SortedColumns, make_bins, sort_columns
 from causaljax.propensity._families import LOGIT
 from causaljax.propensity._inputs import arms_status, as_float, as_rows, tame
 from causaljax.propensity._tilts import Estimand, target_arm, tilt_of
-from causaljax.propensity._trees import (
-    SortedColumns,
-    Tree,
-    grow_tree,
-    make_bins,
-    sort_columns,
-    tree_values,
-)
+from causaljax.propensity._trees import Tree, grow_tree, leaf_values, tree_values
 from causaljax.solvers._implicit import refuse_derivatives
 from causaljax.solvers._linalg import precision
 from causaljax.solvers._status import Status, first_failure, nan_unless_ok, require
@@ -56,10 +50,11 @@ class BoostedFit(NamedTuple):
     def predict_logit(self, x: ArrayLike) -> Array:
         """The logits of new rows."""
         columns = as_float(x, "x", 2).astype(self.logit.dtype).T
+        flat = columns.ravel()
         logit: Array = lax.fori_loop(
             0,
             self.n_trees,
-            lambda k, logit: logit + tree_values(_pick(self.trees, k), columns),
+            lambda k, logit: logit + tree_values(_pick(self.trees, k), flat, len(logit)),
             jnp.where(jnp.isnan(columns).any(axis=0), jnp.nan, self.intercept),
         )
         return nan_unless_ok(logit, self.status)
@@ -102,8 +97,14 @@ class _Progress(NamedTuple):
 @partial(
     jax.jit,
     static_argnames=(
-        *("n_trees", "splits", "shrinkage", "min_leaf"),
-        *("stop", "patience", "max_bins", "balance_for"),
+        "n_trees",
+        "splits",
+        "shrinkage",
+        "min_leaf",
+        "stop",
+        "patience",
+        "max_bins",
+        "balance_for",
     ),
 )
 def boosted_cart(
@@ -129,7 +130,7 @@ def boosted_cart(
     check_options(n_trees, splits, shrinkage, min_leaf, stop, patience, max_bins)
     x = as_float(x, "x", 2)
     x, (t, weights) = refuse_derivatives("Boosted CART", (x, as_rows(x, t, weights)))
-    columns = x.T
+    columns, flat = x.T, x.T.ravel()
     sort = sort_columns(columns)
     bins = make_bins(columns, sort, weights, min(max_bins or len(x), len(x)))
     imbalance = _criterion(columns, sort, t, weights, stop, balance_for or "ATE")
@@ -137,20 +138,24 @@ def boosted_cart(
         arms_status(t, weights), require(jnp.all(jnp.isfinite(x)), Status.NOT_FINITE)
     )
 
-    def add_tree(k: Array, state: tuple[Array, Tree]) -> tuple[Array, Tree]:
-        logit, trees = state
-        residual = -LOGIT.slope(logit, t)
+    def add_tree(k: Array, state: tuple[Array, Array, Tree]) -> tuple[Array, Array, Tree]:
+        logit, residual, trees = state  # carried, or each of its uses would compute it again
         curvature = jnp.abs(residual) * (1 - jnp.abs(residual))
-        tree, leaves = grow_tree(columns, bins, weights, residual, curvature, splits, min_leaf)
+        tree, leaves = grow_tree(flat, bins, weights, residual, curvature, splits, min_leaf)
         tree = tree._replace(value=shrinkage * tree.value)
         trees = Tree(
-            *(lax.dynamic_update_index_in_dim(a, b, k, 0) for a, b in zip(trees, tree, strict=True))
+            *(
+                lax.dynamic_update_index_in_dim(a, b, k, 0, allow_negative_indices=False)
+                for a, b in zip(trees, tree, strict=True)
+            )
         )
-        return logit + tree.value.at[leaves].get(mode="promise_in_bounds"), trees
+        logit += leaf_values(tree.value, leaves)
+        return logit, -LOGIT.slope(logit, t), trees
 
     def add_stride(state: _Progress) -> _Progress:
         grown = jnp.minimum(state.grown + _STRIDE, n_trees)
-        logit, trees = lax.fori_loop(state.grown, grown, add_tree, (state.logit, state.trees))
+        start = (state.logit, -LOGIT.slope(state.logit, t), state.trees)
+        logit, _, trees = lax.fori_loop(state.grown, grown, add_tree, start)
         value = imbalance(logit)
         better = _improves(value, state.best)
         return _Progress(
@@ -168,20 +173,20 @@ def boosted_cart(
         return (state.grown < n_trees) & hopeful & (valid == 0)
 
     intercept = logit_of(jnp.average(t, weights=weights))
-    flat, none = jnp.full_like(t, intercept), jnp.zeros((), jnp.int32)
+    level, none = jnp.full_like(t, intercept), jnp.zeros((), jnp.int32)
     path_trees = jnp.minimum(jnp.arange(_STRIDE, n_trees + _STRIDE, _STRIDE), n_trees)
     path = jnp.full(len(path_trees), jnp.nan, x.dtype)
     start = _Progress(
         none,
-        flat,
+        level,
         _no_trees(n_trees, splits, x),
         path,
         jnp.full_like(intercept, jnp.inf),
         none,
-        flat,
+        level,
     )
     final = lax.while_loop(growing, add_stride, start)
-    kept, logit = _refine(final, columns, imbalance) if stop else (final.grown, final.logit)
+    kept, logit = _refine(final, flat, imbalance) if stop else (final.grown, final.logit)
 
     gains = jnp.where(jnp.arange(n_trees)[:, None] < kept, final.trees.gain, 0)
     by_column = jnp.zeros(len(columns), x.dtype).at[final.trees.column].add(gains)
@@ -190,8 +195,16 @@ def boosted_cart(
     status = first_failure(valid, require(finite, Status.NOT_FINITE))
     logit = nan_unless_ok(logit, status)
     return BoostedFit(
-        *(logit, sigmoid(logit), status, kept, final.grown),
-        *(final.path, path_trees, influence, intercept, final.trees),
+        logit,
+        sigmoid(logit),
+        status,
+        kept,
+        final.grown,
+        final.path,
+        path_trees,
+        influence,
+        intercept,
+        final.trees,
     )
 
 
@@ -206,14 +219,14 @@ def _improves(value: Array, best: Array) -> Array:
 
 
 def _refine(
-    final: _Progress, columns: Array, imbalance: Callable[[Array], Array]
+    final: _Progress, flat: Array, imbalance: Callable[[Array], Array]
 ) -> tuple[Array, Array]:
     """Look at every tree within one stride of the best look."""
     first = jnp.maximum(final.best_at - 1, 0) // _STRIDE * _STRIDE
 
     def look(k: Array, state: tuple[Array, Array, Array, Array]) -> tuple[Array, ...]:
         logit, best, kept, kept_logit = state
-        logit += tree_values(_pick(final.trees, k), columns)
+        logit += tree_values(_pick(final.trees, k), flat, len(logit))
         value = imbalance(logit)
         better = _improves(value, best)
         return (

@@ -37,8 +37,7 @@ def fit_index(
         return Point(z @ (share * slope(index)), index)
 
     def curvature(index: Array) -> Array:
-        result: Array = share * jax.jvp(slope, (index,), (jnp.ones_like(index),))[1]
-        return result
+        return share * jax.jvp(slope, (index,), (jnp.ones_like(index),))[1]
 
     def search() -> Solution:
         if start is None:
@@ -46,7 +45,7 @@ def fit_index(
         typical = curvature(jnp.full_like(share, start)).sum()
         return minimize(
             evaluate,
-            lambda _, point: gram(z, curvature(point.index)) + jnp.diag(pinned),
+            lambda _, point: gram(z, curvature(point.position)) + jnp.diag(pinned),
             start * (z @ share),
             inverse=jnp.eye(len(z), dtype=x.dtype) / typical,
         )

@@ -136,9 +136,9 @@ def semiparametric(
     h = _bandwidth(weights, dim) if bandwidth is None else jnp.asarray(bandwidth, x.dtype)
     kernel = grid.kernel(h)
 
-    def likelihood(basis: Array) -> tuple[Array, Array]:
+    def likelihood(basis: Array) -> tuple[Array, _Link]:
         flat = jnp.zeros((grid.size, 1 + dim), x.dtype).at[:, 0].set(sample.flat_logit)
-        link = _fit_link(sample, grid, kernel, basis, flat)
+        link = _fit_link(sample, grid, kernel, basis, flat, rough=True)
         return weights @ LOGIT.log_density(link.rows.logit, t, weights), link
 
     contrast = share * (t - share @ t)
@@ -166,14 +166,21 @@ def semiparametric(
     coef, coef_se = _identity_top(sample, grid, found.params, link, to_x)
     logit = nan_unless_ok(link.rows.logit, status)
     return SemiparametricFit(
-        *(logit, sigmoid(logit), coef, status, coef_se, _orthonormal(loadings)),
-        *(h, share @ x, loadings, link.blended),
+        logit,
+        sigmoid(logit),
+        coef,
+        status,
+        coef_se,
+        _orthonormal(loadings),
+        h,
+        share @ x,
+        loadings,
+        link.blended,
     )
 
 
 def _bandwidth(weights: Array, dim: int) -> Array:
-    bandwidth: Array = 1.5 * weights.sum() ** (-1 / (4 + dim))
-    return bandwidth
+    return 1.5 * weights.sum() ** (-1 / (4 + dim))
 
 
 def _orthonormal(matrix: Array) -> Array:
@@ -187,12 +194,14 @@ def _orthonormal(matrix: Array) -> Array:
     return jnp.stack(done, axis=1)
 
 
-def _fit_link(sample: _Sample, grid: Grid, kernel: Array, basis: Array, lines: Array) -> _Link:
+def _fit_link(
+    sample: _Sample, grid: Grid, kernel: Array, basis: Array, lines: Array, rough: bool = False
+) -> _Link:
     index = basis.T @ sample.z
     stencil = grid.stencil(squash(index))
     tallies = jnp.stack([sample.weights, sample.weights * sample.t], axis=1)
     counts, treated = stencil.spread(tallies, grid.size).T
-    lines, settled = local_logistic(grid, kernel, treated, counts, sample.flat_logit, lines)
+    lines, settled = local_logistic(grid, kernel, treated, counts, sample.flat_logit, lines, rough)
     blended = blend(kernel, lines, counts)
     rows = _Rows(*read_lines(grid, blended, index), _residual_x(sample, stencil, kernel))
     return _Link(lines, blended, settled, rows)

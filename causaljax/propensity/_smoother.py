@@ -92,12 +92,18 @@ def nadaraya_watson(kernel: Array, sums: Array, counts: Array) -> Array:
 
 
 def local_logistic(
-    grid: Grid, kernel: Array, treated: Array, counts: Array, centre: Array, start: Array
+    grid: Grid,
+    kernel: Array,
+    treated: Array,
+    counts: Array,
+    centre: Array,
+    start: Array,
+    rough: bool,
 ) -> tuple[Array, Array]:
     """A kernel-weighted linear logit at every node, and whether all of them converged.
 
     Row g of `start` and of the result holds the line's coefficients on (1, point). The ridge
-    pulls the value at the node towards `centre` and the slope towards zero.
+    pulls the value at the node towards `centre` and the slope towards zero. `rough` stops early.
     """
     nodes = grid.nodes(kernel)
     terms = jnp.concatenate([jnp.ones((grid.size, 1), kernel.dtype), nodes], axis=1)
@@ -122,7 +128,7 @@ def local_logistic(
 
     def settled(state: tuple[Array, Array]) -> Array:
         # The error left after a Newton step is about the square of the step.
-        return ~(state[1] > precision(kernel, 0.1))
+        return ~(state[1] > (1 if rough else precision(kernel, 0.1)))
 
     final = iterate(step, (start, jnp.full((), jnp.inf, kernel.dtype)), until=settled, most=60)
     return final[0], settled(final)

@@ -2,74 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from causaljax.solvers._linalg import precision
-
-
-class SortedColumns(NamedTuple):
-    """Each column's sorting permutation, and where its runs of equal values end. Both (p, n)."""
-
-    order: Array
-    run_ends: Array
-
-
-def sort_columns(columns: Array) -> SortedColumns:
-    order = jnp.argsort(columns, axis=1).astype(jnp.int32)
-    values = jnp.take_along_axis(columns, order, axis=1)
-    changes = values[:, 1:] != values[:, :-1]
-    return SortedColumns(order, jnp.pad(changes, ((0, 0), (0, 1)), constant_values=True))
-
-
-class Bins(NamedTuple):
-    """`cell` is each value's flat position in a (p, bins) histogram, stored as (n, p)."""
-
-    cell: Array
-    lowest: Array
-    highest: Array
-    counts: Array
-
-
-def make_bins(columns: Array, sort: SortedColumns, weights: Array, max_bins: int) -> Bins:
-    """One bin for each distinct value if they fit, else bins of about equal weight.
-
-    Rows with no weight have no say in the bins, and negating a column mirrors them exactly.
-    """
-
-    def of_column(order: Array, run_ends: Array) -> Array:
-        mass = weights[order]
-        through = jnp.cumsum(mass)
-        upto = lax.cummin(jnp.where(run_ends, through, jnp.inf), reverse=True)
-        below = lax.cummax(jnp.where(jnp.roll(run_ends, 1), jnp.roll(through, 1), 0).at[0].set(0))
-        run = jnp.cumsum(run_ends) - run_ends
-        occupied = jnp.zeros(len(order), jnp.int32).at[run].max((mass > 0).astype(jnp.int32))
-        rank = (jnp.cumsum(occupied) - 1)[run]
-        half = (max_bins - 1) // 2
-        position = (below + upto - through[-1]) / through[-1]  # the mid-rank, from −1 to 1
-        quantile = half + jnp.round(position * (half + 0.5)).astype(jnp.int32)
-        bins = jnp.where(occupied.sum() <= max_bins, rank, quantile)
-        return (
-            jnp.zeros_like(order).at[order].set(jnp.clip(bins, 0, max_bins - 1).astype(jnp.int32))
-        )
-
-    width = len(columns)
-    cell = (jax.vmap(of_column)(*sort) + max_bins * jnp.arange(width, dtype=jnp.int32)[:, None]).T
-
-    def extreme(sign: float) -> Array:
-        values = jnp.where(weights[:, None] > 0, sign * columns.T, -jnp.inf)
-        largest = jnp.full(width * max_bins, -jnp.inf, columns.dtype).at[cell].max(values)
-        return sign * largest.reshape(width, max_bins)
-
-    lowest = extreme(-1)
-    return Bins(cell, lowest, extreme(1), _histogram(cell, weights, lowest.shape))
-
-
-def _histogram(cell: Array, values: Array, shape: tuple[int, ...]) -> Array:
-    empty = jnp.zeros(shape[0] * shape[1], values.dtype)
-    spread = jnp.broadcast_to(values[:, None], cell.shape)
-    return empty.at[cell].add(spread, mode="promise_in_bounds").reshape(shape)
+from causaljax.propensity._bins import Bins, cumulative, cumulative_of_tail, take
+from causaljax.solvers._linalg import order_keys, precision
 
 
 class Tree(NamedTuple):
@@ -85,32 +22,52 @@ class Tree(NamedTuple):
     value: Array
 
 
-def _route(leaves: Array, columns: Array, leaf: Array, column: Array, cut: Array, to: int) -> Array:
-    above = lax.dynamic_index_in_dim(columns, column, keepdims=False) > cut
-    return jnp.where((leaves == leaf) & above, to, leaves)
+def _above(flat: Array, n: int, column: Array, cut: Array) -> Array:
+    """`flat` is the columns end to end, which makes the compiler keep each one contiguous."""
+    return (
+        lax.dynamic_slice_in_dim(flat, column.astype(int) * n, n, allow_negative_indices=False)
+        > cut
+    )
 
 
-def tree_values(tree: Tree, columns: Array) -> Array:
-    leaves = jnp.zeros(columns.shape[1], jnp.int32)
-    for k in range(len(tree.cut)):
-        leaves = _route(leaves, columns, tree.leaf[k], tree.column[k], tree.cut[k], k + 1)
-    return tree.value[leaves]
+def leaf_values(value: Array, leaves: Array) -> Array:
+    return lax.select_n(leaves, *(jnp.broadcast_to(v, leaves.shape) for v in value))
 
 
-def _gains(sums: Array, counts: Array, min_leaf: float, dust: Array) -> Array:
-    """n_L n_R / (n_L + n_R) · (mean_L − mean_R)² for a cut above each bin, or 0 if barred."""
-    left_sum, left = jnp.cumsum(sums, axis=-1), jnp.cumsum(counts, axis=-1)
+def tree_values(tree: Tree, flat: Array, n: int) -> Array:
+    leaves = jnp.zeros(n, jnp.int32)
+    for k, (leaf, column, cut) in enumerate(zip(tree.leaf, tree.column, tree.cut, strict=True)):
+        leaves = jnp.where((leaves == leaf) & _above(flat, n, column, cut), k + 1, leaves)
+    return leaf_values(tree.value, leaves)
+
+
+def _first_best(gains: Array) -> Array:
+    """The first largest along the last axis. Gains that are equal but for rounding are a tie."""
+    keys = order_keys(gains)
+    rounding = int(precision(gains, -0.3))  # in units of the last place
+    positions = lax.broadcasted_iota(jnp.int32, keys.shape, keys.ndim - 1)
+    tied = keys >= keys.max(axis=-1, keepdims=True) - rounding
+    return jnp.where(tied, positions, keys.shape[-1] - 1).min(axis=-1)
+
+
+def _gains(histograms: Array, least: Array) -> Array:
+    """n_L n_R / (n_L + n_R) · (mean_L − mean_R)² of each cut in (leaves, 2, p, bins) histograms."""
+    left_sum, left = histograms[:, 0], histograms[:, 1]
     total_sum, total = left_sum[..., -1:], left[..., -1:]
     right = total - left
-    gain = (left_sum * total - total_sum * left) ** 2 / (left * right * total)
-    allowed = (counts > dust) & (jnp.minimum(left, right) >= min_leaf - dust)
-    # Rounding off the last bits lets true ties go to the first column and the lowest cut.
-    kept_bits = int(jnp.finfo(gain.dtype).nmant * 0.7)
-    return lax.reduce_precision(jnp.where(allowed, gain, 0), jnp.finfo(gain.dtype).nexp, kept_bits)
+    gains = (left_sum * total - total_sum * left) ** 2 / (left * right * total)
+    return jnp.where(jnp.minimum(left, right) >= least, gains, 0).reshape(len(histograms), -1)
+
+
+class _Growth(NamedTuple):
+    leaves: Array
+    histograms: Array
+    gains: Array
+    splits: Array  # a row of (leaf, column, cut, gain) for each
 
 
 def grow_tree(
-    columns: Array,
+    flat: Array,
     bins: Bins,
     weights: Array,
     residual: Array,
@@ -120,41 +77,69 @@ def grow_tree(
 ) -> tuple[Tree, Array]:
     """A least-squares tree for `residual`, with Newton steps as leaf values, and each row's leaf.
 
-    Only one child of each split is counted from the rows; its sibling is the parent's remainder.
+    Only the rows on the shorter side of a cut are counted; the other child is the remainder.
     """
-    shape = bins.counts.shape
-    dust = precision(weights, 0.85) * bins.counts[0].sum()  # what subtraction leaves in empty bins
+    n, (width, n_bins) = len(weights), bins.lowest.shape
+    dust = precision(weights, 0.85) * bins.weight[0, -1]  # what subtraction leaves in empty bins
+    least = jnp.maximum(min_leaf - dust, dust)
     weighted = weights * residual
-    # A complex number carries the sum and the count through one scatter.
-    paired = lax.complex(weighted, weights)
-    histograms = [lax.complex(_histogram(bins.cell, weighted, shape), bins.counts)]
-    leaves = jnp.zeros(len(weights), jnp.int32)
-    made: list[tuple[Array, Array, Array, Array]] = []
-    for k in range(splits):
-        stacked = jnp.stack(histograms)
-        gains = _gains(stacked.real, stacked.imag, min_leaf, dust).ravel()
-        best = lax.argmax(gains, 0, jnp.int32)
-        leaf, column = (
-            lax.div(best, jnp.int32(bins.counts.size)),
-            lax.div(best, jnp.int32(shape[1])),
-        )
-        column, last = lax.rem(column, jnp.int32(shape[0])), lax.rem(best, jnp.int32(shape[1]))
-        beyond = (jnp.arange(shape[1]) > last) & (stacked[leaf, column].imag > dust)
-        below, above = (
-            bins.highest[column, last],
-            jnp.where(beyond, bins.lowest[column], jnp.inf).min(),
-        )
-        midway = (below + above) / 2
-        cut = jnp.where(gains[best] > 0, jnp.where(midway < above, midway, below), jnp.inf)
-        leaves = _route(leaves, columns, leaf, column, cut, k + 1)
-        made.append((leaf, column, cut, gains[best]))
-        if k + 1 < splits:
-            child = _histogram(bins.cell, jnp.where(leaves == k + 1, paired, 0), shape)
-            histograms = [h - jnp.where(leaf == j, child, 0) for j, h in enumerate(histograms)]
-            histograms.append(child)
 
-    member = (leaves[None] == jnp.arange(splits + 1)[:, None]).astype(weights.dtype)
+    def put(array: Array, k: Array, value: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(array, value, k, 0, allow_negative_indices=False)
+
+    def split(k: Array, state: _Growth) -> _Growth:
+        best = _first_best(state.gains.ravel())
+        gain = take(state.gains.ravel(), best)
+        line, last = lax.div(best, jnp.int32(n_bins)), lax.rem(best, jnp.int32(n_bins))
+        leaf, column = lax.div(line, jnp.int32(width)), lax.rem(line, jnp.int32(width))
+        parent = take(state.histograms, leaf)
+        left = take(parent[1], column)
+        beyond = left > take(left, last) + dust
+        below = take(bins.highest.ravel(), column * n_bins + last)
+        next_value = jnp.where(beyond, take(bins.lowest, column), jnp.inf).min()
+        midway = (below + next_value) / 2
+        cut = jnp.where(gain > 0, jnp.where(midway < next_value, midway, below), jnp.inf)
+        record = jnp.stack([leaf.astype(cut.dtype), column.astype(cut.dtype), cut, gain])
+        above, inside = _above(flat, n, column, cut), state.leaves == leaf
+
+        def count_children() -> tuple[Array, Array]:
+            count = above.sum(dtype=jnp.int32)
+            upper = 2 * count < n
+            side = cumulative_of_tail(
+                bins,
+                weighted,
+                weights,
+                inside & (above == upper),
+                column,
+                jnp.minimum(count, n - count),
+                upper,
+            )
+            child = jnp.where(upper, side, parent - side)
+            pair = jnp.stack([parent - child, child])
+            gains = _gains(pair, least)
+            return (
+                put(put(state.histograms, leaf, pair[0]), k + 1, pair[1]),
+                put(put(state.gains, leaf, gains[0]), k + 1, gains[1]),
+            )
+
+        histograms, gains = lax.cond(
+            k + 1 < splits, count_children, lambda: (state.histograms, state.gains)
+        )
+        leaves = jnp.where(inside & above, k + 1, state.leaves)
+        return _Growth(leaves, histograms, gains, put(state.splits, k, record))
+
+    root = jnp.stack([cumulative(bins, weighted), bins.weight])[None]
+    start = _Growth(
+        jnp.zeros(n, jnp.int32),
+        jnp.broadcast_to(root, (splits, *root.shape[1:])),
+        jnp.pad(_gains(root, least), ((0, splits - 1), (0, 0))),
+        jnp.zeros((splits, 4), weights.dtype),
+    )
+    leaves, _, _, made = lax.fori_loop(jnp.int32(0), jnp.int32(splits), split, start)
+    member = (leaves[None] == jnp.arange(splits + 1, dtype=jnp.int32)[:, None]).astype(
+        weights.dtype
+    )
     sums, curvatures = member @ weighted, member @ (weights * curvature)
     value = jnp.where(curvatures > 0, sums / curvatures, 0)
-    leaf, column, cut, gain = (jnp.stack(part) for part in zip(*made, strict=True))
-    return Tree(leaf, column, cut, gain, value), leaves
+    leaf, column, cut, gain = made.T
+    return Tree(leaf.astype(jnp.int32), column.astype(jnp.int32), cut, gain, value), leaves

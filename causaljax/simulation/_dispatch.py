@@ -41,7 +41,7 @@ def as_executor(executor: Any) -> Executor | None:
 
 def remaining(runner: Runner, layout: Layout, done: Sequence[Span], replicates: int) -> list[Span]:
     """Parts that are short enough to lose, and many enough to keep every worker busy."""
-    spans = []
+    spans: list[Span] = []
     for k, setting in enumerate(layout.settings):
         n = setting["n"]
         size = min(

@@ -63,7 +63,8 @@ class Folder:
                 f"{self.manifest} is damaged ({error}). Restore it, or use another folder."
             ) from None
         raise DataError(
-            f"{self.path} has format {version}, and this version of causaljax reads format {FORMAT}. Upgrade causaljax."
+            f"{self.path} has format {version}, and this version of causaljax reads format "
+            f"{FORMAT}. Upgrade causaljax."
         )
 
     def check_design(self, layout: Layout) -> int:

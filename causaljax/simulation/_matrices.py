@@ -99,5 +99,5 @@ def build_matrix(design: Design, columns: Columns, levels: Levels) -> Array:
     rows = [jnp.ones(n)] if parsed.intercept and not design.drops_intercept else []
     for product in parsed.products:
         coded = [code(factor, parsed.intercept and len(product) == 1) for factor in product]
-        rows += [math.prod(parts[1:], start=parts[0]) for parts in itertools.product(*coded)]  # type: ignore[call-overload]
+        rows += [math.prod(parts[1:], start=parts[0]) for parts in itertools.product(*coded)]
     return jnp.stack(rows).T

@@ -6,8 +6,22 @@ from causaljax.analysis._columns import Floats
 from causaljax.analysis._uncertainty import interval
 
 MEASURES = (
-    *("mean", "sd", "median", "min", "max", "bias", "rmse", "mean_se", "coverage", "power"),
-    *("bias_mcse", "sd_mcse", "rmse_mcse", "mean_se_mcse", "coverage_mcse", "power_mcse"),
+    "mean",
+    "sd",
+    "median",
+    "min",
+    "max",
+    "bias",
+    "rmse",
+    "mean_se",
+    "coverage",
+    "power",
+    "bias_mcse",
+    "sd_mcse",
+    "rmse_mcse",
+    "mean_se_mcse",
+    "coverage_mcse",
+    "power_mcse",
 )
 
 

@@ -141,7 +141,9 @@ class Request:
         models, functions, cells = self._jobs(detected if self.family == "auto" else self.family)
 
         designs = [design for job in models for design in job.pipeline.designs]
-        levels = find_levels(designs, {name: np.asarray(values) for name, values in pilot.items()})
+        levels = find_levels(
+            designs, {str(name): np.asarray(values) for name, values in pilot.items()}
+        )
         experiment = Experiment(
             self.scenario, models, functions, levels, self.weights, self.cluster, self.draws
         )

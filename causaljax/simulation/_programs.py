@@ -153,9 +153,8 @@ class Runner:
         text = hashlib.sha256(
             f"{lowered.as_text()}{lowered.in_tree}{lowered.out_tree}".encode()
         ).digest()
-        executable = _EXECUTABLES.get(text) or lowered.compile(
-            _runtime.compiler_options(once=False)
-        )
+        options = _runtime.compiler_options("heavy" if self.experiment.costly else "light")
+        executable = _EXECUTABLES.get(text) or lowered.compile(options)
         with _LOCK:
             _EXECUTABLES[text] = executable
             while len(_EXECUTABLES) > _KEPT_EXECUTABLES:

@@ -28,13 +28,11 @@ def _uniforms(key: Array, count: int, n: int) -> Array:
         return jax.random.uniform(key, (count, n), minval=2**-25)
     halves = jnp.concatenate([words >> 32, words])[:count].astype(jnp.uint32)
     # The barrier stops the compiler from hashing again inside every consumer.
-    uniforms: Array = (lax.optimization_barrier(halves).astype(float) + 0.5) / 2**32
-    return uniforms
+    return (lax.optimization_barrier(halves).astype(float) + 0.5) / 2**32
 
 
 def _normals(uniforms: Array) -> Array:
-    normals: Array = lax.optimization_barrier(2**0.5 * lax.erf_inv(2 * uniforms - 1))
-    return normals
+    return lax.optimization_barrier(2**0.5 * lax.erf_inv(2 * uniforms - 1))
 
 
 def _combine(coefficients: Sequence[float], terms: Sequence[Any]) -> Any:
@@ -96,11 +94,11 @@ def _orihara_truth(beta: Sequence[float]) -> dict[str, float]:
         mass = jnp.exp(-(x[2] ** 2 + x[4] ** 2 + x[7] ** 2) / 2)
         for child, chance in ((5, _follows_binary(x[1])), (6, _follows_normal(x[2]))):
             mass *= jnp.where(x[child] == 1, chance, 1 - chance)
-        logit = _orihara_logit(list(coefficients), x).ravel()  # type: ignore[arg-type]
+        logit = _orihara_logit(list(coefficients), x).ravel()
         heights = jnp.stack([tilt.height(logit) for tilt in TILTS.values()])
         return heights @ jnp.stack([(mass * _orihara_effect(x)).ravel(), mass.ravel()], axis=1)
 
-    program = jax.jit(totals, compiler_options=_runtime.compiler_options(once=False))
+    program = jax.jit(totals, compiler_options=_runtime.compiler_options("light"))
     cells = itertools.product((0.0, 1.0), repeat=4)
     effect, total = np.sum([program(np.array(beta), np.array(cell)) for cell in cells], axis=0).T
     return dict(zip(TILTS, (effect / total).round(6).tolist(), strict=True))

@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from causaljax._errors import DataError
 from causaljax.inference._bootstrap import default_draws, resample, spread
 from causaljax.inference._sandwich import cluster_codes
-from causaljax.models._pipeline import Pipeline
+from causaljax.models._model import Scores
+from causaljax.models._pipeline import Output, Pipeline
 from causaljax.models._recipe import Data
 from causaljax.propensity._tilts import Estimand
 from causaljax.simulation._matrices import Levels, build_matrix
@@ -79,40 +81,69 @@ class Experiment:
             None if self.cluster is None else cluster_codes(column(columns, self.cluster), weights)
         )
 
-        parts, scores = [], dict[str, Array]()
-        for job in self.models:
-            cells, score = self._run_model(job, data, weights, groups, key)
-            parts.append(cells)
-            scores.setdefault(job.method, score)
-        parts += [_run_function(job, columns) for job in self.functions]
-        filled = [cell for job in (*self.models, *self.functions) for cell in job.cells]  # type: ignore[attr-defined]
-        order = jnp.array(sorted(range(len(filled)), key=filled.__getitem__))
-        estimate, se, status = (jnp.concatenate(part)[order] for part in zip(*parts, strict=True))
+        found: dict[tuple[int, ...], Cells] = {}
+        scores: dict[str, Array] = {}
+        for jobs in _batchable(self.models):
+            if jobs[0].variance is None:
+                results = _run_together(jobs, data, weights)
+            else:
+                results = [self._run_with_variance(jobs[0], data, weights, groups, key)]
+            for job, (cells, score) in zip(jobs, results, strict=True):
+                found[job.cells] = cells
+                scores.setdefault(job.method, score)
+        found |= {job.cells: _run_function(job, columns) for job in self.functions}
+        order = np.argsort(np.concatenate(list(found)))
+        estimate, se, status = (
+            jnp.concatenate(p)[order] for p in zip(*found.values(), strict=True)
+        )
         return Cells(nan_unless_ok(estimate, status), nan_unless_ok(se, status), status), scores
 
-    def _run_model(
+    def _run_with_variance(
         self, job: ModelJob, data: Data, weights: Array, groups: Array | None, key: Array
     ) -> tuple[Cells, Array]:
         pipeline = job.pipeline
-        if job.variance in ("sandwich", "fixed"):
-            sandwich, output = pipeline.linearise(
-                data, weights, groups, hold_scores=job.variance == "fixed"
-            )
-            se = sandwich.se
-        else:
-            output = pipeline.run(data, weights)
-            se = jnp.full_like(output.estimates, jnp.nan)
         if job.variance == "bootstrap":
             # A stream that no `split` or small `fold_in` in a user's draw can also reach.
             stream = jax.random.fold_in(key, 2**32 - 1)
             keys = jax.random.split(stream, self.draws or default_draws(pipeline.model._costly))
-            se = spread(
-                lax.map(lambda k: pipeline.run(data, resample(k, weights, groups)).estimates, keys)
+            draws = lax.map(
+                lambda k: pipeline.run(data, resample(k, weights, groups)).estimates, keys
             )
-        status = jnp.stack([effect.status for effect in output.effects])
-        if job.variance is not None:
-            status = first_failure(status, require(jnp.isfinite(se), Status.NO_VARIANCE))
+            output, se = pipeline.run(data, weights), spread(draws)
+        else:
+            sandwich, output = pipeline.linearise(
+                data, weights, groups, hold_scores=job.variance == "fixed"
+            )
+            se = sandwich.se
+        status = first_failure(_statuses(output), require(jnp.isfinite(se), Status.NO_VARIANCE))
         return Cells(output.estimates, se, status), output.fit.score
+
+
+def _batchable(jobs: tuple[ModelJob, ...]) -> list[list[ModelJob]]:
+    """Jobs that differ in their scores alone, and need no variance, go together."""
+    batches: dict[object, list[ModelJob]] = {}
+    for job in jobs:
+        batches.setdefault(job.pipeline.recipes if job.variance is None else job.cells, []).append(
+            job
+        )
+    return list(batches.values())
+
+
+def _run_together(jobs: list[ModelJob], data: Data, weights: Array) -> list[tuple[Cells, Array]]:
+    """A vmap over the methods compiles their estimators once, and fits each outcome model once."""
+    fits = [job.pipeline.fit(data, weights) for job in jobs]
+
+    def finish(scores: Scores) -> Cells:
+        output = jobs[0].pipeline.finish(scores, data, weights)
+        return Cells(output.estimates, jnp.full_like(output.estimates, jnp.nan), _statuses(output))
+
+    stacked = Scores(*(jnp.stack([getattr(fit, name) for fit in fits]) for name in Scores._fields))
+    cells = jax.vmap(finish)(stacked)
+    return [(Cells(*(part[k] for part in cells)), fit.score) for k, fit in enumerate(fits)]
+
+
+def _statuses(output: Output) -> Array:
+    return jnp.stack([effect.status for effect in output.effects])
 
 
 def _run_function(job: FunctionJob, columns: Columns) -> Cells:
@@ -133,7 +164,8 @@ def _run_function(job: FunctionJob, columns: Columns) -> Cells:
     values = {"se": jnp.nan, "status": 0} | result
     if set(values) != set(Cells._fields) or any(jnp.ndim(value) for value in values.values()):
         raise DataError(
-            "An analysis function must return one number, or (estimate, se), or (estimate, se, status)."
+            "An analysis function must return one number, or (estimate, se), or "
+            "(estimate, se, status)."
         )
     estimate, se = (jnp.asarray(values[name], float)[None] for name in ("estimate", "se"))
     status = first_failure(

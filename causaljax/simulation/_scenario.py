@@ -48,7 +48,7 @@ class Scenario:
         def draw(root: Array, number: Array, values: dict[str, Array]) -> Columns:
             return self._columns(replicate_key(root, n, number), n, values)
 
-        program = jax.jit(draw, compiler_options=_runtime.compiler_options(once=True))
+        program = jax.jit(draw, compiler_options=_runtime.compiler_options("brief"))
         values = {**self.parameters, **(parameters or {})}
         return pd.DataFrame(jax.device_get(program(root_key(seed), replicate, values)))
 
@@ -89,6 +89,7 @@ def replicate_key(root: Array, n: int, replicate: Array) -> Array:
 def column(columns: Mapping[str, Any], name: Any) -> Any:
     if name not in columns:
         raise DataError(
-            f"The scenario has no column {name!r}.{suggestion(name, columns)} It draws {listing(columns, 20)}."
+            f"The scenario has no column {name!r}.{suggestion(name, columns)} "
+            f"It draws {listing(columns, 20)}."
         )
     return columns[name]

@@ -79,8 +79,20 @@ def simulate(
         check_between("memory", memory, 0, float("inf"))
     pool = as_executor(executor)
     experiment, layout = Request(
-        *(scenario, methods, targets(estimands, estimators), as_list(n, "n"), grid or {}),
-        *(outcome_model, family, scale, variance, weights, cluster, draws, level, seed),
+        scenario,
+        methods,
+        targets(estimands, estimators),
+        as_list(n, "n"),
+        grid or {},
+        outcome_model,
+        family,
+        scale,
+        variance,
+        weights,
+        cluster,
+        draws,
+        level,
+        seed,
     ).plan()
     runner, replicates = Runner(experiment, seed, batch_size, memory), int(replicates)
 
@@ -108,7 +120,8 @@ def simulate(
             folder.finish(study.replicates, study.summary())
     if failed := np.count_nonzero(study.replicates.status):
         warn(
-            f"{failed:,} of {len(study.replicates):,} estimates failed, and the summary leaves them "
+            f"{failed:,} of {len(study.replicates):,} estimates failed, and the summary "
+            "leaves them "
             "out. See study.failures()."
         )
     return study

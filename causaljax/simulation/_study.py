@@ -41,7 +41,7 @@ class Study(Reported):
 
     def summary(self) -> pd.DataFrame:
         """The performance measures, over the replicates that did not fail; `sd` is the empirical SE."""
-        layout, records = self._layout, []
+        layout, records = self._layout, list[dict[str, Any]]()
         keys = [*layout.keys(0), *LABELS]
         positions = self.replicates.groupby(keys, sort=False).indices
         estimate, se, status = (
@@ -49,14 +49,12 @@ class Study(Reported):
         )
         for k, setting in enumerate(layout.settings):
             for cell, truth in zip(layout.cells, setting["truth"], strict=True):
-                record = layout.keys(k) | {label: cell[label] for label in LABELS}
+                record: dict[str, Any] = layout.keys(k) | {label: cell[label] for label in LABELS}
                 rows = np.asarray(positions.get(tuple(record.values()), []), int)
                 good = rows[status[rows] == 0]
                 record |= {"replicates": len(rows), "failed": len(rows) - len(good)}
-                record["truth"] = np.nan if truth is None else truth
-                records.append(
-                    record | measure(estimate[good], se[good], record["truth"], layout.level)
-                )
+                record["truth"] = known = np.nan if truth is None else truth
+                records.append(record | measure(estimate[good], se[good], known, layout.level))
         return pd.DataFrame(records)
 
     def failures(self) -> pd.DataFrame:

@@ -43,8 +43,7 @@ def minimize_constrained(
         return jnp.diag(mask) - total if simplex else jnp.diag(mask)
 
     def face_hessian(params: Array, free: Array) -> Array:
-        result: Array = face(free) @ jax.jacfwd(scaled)(params) @ face(free)
-        return result
+        return face(free) @ jax.jacfwd(scaled)(params) @ face(free)
 
     tolerance, floor = precision(like, 0.8), precision(like, 0.65)
 
@@ -92,7 +91,6 @@ def minimize_constrained(
         directions = jnp.where((pivots > floor)[:, None], lower @ face(free), 0)
         spanned = directions @ directions.T + jnp.diag(pivots <= floor)
         along = directions.T @ jnp.linalg.solve(spanned, directions)
-        result: Array = along @ scaled(params) + (params - along @ params)
-        return result
+        return along @ scaled(params) + (params - along @ params)
 
     return implicit(on_face, search, like)

@@ -44,10 +44,7 @@ def solve_gmm(
     def hessian(params: Array, _: Point) -> Array:
         full = jax.hessian(saddle)(with_multipliers(params))
         cross = full[width:, :width]
-        schur: Array = full[:width, :width] - cross.T @ jnp.linalg.solve(
-            full[width:, width:], cross
-        )
-        return schur
+        return full[:width, :width] - cross.T @ jnp.linalg.solve(full[width:, width:], cross)
 
     def solve() -> Solution:
         params, status = minimize(evaluate, hessian, init, accuracy=0.62)

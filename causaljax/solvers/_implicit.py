@@ -25,8 +25,7 @@ def implicit(
         return params, status.astype(params.dtype)  # custom_root carries floats only
 
     def solve_linear(linear: Callable[[Array], Array], right: Array) -> Array:
-        result: Array = jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(like)), right)
-        return result
+        return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(like)), right)
 
     root, status = lax.custom_root(equations, jnp.zeros_like(like), run, solve_linear, has_aux=True)
     return Solution(root, lax.stop_gradient(status).astype(jnp.int32))

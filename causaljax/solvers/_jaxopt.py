@@ -23,5 +23,4 @@ def iterate(
     This is jaxopt's loop without `IterativeSolver.run`, which compiles each update twice and
     adds derivatives that work in reverse mode only.
     """
-    final: State = loop.while_loop(lambda s: ~until(s), update, state, maxiter=most, jit=True)
-    return final
+    return loop.while_loop(lambda s: ~until(s), update, state, maxiter=most, jit=True)

@@ -13,9 +13,27 @@ def precision(like: Array, power: float) -> float:
     return float(float(jnp.finfo(like.dtype).eps) ** power)
 
 
+def order_keys(values: Array) -> Array:
+    """Integers that sort as non-negative `values` do. Their reductions vectorise; floats' do not."""
+    return lax.bitcast_convert_type(values, jnp.dtype(f"int{8 * values.dtype.itemsize}"))
+
+
+def largest_magnitude(values: Array) -> Array:
+    return lax.bitcast_convert_type(order_keys(jnp.abs(values)).max(), values.dtype)
+
+
 def gram(columns: Array, weights: Array) -> Array:
     """Σᵢ wᵢ zᵢzᵢ′ for columns stored as (p, n), with rows along the fast axis."""
-    return jnp.matmul(columns * weights[None], columns.T, precision="highest")
+
+    def at_once() -> Array:
+        return jnp.matmul(columns * weights[None], columns.T, precision="highest")
+
+    def by_column() -> Array:
+        return lax.map(lambda column: columns @ (column * weights), columns)
+
+    # While the columns fit in a CPU's cache, packing them for a matrix product does not pay.
+    narrow = len(columns) <= 12 and 256 <= columns.shape[1] <= 4096
+    return lax.platform_dependent(cpu=by_column, default=at_once) if narrow else at_once()
 
 
 def eliminate(matrix: Array, floor: Array | float) -> tuple[Array, Array]:
@@ -70,15 +88,14 @@ def whiten(x: Array, share: Array) -> Basis:
 
     class Pass(NamedTuple):
         transform: Array
-        columns: Array
-        sizes: Array
         kept: Array
         settled: Array
 
-    def refine(state: Pass) -> Pass:
-        products = gram(state.columns, share)
+    def apply(transform: Array) -> Array:
+        return jnp.matmul(transform, x.T, precision="highest")
+
+    def refine(state: Pass, products: Array) -> Pass:
         norms = jnp.sqrt(jnp.diagonal(products))
-        sizes = jnp.where(state.sizes < 0, norms, state.sizes)
         noise = precision(x, 0.8) * (jnp.abs(state.transform) @ sizes)
         kept = state.kept & ~(norms <= noise)
         unit = jnp.where(kept, 1 / norms, 0)
@@ -88,18 +105,16 @@ def whiten(x: Array, share: Array) -> Basis:
             jnp.where(pivots > floor, lax.rsqrt(pivots), 1), jnp.where(kept, unit, 1)
         )
         transform = jnp.matmul(step, state.transform, precision="highest")
-        columns = jnp.matmul(jnp.where(kept[:, None], transform, 0), x.T, precision="highest")
-        return Pass(transform, columns, sizes, kept, ~jnp.any(kept & (pivots <= floor)))
+        return Pass(transform, kept, ~jnp.any(kept & (pivots <= floor)))
 
-    unmeasured = jnp.full(width, -1, x.dtype)
-    start = Pass(
-        jnp.eye(width, dtype=x.dtype), x.T, unmeasured, jnp.ones(width, bool), jnp.array(False)
+    raw = gram(x.T, share)
+    sizes = jnp.sqrt(jnp.diagonal(raw))
+    start = Pass(jnp.eye(width, dtype=x.dtype), jnp.ones(width, bool), jnp.array(False))
+    final = iterate(
+        lambda state: refine(state, gram(apply(state.transform), share)),
+        refine(start, raw),
+        until=lambda state: state.settled,
+        most=12,
     )
-    final = iterate(refine, start, until=lambda state: state.settled, most=12)
-    rows = final.kept[:, None]
-    return Basis(
-        jnp.where(rows, final.transform, 0),
-        final.columns,
-        final.kept,
-        jnp.where(rows, 0, final.transform),
-    )
+    transform = jnp.where(final.kept[:, None], final.transform, 0)
+    return Basis(transform, apply(transform), final.kept, final.transform - transform)

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from causaljax.solvers._jaxopt import iterate
-from causaljax.solvers._linalg import positive_inverse, precision
+from causaljax.solvers._linalg import largest_magnitude, positive_inverse, precision
 from causaljax.solvers._status import Solution, Status, require
 
 Tree = TypeVar("Tree")
 
-# A step's `move` is the largest change in the index, relative to _REACH + |index|.
+# A step's `move` is the largest change in position, relative to _REACH + |position|.
 _REACH = 4.0
 _LOCAL_MOVE = 0.25  # within this a Hessian still describes the objective
 _NEAR_MOVE = 0.03  # from this near, one Hessian is enough to finish
@@ -24,12 +24,12 @@ _SINGULAR_ROUNDS = 8  # curvature that vanishes this often is not a passing acci
 class Point(NamedTuple):
     """The objective at some parameters, which should be scaled to order one.
 
-    `index` holds the quantities that no step may move far, such as the rows' logits. A convex
+    `position` holds the quantities that no step may move far, such as the rows' logits. A convex
     objective may leave out `value`: its slope is enough, and saves a logarithm for each row.
     """
 
     gradient: Array
-    index: Array
+    position: Array
     value: Array | None = None
 
 
@@ -45,8 +45,7 @@ class _State(NamedTuple):
 
 
 def select(condition: Array, new: Tree, old: Tree) -> Tree:
-    chosen: Tree = jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
-    return chosen
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
 
 
 def descends(old: Point, new: Point, direction: Array, length: Array, local: Array) -> Array:
@@ -89,7 +88,7 @@ def minimize(
         direction = -state.inverse @ old.gradient
         params = state.params + state.length * direction
         new = evaluate(params)
-        move = jnp.max(jnp.abs(new.index - old.index) / (_REACH + jnp.abs(old.index)))
+        move = largest_magnitude((new.position - old.position) / (_REACH + jnp.abs(old.position)))
         accepted = (move <= 1) & descends(old, new, direction, state.length, move <= _LOCAL_MOVE)
 
         inverse = _secant_update(
@@ -131,8 +130,7 @@ def minimize(
 
     def one_round(state: _State) -> _State:
         state = iterate(step, state, until=lambda s: s.stale | s.converged, most=20)
-        refreshed: _State = lax.cond(state.converged, lambda s: s, refresh, state)
-        return refreshed
+        return lax.cond(state.converged, lambda s: s, refresh, state)
 
     start = _State(
         params=init,

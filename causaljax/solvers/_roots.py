@@ -82,5 +82,4 @@ def _equilibrate(matrix: Array) -> tuple[Array, Array]:
         return scales[0] / jnp.sqrt(scaled.max(axis=1)), scales[1] / jnp.sqrt(scaled.max(axis=0))
 
     ones = jnp.ones(len(matrix), matrix.dtype)
-    scales: tuple[Array, Array] = jax.lax.fori_loop(0, 10, balance, (ones, ones))
-    return scales
+    return jax.lax.fori_loop(0, 10, balance, (ones, ones))
