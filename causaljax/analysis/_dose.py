@@ -99,6 +99,7 @@ class DoseResult(Weighted):
         roles, balance = self._rows.roles, self.balance()
         facts = {
             "Dose model": "Gaussian, " + self._model._label.replace("logistic", "linear"),
+            "Level": f"{100 * self._level:g}%",
             "Outcome family": self._pipeline.family,
             "Variance": self._uncertainty.describe(),
             **self._row_facts(),
@@ -108,7 +109,7 @@ class DoseResult(Weighted):
             _advice.on_dose_weights(self._rows.weights(), self._row_weights),
             _advice.on_balance(balance.correlation_after, "correlation"),
         )
-        title = f"Dose-response of {roles.outcome} to {roles.treatment}, {100 * self._level:g}% intervals"
+        title = f"Response of {roles.outcome} to the dose {roles.treatment}"
         return Report(title, self.to_frame().reset_index(), facts, tuple(filter(None, advice)))
 
 

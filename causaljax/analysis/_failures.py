@@ -143,7 +143,7 @@ def raise_for_effect(problem: Problem, recipe: Recipe, logit: Floats, effect: An
 
 
 def raise_for_tiny_arms(problem: Problem) -> None:
-    """One row, or one cluster, always equals its arm's mean, so its variance would look like zero."""
+    """A lone row, or cluster, equals its arm's mean, so its variance would look like zero."""
     groups = problem.rows.groups()
     units, unit = (np.arange(len(problem.t)), "row") if groups is None else (groups, "cluster")
     for arm, name in enumerate(("control", "treated")):

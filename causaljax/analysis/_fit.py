@@ -44,7 +44,7 @@ class PropensityFit(Weighted):
 
     @property
     def coef(self) -> "pd.Series[float] | pd.DataFrame":
-        """Coefficients by column; for an ensemble, by candidate; for `dim` > 1, one column an index."""
+        """By column, or by candidate for an ensemble. For `dim` > 1, a column for each index."""
         return self._by_name(self._part("coef", "coefficients"))
 
     @property
@@ -208,5 +208,6 @@ class PropensityFit(Weighted):
         table = None
         if hasattr(self.details, "coef"):
             table = pd.DataFrame(self.coef).rename_axis("term").reset_index()
-        title = f"Propensity score of {self._rows.roles.treatment}, weighted for the {estimand_name(self._estimand)}"
+        treatment, estimand = self._rows.roles.treatment, estimand_name(self._estimand)
+        title = f"Propensity score of {treatment}, weighted for the {estimand}"
         return Report(title, table, *self._diagnose())

@@ -77,7 +77,7 @@ class _Text:
 def convert(
     table: pd.DataFrame, identifier: str | None, decimal: str | None, semicolons: bool
 ) -> pd.DataFrame:
-    """Columns whose text is all numbers become numbers. The analysis refuses those that nearly are."""
+    """Text that is all numbers becomes numbers. The analysis refuses text that nearly is."""
     texts = {
         name: _Text(column)
         for name, column in table.items()

@@ -14,7 +14,7 @@ from causaljax.effects._estimands import Effect, Sample, as_sample
 from causaljax.propensity._families import GAUSSIAN, regress
 from causaljax.propensity._inputs import as_float
 from causaljax.propensity._tilts import Estimand, target_arm
-from causaljax.solvers._linalg import precision
+from causaljax.solvers._linalg import precision, whiten
 from causaljax.solvers._status import first_failure
 
 ESTIMANDS = ("ATE", "ATT", "ATC")
@@ -81,21 +81,25 @@ def _arm_mean(
 
     # The linear representation: a regression on the scores, plus the matched residuals. The
     # scores act through the regression alone, since the matches move with them.
-    fit = regress(_polynomial(points), fixed(sample.y), fixed(donors), GAUSSIAN)
-    linear = (target @ fit.natural + weight @ (sample.y - fixed(fit.natural))) / target.sum()
-    if len(scores) > 1:
-        return linear, weight, fit.status
-    plain = weight @ sample.y / target.sum()
-    return fixed(plain) + (linear - fixed(linear)), weight, fit.status
+    terms = _polynomial(points)
+    fit = regress(terms, fixed(sample.y), fixed(donors), GAUSSIAN)
+    residual = sample.y - fixed(fit.natural)
+    corrected = (target @ fit.natural + weight @ residual) / target.sum()
+    mean = corrected if len(scores) > 1 else weight @ sample.y / target.sum()
+
+    # A donor in a sparse region is used often and pulls the regression to itself, so its own
+    # residual would hide just the variance that matters. Its leave-one-out residual does not.
+    mass = fixed(donors / donors.sum())
+    leverage = mass * jnp.sum(whiten(terms, mass).columns ** 2, axis=0)
+    hidden = fixed(residual) * leverage / jnp.maximum(1 - leverage, precision(mass, 0.25))
+    linear = corrected + (weight - fixed(weight)) @ hidden / fixed(target.sum())
+    return fixed(mean) + (linear - fixed(linear)), weight, fit.status
 
 
 def _polynomial(points: Array) -> Array:
-    """Terms up to the fourth degree in one score, or the third in two, with tails compressed."""
+    """Terms up to the third degree in the scores, with their tails compressed."""
     soft = jnp.arcsinh(points / 2)
-    degree = 4 if len(points) == 1 else 3
-    powers = [
-        p for p in itertools.product(range(degree + 1), repeat=len(points)) if sum(p) <= degree
-    ]
+    powers = [p for p in itertools.product(range(4), repeat=len(points)) if sum(p) <= 3]
     terms = [
         jnp.prod(jnp.stack([s**k for s, k in zip(soft, p, strict=True)]), axis=0)
         for p in sorted(powers, key=sum)

@@ -1,4 +1,4 @@
-"""Frozen specifications that bind terms and options to a method, and the pipeline that runs them."""
+"""Specifications that bind terms and options to a method, and the pipeline that runs them."""
 
 from causaljax.models._custom import Custom
 from causaljax.models._ensembles import Integrated, ModelAverage

@@ -18,6 +18,7 @@ from causaljax.propensity import gaussian_integrated, gaussian_model_average
 from causaljax.propensity._ensembles import (
     CONSTRAINTS,
     CRITERIA,
+    EnsembleFit,
     average_fits,
     integrate_fits,
     mixture_logit,
@@ -44,6 +45,9 @@ class Ensemble(Model):
         self._set("candidates", tuple(given))
 
     @abc.abstractmethod
+    def _join(self, fits: list[Any], t: Array, weights: Array) -> EnsembleFit: ...
+
+    @abc.abstractmethod
     def _combine(self, coef: Array, logits: Array) -> Array: ...
 
     @property
@@ -59,8 +63,8 @@ class Ensemble(Model):
             self, candidates=[c._for_estimand(estimand) for c in self.candidates]
         )
 
-    def _fit_candidates(self, matrices: Matrices, t: Array, weights: Array) -> list[Any]:
-        return [candidate._fit(matrices, t, weights) for candidate in self.candidates]
+    def _fit(self, matrices: Matrices, t: Array, weights: Array) -> Any:
+        return fit_once(self, matrices, t, weights, {})
 
     def _predict(self, fit: Any, matrices: Matrices) -> Array:
         pairs = zip(self.candidates, fit.candidates, strict=True)
@@ -96,10 +100,8 @@ class Integrated(Ensemble):
     def _sandwich_holds(self) -> bool:
         return self.constraint is None
 
-    def _fit(self, matrices: Matrices, t: Array, weights: Array) -> Any:
-        return integrate_fits(
-            self._fit_candidates(matrices, t, weights), t, weights, self.constraint
-        )
+    def _join(self, fits: list[Any], t: Array, weights: Array) -> EnsembleFit:
+        return integrate_fits(fits, t, weights, self.constraint)
 
     def _combine(self, coef: Array, logits: Array) -> Array:
         return coef @ logits
@@ -133,8 +135,8 @@ class ModelAverage(Ensemble):
     def _sandwich_holds(self) -> bool:
         return False
 
-    def _fit(self, matrices: Matrices, t: Array, weights: Array) -> Any:
-        return average_fits(self._fit_candidates(matrices, t, weights), t, weights, self.criterion)
+    def _join(self, fits: list[Any], t: Array, weights: Array) -> EnsembleFit:
+        return average_fits(fits, t, weights, self.criterion)
 
     def _combine(self, coef: Array, logits: Array) -> Array:
         return mixture_logit(logits, jnp.log(coef))
@@ -142,3 +144,16 @@ class ModelAverage(Ensemble):
     def _fit_density(self, matrices: Matrices, t: Array, weights: Array) -> DensityFit:
         xs = self._gaussian_designs(matrices)
         return gaussian_model_average(xs, t, weights=weights, criterion=self.criterion)
+
+
+def fit_once(
+    model: Model, matrices: Matrices, t: Array, weights: Array, fits: dict[Model, Any]
+) -> Any:
+    """The model's fit, reusing and adding to `fits`: the compiler does not merge equal solves."""
+    if model not in fits:
+        if isinstance(model, Ensemble):
+            candidates = [fit_once(c, matrices, t, weights, fits) for c in model.candidates]
+            fits[model] = model._join(candidates, t, weights)
+        else:
+            fits[model] = model._fit(matrices, t, weights)
+    return fits[model]

@@ -1,13 +1,13 @@
 """From arrays to estimates: the one function behind both `estimate` and `simulate`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from causaljax import effects
-from causaljax.effects._estimands import with_status
+from causaljax.effects._estimands import Effect, with_status
 from causaljax.inference._sandwich import Sandwich, sandwich_with_extras
 from causaljax.models._model import Model
 from causaljax.models._recipe import Data, Recipe
@@ -39,8 +39,17 @@ class Pipeline:
         return self.model._fit(data.matrices, data.t, weights)
 
     def finish(self, fit: Any, data: Data, weights: Array) -> Output:
-        found = [recipe.apply(fit.logit, data, weights) for recipe in self.recipes]
-        found = [with_status(effect, first_failure(fit.status, effect.status)) for effect in found]
+        computed: dict[Recipe, Effect] = {}
+        found = []
+        for recipe in self.recipes:
+            plain = replace(recipe, augmentation=False)
+            if plain not in computed:
+                effect = plain.apply(fit.logit, data, weights)
+                computed[plain] = with_status(effect, first_failure(fit.status, effect.status))
+            effect = computed[plain]
+            found.append(
+                effect._replace(estimate=effect.augmentation) if recipe.augmentation else effect
+            )
         return Output(jnp.array([effect.estimate for effect in found]), fit, tuple(found))
 
     def run(self, data: Data, weights: Array) -> Output:

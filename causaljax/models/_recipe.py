@@ -37,6 +37,7 @@ class Recipe:
     outcome: Design | None
     family: str
     scale: str
+    augmentation: bool  # report AIPW's augmentation term, not its estimate
 
     @property
     def designs(self) -> tuple[Design, ...]:
@@ -67,9 +68,7 @@ class Recipe:
             effect = function(
                 *arrays, data.matrices[self.outcome.key], family=self.family, **options
             )
-        return (
-            effect._replace(estimate=effect.augmentation) if estimator == "augmentation" else effect
-        )
+        return effect
 
     def _prognostic(
         self, logit: Array, data: Data, weights: Array
@@ -110,7 +109,10 @@ def make_recipe(
                 f"With supplied scores, {estimator} needs outcome_model: name its terms."
             )
         outcome = Design(terms)
-    return Recipe(estimand, estimator, outcome, family, scale)
+    augmentation = estimator == "augmentation"
+    return Recipe(
+        estimand, "aipw" if augmentation else estimator, outcome, family, scale, augmentation
+    )
 
 
 def choose_variance(variance: str, model: Model, estimator: Estimator | None = None) -> str:

@@ -27,12 +27,12 @@ def _uniforms(key: Array, count: int, n: int) -> Array:
     if words.dtype == jnp.uint32:  # 64-bit arithmetic is off
         return jax.random.uniform(key, (count, n), minval=2**-25)
     halves = jnp.concatenate([words >> 32, words])[:count].astype(jnp.uint32)
-    # The barrier stops the compiler from hashing again inside every consumer.
-    return (lax.optimization_barrier(halves).astype(float) + 0.5) / 2**32
+    return (halves.astype(float) + 0.5) / 2**32
 
 
 def _normals(uniforms: Array) -> Array:
-    return lax.optimization_barrier(2**0.5 * lax.erf_inv(2 * uniforms - 1))
+    # A loop stores its results; inline, the compiler would invert again at every use.
+    return lax.map(lambda row: 2**0.5 * lax.erf_inv(2 * row - 1), uniforms)
 
 
 def _combine(coefficients: Sequence[float], terms: Sequence[Any]) -> Any:

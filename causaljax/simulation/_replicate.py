@@ -13,7 +13,8 @@ from jax import Array, lax
 from causaljax._errors import DataError
 from causaljax.inference._bootstrap import default_draws, resample, spread
 from causaljax.inference._sandwich import cluster_codes
-from causaljax.models._model import Scores
+from causaljax.models._ensembles import fit_once
+from causaljax.models._model import Model, Scores
 from causaljax.models._pipeline import Output, Pipeline
 from causaljax.models._recipe import Data
 from causaljax.propensity._tilts import Estimand
@@ -83,9 +84,10 @@ class Experiment:
 
         found: dict[tuple[int, ...], Cells] = {}
         scores: dict[str, Array] = {}
+        fits: dict[Model, Any] = {}
         for jobs in _batchable(self.models):
             if jobs[0].variance is None:
-                results = _run_together(jobs, data, weights)
+                results = _run_together(jobs, data, weights, fits)
             else:
                 results = [self._run_with_variance(jobs[0], data, weights, groups, key)]
             for job, (cells, score) in zip(jobs, results, strict=True):
@@ -129,9 +131,11 @@ def _batchable(jobs: tuple[ModelJob, ...]) -> list[list[ModelJob]]:
     return list(batches.values())
 
 
-def _run_together(jobs: list[ModelJob], data: Data, weights: Array) -> list[tuple[Cells, Array]]:
+def _run_together(
+    jobs: list[ModelJob], data: Data, weights: Array, shared: dict[Model, Any]
+) -> list[tuple[Cells, Array]]:
     """A vmap over the methods compiles their estimators once, and fits each outcome model once."""
-    fits = [job.pipeline.fit(data, weights) for job in jobs]
+    fits = [fit_once(job.pipeline.model, data.matrices, data.t, weights, shared) for job in jobs]
 
     def finish(scores: Scores) -> Cells:
         output = jobs[0].pipeline.finish(scores, data, weights)

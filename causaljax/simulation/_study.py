@@ -40,7 +40,7 @@ class Study(Reported):
         return len(self.replicates) == self._requested * len(layout.settings) * len(layout.cells)
 
     def summary(self) -> pd.DataFrame:
-        """The performance measures, over the replicates that did not fail; `sd` is the empirical SE."""
+        """Performance over the replicates that did not fail; `sd` is the empirical SE."""
         layout, records = self._layout, list[dict[str, Any]]()
         keys = [*layout.keys(0), *LABELS]
         positions = self.replicates.groupby(keys, sort=False).indices

@@ -14,7 +14,7 @@ def precision(like: Array, power: float) -> float:
 
 
 def order_keys(values: Array) -> Array:
-    """Integers that sort as non-negative `values` do. Their reductions vectorise; floats' do not."""
+    """Integers that sort as non-negative `values` do, and whose maximum is faster to find."""
     return lax.bitcast_convert_type(values, jnp.dtype(f"int{8 * values.dtype.itemsize}"))
 
 

@@ -1,0 +1,1 @@
+"""Speed, memory and statistical measurements. Run them with `python -m benchmarks`."""

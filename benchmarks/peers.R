@@ -1,0 +1,55 @@
+# Times one job in the R packages on the CSV files given. Prints seconds for each file.
+# Usage: Rscript peers.R JOB FILE...   Exits with status 3 if a package is not installed.
+arguments <- commandArgs(trailingOnly = TRUE)
+all_terms <- t ~ x1 + x2 + x3 + x4 + x5 + x6 + x7 + x8 + x9 + x10
+confounders <- t ~ x1 + x2 + x3 + x4
+squares <- update(confounders, ~ . + I(x2^2) + I(x4^2))
+cubes <- update(squares, ~ . + I(x2^3) + I(x4^3) + x1:x2)
+draws <- 50
+
+boost <- function(d) {
+  twang::ps(confounders, d, estimand = "ATE", stop.method = "ks.mean", verbose = FALSE)
+}
+balance <- function(terms, d) CBPS::CBPS(terms, d, ATT = 0, method = "exact")
+reduce <- function(d) {
+  start <- matrix(c(1, runif(4, -0.5, 0), 1, runif(4, -0.5, 0)), 5)
+  x <- cbind(1, as.matrix(d[paste0("x", 1:4)]))
+  # It often ends in NA or an error, as in the paper. The time it took still counts.
+  try(SDRcausal::ipw.ate(x, d$y, d$t, start, verbose = FALSE), silent = TRUE)
+}
+integrate_models <- function(d) {
+  logits <- sapply(c(t ~ x2 + x3 + x4, t ~ x1 * x2, t ~ x2 * x4), function(terms) {
+    predict(glm(terms, binomial, d))
+  })
+  glm(d$t ~ 0 + logits, binomial)
+}
+
+jobs <- list(
+  twang = list(needs = "twang", per = 1, run = boost),
+  bootstrap = list(needs = "PSweight", per = draws, run = function(d) {
+    PSweight::PSweight(all_terms, yname = "y", data = d, weight = "overlap",
+                       bootstrap = TRUE, R = draws)
+  }),
+  # The propensity fits alone: drawing the data and the estimators are not charged to R.
+  study = list(needs = c("CBPS", "twang", "SDRcausal"), per = 1, run = function(d) {
+    glm(all_terms, binomial, d)
+    balance(squares, d)
+    balance(cubes, d)
+    boost(d)
+    reduce(d)
+    integrate_models(d)
+  })
+)
+
+job <- jobs[[arguments[1]]]
+present <- suppressMessages(sapply(job$needs, requireNamespace, quietly = TRUE))
+if (!all(present)) {
+  cat(job$needs[!present], sep = ", ")
+  quit(status = 3)
+}
+set.seed(0)
+for (file in arguments[-1]) {
+  d <- read.csv(file)
+  seconds <- system.time(capture.output(suppressMessages(suppressWarnings(job$run(d)))))
+  cat(seconds[["elapsed"]] / job$per, "\n")
+}

@@ -1,0 +1,71 @@
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import causaljax as cj
+
+ROOT = Path(__file__).parents[1]
+LALONDE_TERMS = "age + educ + C(race) + married + nodegree + re74 + re75"
+PAPER_TRUE_TERMS = "x1 + x2 + x3 + x4 + x5 + x6 + x7 + x1:x3 + x2:x4 + x4:x5 + x5:x6 + I(x2**2)"
+
+
+def reference(name):
+    return json.loads((ROOT / "tests" / "reference" / name).read_text())
+
+
+def arrays(seed=0, n=300):
+    """An intercept and three covariates, a treatment that is not quite logistic, an outcome."""
+    random = np.random.default_rng(seed)
+    x = np.column_stack([np.ones(n), random.normal(size=(n, 2)), random.integers(0, 2, n)])
+    logit = x @ [-0.4, 0.7, -0.5, 0.5] + 0.2 * x[:, 1] * x[:, 2]
+    t = (random.uniform(size=n) < expit(logit)).astype(float)
+    return x, t, t * (1 + x[:, 1]) + x @ [1, 1, -1, 0.5] + random.normal(size=n)
+
+
+def frame(seed=0, n=300):
+    x, t, y = arrays(seed, n)
+    return pd.DataFrame({"t": t.astype(int), "y": y, "a": x[:, 1], "b": x[:, 2], "c": x[:, 3]})
+
+
+def linear_logit(params, x):
+    return x @ params
+
+
+def every_model(names=("a", "b", "c")):
+    """One of each kind, small enough to be quick."""
+    names = list(names)
+    candidates = [cj.GLM([n for n in names if n != "b"]), cj.GLM(["b"])]
+    return {
+        "glm": cj.GLM(names),
+        "cbps": cj.CBPS(names),
+        "bcart": cj.BoostedCART(names, n_trees=200, shrinkage=0.05),
+        "liu": cj.Semiparametric(names),
+        "integrated": cj.Integrated(candidates),
+        "average": cj.ModelAverage(candidates),
+    }
+
+
+def run(data, model, **options):
+    """An analysis of `frame()`, with no bootstrap unless one is asked for."""
+    slow = not isinstance(model, str) and not model._sandwich_holds
+    options = {"variance": "fixed" if slow else "auto", "progress": False} | options
+    return cj.estimate(data, "t", "y", model, **options)
+
+
+def assert_same(first, second, tolerance=1e-8):
+    np.testing.assert_allclose([first.estimate, first.se], [second.estimate, second.se], rtol=tolerance)
+
+
+def draw_simple(key, n, strength=0.6):
+    """Every effect is 1. x1 and x2 confound; x3 affects the outcome alone."""
+    x1, x2, x3, noise = jax.random.normal(key, (4, n))
+    e = jax.nn.sigmoid(strength * (x1 - x2) - 0.3)
+    t = jax.random.bernoulli(jax.random.fold_in(key, 1), e)
+    return {"t": t, "y": (1 + x3) * t + x1 - 0.5 * x2 + x3 + noise, "e": e, "x1": x1, "x2": x2, "x3": x3}
+
+
+SIMPLE = cj.Scenario(draw_simple, 1.0)

@@ -1,0 +1,150 @@
+"""What every propensity method and every estimator promises, as a function of arrays."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import causaljax as cj
+from causaljax import effects, propensity
+from tests.helpers import arrays, linear_logit
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def candidates(x):
+    return [x[:, :2], x[:, (0, 2, 3)]]
+
+
+def scored(fit_scores):
+    def analysis(x, t, y, w):
+        fit = fit_scores(x, t, w)
+        return effects.ipw(fit.logit, t, y, estimand="ATO", weights=w).estimate, fit.status
+
+    return analysis
+
+
+def estimated(estimator, outcome_model=False, binary=False, **options):
+    def analysis(x, t, y, w):
+        y = (y > 1).astype(y.dtype) if binary else y
+        logit = x @ jnp.array([-0.4, 0.7, -0.5, 0.5], x.dtype)
+        effect = estimator(logit, t, y, *([x] if outcome_model else []), weights=w, **options)
+        return effect.estimate, effect.status
+
+    return analysis
+
+
+def dosed(x, t, y, w):
+    dose = t + x[:, 1] * x[:, 2] / 4
+    fit = propensity.gaussian_model_average(candidates(x), dose, weights=w, criterion="aic")
+    curve = effects.dose_response(fit.log_density, dose, y, jnp.stack([x[:, 0], dose], 1), weights=w)
+    return curve.coef[1], curve.status
+
+
+def squared_too(x):
+    return jnp.concatenate([x, x[:, 1:2] ** 2], axis=1)
+
+
+SMOOTH = {
+    "logit": scored(lambda x, t, w: propensity.glm(x, t, weights=w)),
+    "probit": scored(lambda x, t, w: propensity.glm(x, t, weights=w, link="probit")),
+    "cloglog": scored(lambda x, t, w: propensity.glm(x, t, weights=w, link="cloglog")),
+    "exact": scored(lambda x, t, w: propensity.cbps(x, t, weights=w)),
+    "own_tilt": scored(lambda x, t, w: propensity.cbps(x, t, weights=w, balance_for=jnp.sqrt)),
+    "twostep": scored(lambda x, t, w: propensity.cbps(x, t, weights=w, method="twostep")),
+    "cue": scored(lambda x, t, w: propensity.cbps(x, t, weights=w, method="cue", balance=squared_too(x), score=False)),
+    "integrated": scored(lambda x, t, w: propensity.integrated(candidates(x), t, weights=w)),
+    "simplex": scored(lambda x, t, w: propensity.integrated(candidates(x), t, weights=w, constraint="simplex")),
+    "average": scored(lambda x, t, w: propensity.model_average(candidates(x), t, weights=w)),
+    "custom": scored(lambda x, t, w: propensity.custom(linear_logit, np.zeros(4), x, t, weights=w)),
+    "horvitz_thompson": estimated(effects.horvitz_thompson, estimand="ATC"),
+    "aipw": estimated(effects.aipw, True, estimand="ATEN"),
+    "bang_robins": estimated(effects.bang_robins, True, True, family="binomial", scale="log_odds_ratio"),
+    "dose": dosed,
+}
+STEPWISE = {
+    "bcart": scored(lambda x, t, w: propensity.boosted_cart(x[:, 1:], t, weights=w, n_trees=120, shrinkage=0.05)),
+    "liu": scored(lambda x, t, w: propensity.semiparametric(x[:, 1:], t, weights=w)),
+    "subclassification": estimated(effects.subclassification, estimand="ATT"),
+    "matching": estimated(effects.matching, matches=2),
+}
+EVERY = SMOOTH | STEPWISE
+N = 300
+
+
+def counts(seed):
+    """Integer weights, some zero, that sum to N: repeating the rows keeps the shapes."""
+    return np.random.default_rng(seed).multinomial(N, np.full(N, 1 / N)).astype(float)
+
+
+@pytest.fixture(autouse=True)
+def _compile_quickly():
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.mark.parametrize("name", EVERY)
+def test_contract(name, compilations):
+    analysis, batch = jax.jit(EVERY[name]), [(*arrays(seed), counts(seed)) for seed in range(3)]
+    value, status = analysis(*batch[0])
+    assert status == cj.Status.OK
+
+    compilations.clear()
+    looped = [float(analysis(*data)[0]) for data in batch]
+    assert not compilations
+
+    x, t, y, w = batch[0]
+    rows = np.repeat(np.arange(N), w.astype(int))
+    assert_allclose(analysis(x[rows], t[rows], y[rows], np.ones(N))[0], value, rtol=1e-8)
+
+    # One replicate that cannot be fitted spoils no other.
+    spoilt = (x, np.full(N, np.nan), y, w)
+    values, statuses = jax.jit(jax.vmap(analysis))(*map(np.stack, zip(*batch, spoilt, strict=True)))
+    assert_allclose(values[:3], looped, rtol=1e-9)
+    assert np.isnan(values[3])
+    assert statuses[3] != cj.Status.OK
+
+    single, status = analysis(*(part.astype(np.float32) for part in batch[0]))
+    assert (single.dtype, status) == (np.float32, cj.Status.OK)
+    assert_allclose(single, value, rtol=2e-3 if name in SMOOTH else 2e-2)
+
+    if name in SMOOTH:
+        check_derivatives(lambda x, w: analysis(x, t, y, w)[0], x, w + 0.5)
+
+
+def check_derivatives(function, x, w):
+    random = np.random.default_rng(1)
+    dx, dw, step = random.normal(size=x.shape) * [0, 1, 1, 1], random.normal(size=N), 1e-5
+    numeric = (function(x + step * dx, w + step * dw) - function(x - step * dx, w - step * dw)) / (2 * step)
+
+    @jax.jit
+    def both_modes(x, w):
+        by_x, by_w = jax.grad(function, (0, 1))(x, w)
+        return jnp.vdot(by_x, dx) + by_w @ dw, jax.jvp(function, (x, w), (dx, dw))[1]
+
+    assert_allclose(both_modes(x, w), float(numeric), rtol=2e-5)
+
+
+@pytest.mark.parametrize("name", ["exact", "twostep", "simplex", "aipw"])
+def test_second_derivatives(name):
+    x, t, y = arrays()
+    function = jax.jit(lambda power: SMOOTH[name](x, t, y, jnp.exp(power * x[:, 1]))[0])
+    numeric = (function(0.101) - 2 * function(0.1) + function(0.099)) / 1e-6
+    assert_allclose(jax.jit(jax.hessian(function))(0.1), numeric, rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["bcart", "liu", "subclassification"])
+def test_a_step_function_refuses_to_be_differentiated(name):
+    x, t, y = arrays()
+    with pytest.raises(TypeError, match="bootstrap"):
+        jax.jit(jax.grad(lambda x: STEPWISE[name](x, t, y, np.ones(N))[0])).trace(x)
+
+
+@pytest.mark.parametrize("name", EVERY)
+def test_the_batched_program_lowers_for_cuda_with_no_host_callback(name):
+    batch = [np.stack([part] * 2) for part in (*arrays(), np.ones(N))]
+    exported = jax.export.export(jax.jit(jax.vmap(EVERY[name])), platforms=["cuda"])(*batch)
+    assert exported.platforms == ("cuda",)
+    assert "callback" not in exported.mlir_module()
