@@ -43,11 +43,12 @@ def sandwich() -> None:
     paper = cj.scenarios.orihara()
     show(paper, {"true model": cj.GLM(TRUE_TERMS)}, estimands="ATO", n=1600, replicates=2000)
     for scenario, right, wrong, estimands in (
-        (paper, TRUE_TERMS, "x1 + x2 + x3 + x4", ["ATE", "ATT"]),
+        (SIMPLE, "x1 + x2", "I(np.tanh(2 * x1)) + I(x2 * (x2 > 0))", "ATE"),
+        (paper, TRUE_TERMS, "x1 + x2 + x3 + x4", ["ATE", "ATO"]),
         (cj.scenarios.kang_schafer("effect"), "z1 + z2 + z3 + z4", "x1 + x2 + x3 + x4", "ATE"),
     ):
         methods = {
-            f"{method}, {name}": cj.CBPS(terms, method=method)
+            f"{method}, {name}": cj.CBPS(terms, method=method, balance_for="ATE")
             for method in ("twostep", "cue")
             for name, terms in (("right", right), ("wrong", wrong))
         }
@@ -82,7 +83,7 @@ def ensembles() -> None:
 
 
 def subclasses() -> None:
-    estimators = [cj.Subclassification(5), cj.Subclassification(20)]
+    estimators = ["subclassification", cj.Subclassification(5)]
     options = {"n": 2000, "replicates": 500, "draws": 100}
     show(
         SIMPLE,

@@ -65,6 +65,8 @@ def check_between(option: str, value: object, low: float, high: float) -> None:
 
 def check_keywords(function: Callable[..., object], name: str, given: Iterable[str]) -> None:
     known = inspect.signature(function).parameters
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in known.values()):
+        return
     for keyword in given:
         if keyword not in known:
             raise TypeError(f"{name}() has no option {keyword!r}.{suggestion(keyword, known)}")

@@ -14,7 +14,11 @@ from hypothesis import HealthCheck, settings
 import causaljax as cj
 
 settings.register_profile(
-    "seeded", derandomize=True, deadline=None, max_examples=8, database=None,
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=8,
+    database=None,
     suppress_health_check=[HealthCheck.function_scoped_fixture],
 )
 settings.load_profile("seeded")

@@ -57,7 +57,9 @@ def run(data, model, **options):
 
 
 def assert_same(first, second, tolerance=1e-8):
-    np.testing.assert_allclose([first.estimate, first.se], [second.estimate, second.se], rtol=tolerance)
+    np.testing.assert_allclose(
+        [first.estimate, first.se], [second.estimate, second.se], rtol=tolerance
+    )
 
 
 def draw_simple(key, n, strength=0.6):
@@ -65,7 +67,14 @@ def draw_simple(key, n, strength=0.6):
     x1, x2, x3, noise = jax.random.normal(key, (4, n))
     e = jax.nn.sigmoid(strength * (x1 - x2) - 0.3)
     t = jax.random.bernoulli(jax.random.fold_in(key, 1), e)
-    return {"t": t, "y": (1 + x3) * t + x1 - 0.5 * x2 + x3 + noise, "e": e, "x1": x1, "x2": x2, "x3": x3}
+    return {
+        "t": t,
+        "y": (1 + x3) * t + x1 - 0.5 * x2 + x3 + noise,
+        "e": e,
+        "x1": x1,
+        "x2": x2,
+        "x3": x3,
+    }
 
 
 SIMPLE = cj.Scenario(draw_simple, 1.0)

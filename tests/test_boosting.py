@@ -21,16 +21,26 @@ def slow_tree(x, t, score, splits, min_leaf):
             for column in range(x.shape[1]):
                 values = np.unique(x[rows, column])
                 for cut in (values[1:] + values[:-1]) / 2:
-                    left, right = (residual[rows & side] for side in (x[:, column] <= cut, x[:, column] > cut))
+                    left, right = (
+                        residual[rows & side] for side in (x[:, column] <= cut, x[:, column] > cut)
+                    )
                     if min(len(left), len(right)) >= min_leaf:
-                        gain = len(left) * len(right) / rows.sum() * (left.mean() - right.mean()) ** 2
+                        gain = (
+                            len(left) * len(right) / rows.sum() * (left.mean() - right.mean()) ** 2
+                        )
                         options.append((-round(gain, 10), k, column, cut))
         _, k, column, cut = min(options)
         parent = leaves[k][1]
-        sides = [lambda new, p=parent, c=column, v=cut, up=up: p(new) & ((new[:, c] > v) == up) for up in (False, True)]
+        sides = [
+            lambda new, p=parent, c=column, v=cut, up=up: p(new) & ((new[:, c] > v) == up)
+            for up in (False, True)
+        ]
         leaves[k] = (sides[0](x), sides[0])
         leaves.append((sides[1](x), sides[1]))
-    return lambda new: sum(inside(new) * residual[rows].sum() / (score * (1 - score))[rows].sum() for rows, inside in leaves)
+    return lambda new: sum(
+        inside(new) * residual[rows].sum() / (score * (1 - score))[rows].sum()
+        for rows, inside in leaves
+    )
 
 
 def test_exact_trees_match_a_direct_search_on_old_and_new_rows():
@@ -38,7 +48,9 @@ def test_exact_trees_match_a_direct_search_on_old_and_new_rows():
     expected = np.full(len(both), logit(T.mean()))
     for _ in range(4):
         expected = expected + 0.5 * slow_tree(X, T, expit(expected[: len(T)]), 5, 7)(both)
-    fit = boosted_cart(X, T, n_trees=4, splits=5, shrinkage=0.5, min_leaf=7, stop=None, max_bins=None)
+    fit = boosted_cart(
+        X, T, n_trees=4, splits=5, shrinkage=0.5, min_leaf=7, stop=None, max_bins=None
+    )
     assert_allclose(fit.logit, expected[: len(T)], atol=1e-12)
     assert_allclose(fit.predict_logit(both), expected, atol=1e-12)
 
@@ -53,7 +65,9 @@ def imbalance(e, stop):
 
 @pytest.mark.parametrize("stop", ["ks.mean", "ks.max", "es.mean", "es.max"])
 def test_the_kept_trees_have_the_best_balance_near_the_best_look(stop):
-    fit = boosted_cart(X, T, n_trees=310, shrinkage=0.05, stop=stop, patience=None, balance_for="ATT")
+    fit = boosted_cart(
+        X, T, n_trees=310, shrinkage=0.05, stop=stop, patience=None, balance_for="ATT"
+    )
 
     def after(trees):
         return imbalance(expit(fit._replace(n_trees=np.int32(trees)).predict_logit(X)), stop)
@@ -61,7 +75,9 @@ def test_the_kept_trees_have_the_best_balance_near_the_best_look(stop):
     assert_allclose(fit.balance_path, [after(k) for k in fit.path_trees], rtol=1e-9)
     look = int(fit.path_trees[np.argmin(fit.balance_path)])
     nearby = range(max(1, look - 24), min(310, look + 25) + 1)
-    assert imbalance(np.asarray(fit.score), stop) == pytest.approx(min(map(after, nearby)), rel=1e-9)
+    assert imbalance(np.asarray(fit.score), stop) == pytest.approx(
+        min(map(after, nearby)), rel=1e-9
+    )
 
 
 def test_patience_ends_the_growth_and_influence_finds_the_real_covariate():

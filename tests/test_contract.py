@@ -1,5 +1,7 @@
 """What every propensity method and every estimator promises, as a function of arrays."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,7 +40,9 @@ def estimated(estimator, outcome_model=False, binary=False, **options):
 def dosed(x, t, y, w):
     dose = t + x[:, 1] * x[:, 2] / 4
     fit = propensity.gaussian_model_average(candidates(x), dose, weights=w, criterion="aic")
-    curve = effects.dose_response(fit.log_density, dose, y, jnp.stack([x[:, 0], dose], 1), weights=w)
+    curve = effects.dose_response(
+        fit.log_density, dose, y, jnp.stack([x[:, 0], dose], 1), weights=w
+    )
     return curve.coef[1], curve.status
 
 
@@ -53,18 +57,28 @@ SMOOTH = {
     "exact": scored(lambda x, t, w: propensity.cbps(x, t, weights=w)),
     "own_tilt": scored(lambda x, t, w: propensity.cbps(x, t, weights=w, balance_for=jnp.sqrt)),
     "twostep": scored(lambda x, t, w: propensity.cbps(x, t, weights=w, method="twostep")),
-    "cue": scored(lambda x, t, w: propensity.cbps(x, t, weights=w, method="cue", balance=squared_too(x), score=False)),
+    "cue": scored(
+        lambda x, t, w: propensity.cbps(
+            x, t, weights=w, method="cue", balance=squared_too(x), score=False
+        )
+    ),
     "integrated": scored(lambda x, t, w: propensity.integrated(candidates(x), t, weights=w)),
-    "simplex": scored(lambda x, t, w: propensity.integrated(candidates(x), t, weights=w, constraint="simplex")),
+    "simplex": scored(
+        lambda x, t, w: propensity.integrated(candidates(x), t, weights=w, constraint="simplex")
+    ),
     "average": scored(lambda x, t, w: propensity.model_average(candidates(x), t, weights=w)),
     "custom": scored(lambda x, t, w: propensity.custom(linear_logit, np.zeros(4), x, t, weights=w)),
     "horvitz_thompson": estimated(effects.horvitz_thompson, estimand="ATC"),
     "aipw": estimated(effects.aipw, True, estimand="ATEN"),
-    "bang_robins": estimated(effects.bang_robins, True, True, family="binomial", scale="log_odds_ratio"),
+    "bang_robins": estimated(
+        effects.bang_robins, True, True, family="binomial", scale="log_odds_ratio"
+    ),
     "dose": dosed,
 }
 STEPWISE = {
-    "bcart": scored(lambda x, t, w: propensity.boosted_cart(x[:, 1:], t, weights=w, n_trees=120, shrinkage=0.05)),
+    "bcart": scored(
+        lambda x, t, w: propensity.boosted_cart(x[:, 1:], t, weights=w, n_trees=120, shrinkage=0.05)
+    ),
     "liu": scored(lambda x, t, w: propensity.semiparametric(x[:, 1:], t, weights=w)),
     "subclassification": estimated(effects.subclassification, estimand="ATT"),
     "matching": estimated(effects.matching, matches=2),
@@ -117,7 +131,9 @@ def test_contract(name, compilations):
 def check_derivatives(function, x, w):
     random = np.random.default_rng(1)
     dx, dw, step = random.normal(size=x.shape) * [0, 1, 1, 1], random.normal(size=N), 1e-5
-    numeric = (function(x + step * dx, w + step * dw) - function(x - step * dx, w - step * dw)) / (2 * step)
+    numeric = (function(x + step * dx, w + step * dw) - function(x - step * dx, w - step * dw)) / (
+        2 * step
+    )
 
     @jax.jit
     def both_modes(x, w):
@@ -147,4 +163,4 @@ def test_the_batched_program_lowers_for_cuda_with_no_host_callback(name):
     batch = [np.stack([part] * 2) for part in (*arrays(), np.ones(N))]
     exported = jax.export.export(jax.jit(jax.vmap(EVERY[name])), platforms=["cuda"])(*batch)
     assert exported.platforms == ("cuda",)
-    assert "callback" not in exported.mlir_module()
+    assert not re.search(r"custom_call @\w*callback", exported.mlir_module())

@@ -26,7 +26,9 @@ def test_weighting_follows_its_definition(estimand):
     arms = np.array([(1 - T) * h / (1 - E), T * h / E])
     total = {"ATT": T, "ATC": 1 - T}.get(estimand, h).sum()
     assert_allclose(effects.ipw(LOGIT, T, Y, estimand=estimand).means, arms @ Y / arms.sum(1))
-    assert_allclose(effects.horvitz_thompson(LOGIT, T, Y, estimand=estimand).means, arms @ Y / total)
+    assert_allclose(
+        effects.horvitz_thompson(LOGIT, T, Y, estimand=estimand).means, arms @ Y / total
+    )
 
 
 def test_a_users_tilt_can_reproduce_a_named_one():
@@ -54,20 +56,27 @@ def test_bang_robins_means_of_a_binary_outcome_stay_in_the_unit_interval(seed):
 
 
 def test_an_outcome_model_does_not_guess_an_effect_that_its_arm_never_saw():
-    x = np.column_stack([X, (1 - T) * X[:, 3]])
+    x = np.column_stack([X, (1 - T) * X[:, 1] ** 2])
     assert effects.aipw(LOGIT, T, Y, x).status == cj.Status.OUTCOME_UNIDENTIFIED
     assert effects.aipw(LOGIT, T, Y, x, estimand="ATT").status == cj.Status.OK
 
 
 def test_a_ratio_of_negative_means_is_a_failure():
-    assert effects.ipw(LOGIT, T, Y - 100, scale="log_risk_ratio").status == cj.Status.UNDEFINED_SCALE
+    assert (
+        effects.ipw(LOGIT, T, Y - 100, scale="log_risk_ratio").status == cj.Status.UNDEFINED_SCALE
+    )
 
 
 @pytest.mark.parametrize("estimand", ["ATE", "ATT", "ATO"])
 def test_subclassification_follows_its_definition(estimand):
-    cuts = np.quantile(LOGIT[T == 1] if estimand == "ATT" else LOGIT, [0.25, 0.5, 0.75], method="averaged_inverted_cdf")
-    # A score that is itself a cut joins the side nearer the median.
-    subclass = np.searchsorted(cuts + np.array([-1e-9, -1e-9, 1e-9]), LOGIT)
+    cuts = np.quantile(
+        LOGIT[T == 1] if estimand == "ATT" else LOGIT,
+        [0.25, 0.5, 0.75],
+        method="averaged_inverted_cdf",
+    )
+    # A score that is itself a cut joins the side nearer the centre.
+    centre = (LOGIT[T == 1] if estimand == "ATT" else LOGIT).mean()
+    subclass = np.searchsorted(cuts + 1e-9 * np.sign(cuts - centre), LOGIT)
     groups = pd.DataFrame({"t": T, "y": Y, "k": subclass})
     contrast = groups.groupby(["k", "t"]).y.mean().unstack().diff(axis=1)[1]
     size = groups.groupby("k").size() * TILTS[estimand](groups.groupby("k").t.mean())
@@ -82,7 +91,11 @@ def test_a_subclass_without_an_arm_is_a_failure_unless_its_tilt_is_zero():
 
 
 def test_matching_averages_ties():
-    logit, t, y = np.array([0, 0, 0, 2, 2.1, -3]), np.array([1, 0, 0, 1, 0, 0]), np.array([10, 1, 3, 20, 4, 99])
+    logit, t, y = (
+        np.array([0, 0, 0, 2, 2.1, -3]),
+        np.array([1, 0, 0, 1, 0, 0]),
+        np.array([10, 1, 3, 20, 4, 99]),
+    )
     assert effects.matching(logit, t, y, estimand="ATT").estimate == pytest.approx((8 + 16) / 2)
 
 
@@ -101,7 +114,11 @@ def test_m_estimate_gives_the_robust_covariance_whatever_the_units():
 
     clustered = cj.inference.m_estimate(score, np.zeros(4), {"x": X, "t": T}, cluster=groups)
     options = {"groups": groups - 2**60, "use_correction": False}
-    assert_allclose(clustered.cov, sm.Logit(T, X).fit(disp=0, cov_type="cluster", cov_kwds=options).cov_params() * 100 / 99, rtol=1e-7)
+    assert_allclose(
+        clustered.cov,
+        sm.Logit(T, X).fit(disp=0, cov_type="cluster", cov_kwds=options).cov_params() * 100 / 99,
+        rtol=1e-7,
+    )
 
 
 def test_m_estimate_reports_equations_with_no_root():
@@ -112,7 +129,9 @@ def test_m_estimate_reports_equations_with_no_root():
 
 def test_the_bootstrap_resamples_whole_clusters_and_skips_rows_with_no_weight():
     weights, cluster = jnp.array([1.0, 1, 0, 0, 2, 2, 1, 1]), np.repeat(list("abcd"), 2)
-    draws = cj.inference.bootstrap(lambda w: w, weights, jax.random.key(0), draws=50, cluster=cluster, batch_size=8).draws
+    draws = cj.inference.bootstrap(
+        lambda w: w, weights, jax.random.key(0), draws=50, cluster=cluster, batch_size=8
+    ).draws
     assert_allclose(draws[:, ::2], draws[:, 1::2])
     assert_allclose(draws[:, 0] + draws[:, 4] / 2 + draws[:, 6], 3)
     assert not draws[:, 2].any()

@@ -27,11 +27,15 @@ def log_likelihood(fit, t):
     return stats.bernoulli.logpmf(t, fit.score).sum()
 
 
-@pytest.mark.parametrize(("link", "theirs"), [("logit", "Logit"), ("probit", "Probit"), ("cloglog", "CLogLog")])
+@pytest.mark.parametrize(
+    ("link", "theirs"), [("logit", "Logit"), ("probit", "Probit"), ("cloglog", "CLogLog")]
+)
 def test_glm_coefficients_match_statsmodels(link, theirs):
     x, t, _ = arrays()
     family = sm.families.Binomial(getattr(sm.families.links, theirs)())
-    assert_allclose(propensity.glm(x, t, link=link).coef, sm.GLM(t, x, family).fit(tol=1e-14).params, atol=1e-7)
+    assert_allclose(
+        propensity.glm(x, t, link=link).coef, sm.GLM(t, x, family).fit(tol=1e-14).params, atol=1e-7
+    )
 
 
 @pytest.mark.parametrize("estimand", TILTS)
@@ -59,9 +63,14 @@ def test_gmm_matches_a_direct_minimisation(method):
         e, held = expit(x @ beta), expit(x @ (beta if method == "cue" else start))
         moments = np.concatenate([x.T @ (t - e), x.T @ ((t - e) / (e * (1 - e)))])
         v = held * (1 - held)
-        return moments @ np.linalg.solve(np.block([[x.T * v @ x, x.T @ x], [x.T @ x, x.T / v @ x]]), moments)
+        return moments @ np.linalg.solve(
+            np.block([[x.T * v @ x, x.T @ x], [x.T @ x, x.T / v @ x]]), moments
+        )
 
-    expected, fit = optimize.minimize(j_statistic, start, tol=1e-9), propensity.cbps(x, t, method=method)
+    expected, fit = (
+        optimize.minimize(j_statistic, start, tol=1e-9),
+        propensity.cbps(x, t, method=method),
+    )
     assert_allclose(fit.coef, expected.x, atol=1e-5)
     assert_allclose([fit.j_statistic, fit.j_df], [expected.fun, 4], rtol=1e-7)
     assert_allclose(fit.j_p_value, stats.chi2.sf(expected.fun, 4), rtol=1e-6)
@@ -99,7 +108,12 @@ def test_model_averaging_works_on_a_million_rows(large):
 def test_the_simplex_fit_is_at_least_as_likely_as_every_candidate():
     for seed in range(20):
         x, t, _ = arrays(seed)
-        fit = propensity.integrated([x[:, :2], x[:, ::2], x[:, ::3]], t, constraint="simplex", link=("logit", "probit", "logit"))
+        fit = propensity.integrated(
+            [x[:, :2], x[:, ::2], x[:, ::3]],
+            t,
+            constraint="simplex",
+            link=("logit", "probit", "logit"),
+        )
         assert_allclose(fit.coef.sum(), 1, atol=1e-12)
         assert log_likelihood(fit, t) >= max(log_likelihood(c, t) for c in fit.candidates) - 1e-9
 
@@ -110,11 +124,18 @@ def test_a_repeated_candidate_changes_neither_the_estimate_nor_its_se(constraint
 
     def analyse(xs):
         def ate(w):
-            return cj.effects.ipw(propensity.integrated(xs, t, weights=w, constraint=constraint).logit, t, y, weights=w).estimate
+            return cj.effects.ipw(
+                propensity.integrated(xs, t, weights=w, constraint=constraint).logit,
+                t,
+                y,
+                weights=w,
+            ).estimate
 
         return jax.jit(lambda w: cj.inference.sandwich(ate, w)[:2])(np.ones(len(t)))
 
-    assert_allclose(analyse([x[:, :2], x[:, ::2], x[:, :2]]), analyse([x[:, :2], x[:, ::2]]), rtol=1e-7)
+    assert_allclose(
+        analyse([x[:, :2], x[:, ::2], x[:, :2]]), analyse([x[:, :2], x[:, ::2]]), rtol=1e-7
+    )
 
 
 def test_averaging_weights_follow_statsmodels_criteria():
@@ -123,4 +144,8 @@ def test_averaging_weights_follow_statsmodels_criteria():
     fits = [sm.Logit(t, design).fit(disp=0) for design in xs]
     for criterion in ("aic", "bic"):
         relative = np.exp(-np.array([getattr(fit, criterion) for fit in fits]) / 2)
-        assert_allclose(propensity.model_average(xs, t, criterion=criterion).coef, relative / relative.sum(), rtol=1e-7)
+        assert_allclose(
+            propensity.model_average(xs, t, criterion=criterion).coef,
+            relative / relative.sum(),
+            rtol=1e-7,
+        )

@@ -10,7 +10,9 @@ BOOK = reference("cases.json")
 
 
 def case_id(case):
-    return "-".join(map(str, [case["data"], case["model"], *case["options"].values(), *case["call"].values()]))
+    return "-".join(
+        map(str, [case["data"], case["model"], *case["options"].values(), *case["call"].values()])
+    )
 
 
 @pytest.mark.parametrize("case", BOOK["cases"], ids=case_id)
@@ -24,7 +26,9 @@ def test_reference_case(case):
     if call["estimator"] != "ipw":
         call["outcome_model"] = spec["terms"]
     model = getattr(cj, name)(terms, **case["options"])
-    result = cj.estimate(getattr(cj.datasets, case["data"])(), spec["treatment"], propensity=model, **call)
+    result = cj.estimate(
+        getattr(cj.datasets, case["data"])(), spec["treatment"], propensity=model, **call
+    )
     for key, expected in case["expect"].items():
         got, unit = getattr(result, key), case["expect"].get("se", result.se)
         if key == "propensity":

@@ -31,11 +31,17 @@ def test_a_single_index_is_recovered_with_calibrated_standard_errors():
     angle, rmse, fits = recover(lambda z: 0.8 * z**2 + 0.3 * z - 1, 1, replicates=100)
     assert angle < 5
     assert rmse < 0.035
-    z = np.array([(fit.coef - DIRECTIONS[:, :1] / DIRECTIONS[0, 0])[1:] / fit.coef_se[1:] for fit in fits])
+    z = np.array(
+        [(fit.coef - DIRECTIONS[:, :1] / DIRECTIONS[0, 0])[1:] / fit.coef_se[1:] for fit in fits]
+    )
     assert 0.92 <= np.mean(np.abs(z) < 1.96) <= 0.98
 
 
-@pytest.mark.parametrize("link", [lambda z: z**2 - 1, lambda z: 2 * np.sin(2 * z), lambda z: 0.6 * (z**3 - 3 * z)], ids=["symmetric", "wave", "cubic"])
+@pytest.mark.parametrize(
+    "link",
+    [lambda z: z**2 - 1, lambda z: 2 * np.sin(2 * z), lambda z: 0.6 * (z**3 - 3 * z)],
+    ids=["symmetric", "wave", "cubic"],
+)
 def test_other_links_are_recovered(link):
     assert recover(link, 1)[0] < 5
 
@@ -80,6 +86,9 @@ def test_refusals():
 @pytest.mark.parametrize("kind", [cj.BoostedCART, cj.Semiparametric])
 def test_flexible_scores_balance_real_data(kind, nhefs, lalonde):
     nhefs_terms = reference("cases.json")["data"]["nhefs"]["tree_terms"]
-    for data, treatment, terms, limit in ((nhefs, "qsmk", nhefs_terms, 0.1), (lalonde, "treat", LALONDE_TERMS, 0.25)):
+    for data, treatment, terms, limit in (
+        (nhefs, "qsmk", nhefs_terms, 0.1),
+        (lalonde, "treat", LALONDE_TERMS, 0.25),
+    ):
         table = cj.fit_propensity(data, treatment, kind(terms), estimand="ATT").balance()
         assert table.smd_after.abs().max() < limit < table.smd_before.abs().max()

@@ -32,7 +32,9 @@ def test_newton_finds_the_minimum_of_a_function_that_is_not_convex():
 
     def solve(init):
         return minimize(
-            lambda p: Point(jax.grad(rosenbrock)(p), p, rosenbrock(p)), lambda p, _: jax.hessian(rosenbrock)(p), init
+            lambda p: Point(jax.grad(rosenbrock)(p), p, rosenbrock(p)),
+            lambda p, _: jax.hessian(rosenbrock)(p),
+            init,
         )
 
     found = jax.jit(jax.vmap(solve))(jnp.array([[-1.2, 1.0], [0.0, 3.0]]))
@@ -41,12 +43,16 @@ def test_newton_finds_the_minimum_of_a_function_that_is_not_convex():
 
 
 def test_a_fading_gradient_is_not_convergence():
-    found = minimize(lambda p: Point(jnp.exp(p), p), lambda p, _: jnp.diag(jnp.exp(p)), jnp.zeros(1))
+    found = minimize(
+        lambda p: Point(jnp.exp(p), p), lambda p, _: jnp.diag(jnp.exp(p)), jnp.zeros(1)
+    )
     assert found.status == cj.Status.SINGULAR
 
 
 def test_root_finding_damps_its_steps_and_admits_when_there_is_no_root():
-    solve = jax.jit(lambda level: find_root(lambda p: jnp.arctan(p) - level, jnp.array([10.0]), jnp.ones_like))
+    solve = jax.jit(
+        lambda level: find_root(lambda p: jnp.arctan(p) - level, jnp.array([10.0]), jnp.ones_like)
+    )
     assert solve(0.5).status == cj.Status.OK
     assert_allclose(solve(0.5).params, np.tan(0.5), rtol=1e-12)
     assert solve(2.0).status != cj.Status.OK
@@ -98,13 +104,18 @@ def test_the_status_says_whether_a_solution_exists(seed):
     random = np.random.default_rng(seed)
     x = np.column_stack([np.ones(60), random.standard_t(3, (60, 3)), random.uniform(size=60) < 0.1])
     x[0, 4] = 1
-    t = (x[:, 1:] @ random.normal(size=4) * random.uniform(0, 3) > random.logistic(1, size=60)) * 1.0
+    logit = x[:, 1:] @ random.normal(size=4) * random.uniform(0, 3) - 1
+    t = 1.0 * (logit > random.logistic(size=60))
     t[-2:] = 0, 1
-    separated = can_be_separated(x, t)
-    assert cj.propensity.glm(x, t).status == (cj.Status.SEPARATION if separated else 0)
-    assert cj.propensity.cbps(x, t).status == (cj.Status.UNREACHABLE_BALANCE if separated else 0)
-    reachable = can_balance_the_treated(x, t)
-    assert cj.propensity.cbps(x, t, balance_for="ATT").status == (0 if reachable else cj.Status.UNREACHABLE_BALANCE)
+    statuses = [cj.propensity.glm(x, t).status, cj.propensity.cbps(x, t).status]
+    # In between, a solution exists only through scores that round to 0 or 1.
+    core = np.abs(logit) < 4
+    if can_be_separated(x, t):
+        assert statuses == [cj.Status.SEPARATION, cj.Status.UNREACHABLE_BALANCE]
+    elif np.linalg.matrix_rank(x[core]) == 5 and not can_be_separated(x[core], t[core]):
+        assert statuses == [cj.Status.OK] * 2
+    att = cj.propensity.cbps(x, t, balance_for="ATT").status
+    assert att == (0 if can_balance_the_treated(x, t) else cj.Status.UNREACHABLE_BALANCE)
 
 
 def test_a_failure_is_a_status_with_nan_scores():

@@ -34,13 +34,21 @@ def test_the_truth_is_computed_from_the_scenario(paper):
 @pytest.mark.parametrize("n", [800, 1600])
 def test_parametric_rows_agree_with_an_independent_run(paper, n):
     methods = {name: model for name, model in METHODS.items() if name not in ("bcart", "liu")}
-    methods["integrated_simplex"] = cj.Integrated(methods["integrated"].candidates, constraint="simplex")
+    methods["integrated_simplex"] = cj.Integrated(
+        methods["integrated"].candidates, constraint="simplex"
+    )
     estimators = {"ATE": "ipw", "ATO": ["ipw", "aipw", "bang_robins", "augmentation"]}
     summary = summarise(paper, methods, estimators=estimators, outcome_model=CONFOUNDERS, n=n)
-    rows = summary.merge(pd.DataFrame(EXPECTED["rows"]), on=["n", "method", "estimand", "estimator"], suffixes=("", "_expected"))
+    rows = summary.merge(
+        pd.DataFrame(EXPECTED["rows"]),
+        on=["n", "method", "estimand", "estimator"],
+        suffixes=("", "_expected"),
+    )
     assert len(rows) == 30
     heavy_tailed = (rows.estimand == "ATE") & rows.method.str.match("integrated|model_average")
-    gap = np.where(heavy_tailed, rows["median"] - rows.median_expected, rows["mean"] - rows.mean_expected)
+    gap = np.where(
+        heavy_tailed, rows["median"] - rows.median_expected, rows["mean"] - rows.mean_expected
+    )
     assert np.all(np.abs(gap) < 4 * rows.sd_expected / np.sqrt(500))
 
 
@@ -52,12 +60,22 @@ def test_boosting_agrees_with_twang_and_the_semiparametric_fit_never_fails(paper
 
 
 def test_sandwich_intervals_cover_under_the_true_model(paper):
-    summary = summarise(paper, {"true": cj.GLM(PAPER_TRUE_TERMS)}, estimands="ATO", n=1600, replicates=2000, variance="auto")
+    summary = summarise(
+        paper,
+        {"true": cj.GLM(PAPER_TRUE_TERMS)},
+        estimands="ATO",
+        n=1600,
+        replicates=2000,
+        variance="auto",
+    )
     assert 0.93 <= summary.coverage[0] <= 0.965
 
 
 def test_overidentified_cbps_has_the_right_se_under_a_right_and_a_wrong_model():
-    methods = {"right": cj.CBPS("x1 + x2", method="cue"), "wrong": cj.CBPS("I(np.tanh(2 * x1)) + I(x2 * (x2 > 0))", method="twostep")}
+    methods = {
+        "right": cj.CBPS("x1 + x2", method="cue"),
+        "wrong": cj.CBPS("I(np.tanh(2 * x1)) + I(x2 * (x2 > 0))", method="twostep"),
+    }
     summary = summarise(SIMPLE, methods, n=1600, replicates=1000, variance="auto")
     np.testing.assert_allclose(summary.mean_se, summary.sd, rtol=0.1)
 
@@ -68,11 +86,18 @@ def test_cluster_intervals_cover_where_row_wise_ones_do_not():
         keys = jax.random.split(key, 3)
         x, shock = jax.random.normal(keys[0], (2, n // 10))
         t = jax.random.bernoulli(keys[1], jax.nn.sigmoid(x / 2))[site]
-        return {"t": t, "y": t + (x + shock)[site] + jax.random.normal(keys[2], (n,)), "x": x[site], "site": site}
+        return {
+            "t": t,
+            "y": t + (x + shock)[site] + jax.random.normal(keys[2], (n,)),
+            "x": x[site],
+            "site": site,
+        }
 
     def coverage(**options):
         arguments = cj.Scenario(draw, 1.0), {"logistic": cj.GLM("x")}
-        return summarise(*arguments, n=1500, replicates=2000, variance="auto", **options).coverage[0]
+        return summarise(*arguments, n=1500, replicates=2000, variance="auto", **options).coverage[
+            0
+        ]
 
     assert 0.93 <= coverage(cluster="site") <= 0.97
     assert coverage() < 0.75
@@ -80,7 +105,11 @@ def test_cluster_intervals_cover_where_row_wise_ones_do_not():
 
 def test_kang_and_schafer():
     terms = {"right": "z1 + z2 + z3 + z4", "wrong": CONFOUNDERS}
-    methods = {f"{kind.__name__} {name}": kind(t) for kind in (cj.GLM, cj.CBPS) for name, t in terms.items()}
+    methods = {
+        f"{kind.__name__} {name}": kind(t)
+        for kind in (cj.GLM, cj.CBPS)
+        for name, t in terms.items()
+    }
     summary = summarise(cj.scenarios.kang_schafer(), methods, n=[200, 1000], replicates=10_000)
     # An independent run of 10,000 replicates, to two decimals, in the summary's order.
     bias = [-0.15, 1.71, 0.01, -1.32, -0.03, 4.96, 0.00, -1.43]
@@ -92,8 +121,15 @@ def test_kang_and_schafer():
 def test_matching_on_both_scores_needs_only_one_right_model():
     right, wrong = cj.GLM("x1 + x2 + x3"), cj.GLM("x2 + x3")
     options = {"estimands": "ATT", "n": 600, "replicates": 400, "variance": "auto"}
-    by_score = summarise(SIMPLE, {"right": right}, estimators=["matching", cj.Matching(prognostic=[wrong])], **options)
-    by_outcome = summarise(SIMPLE, {"wrong": wrong}, estimators=cj.Matching(prognostic=[right, wrong]), **options)
+    by_score = summarise(
+        SIMPLE,
+        {"right": right},
+        estimators=["matching", cj.Matching(prognostic=[wrong])],
+        **options,
+    )
+    by_outcome = summarise(
+        SIMPLE, {"wrong": wrong}, estimators=cj.Matching(prognostic=[right, wrong]), **options
+    )
     summary = pd.concat([by_score, by_outcome])
     assert np.all(summary.bias.abs() < 4 * summary.bias_mcse)
     assert summary.coverage.between(0.915, 0.98).all()
@@ -101,6 +137,12 @@ def test_matching_on_both_scores_needs_only_one_right_model():
 
 def test_subclassification_recovers_the_truth_with_bootstrap_intervals():
     options = {"n": 1000, "replicates": 200, "variance": "auto", "draws": 40}
-    summary = summarise(SIMPLE, {"logistic": cj.GLM("x1 + x2")}, estimands=["ATE", "ATT", "ATO"], estimators=cj.Subclassification(10), **options)
+    summary = summarise(
+        SIMPLE,
+        {"logistic": cj.GLM("x1 + x2")},
+        estimands=["ATE", "ATT", "ATO"],
+        estimators="subclassification",
+        **options,
+    )
     assert np.all(summary.bias.abs() < 0.06)  # the crude difference is off by 0.8
     np.testing.assert_allclose(summary.mean_se, summary.sd, rtol=0.15)

@@ -125,6 +125,8 @@ class Result(PropensityFit):
         facts["Estimator"] = estimator_name(self._recipe.estimator)
         if self._recipe.estimator == "aipw":
             facts["Estimator"] += f", augmentation term {number(self.augmentation)}"
+        if self._effect.subclasses is not None:
+            facts["Estimator"] += f", {int(self._effect.subclasses)} subclasses"
         facts["Outcome family"] = self._recipe.family
         facts["Variance"] = self._uncertainty.describe()
         if isinstance(self._model, Supplied) and self._uncertainty.draws is not None:

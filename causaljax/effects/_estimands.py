@@ -13,6 +13,9 @@ from causaljax.propensity._inputs import arms_status, as_float, as_rows, tame
 from causaljax.propensity._tilts import Estimand, target_arm, tilt_of
 from causaljax.solvers._status import Status, first_failure, nan_unless_ok, require
 
+# At this logit a score is exactly 1 in floating point; a finite stand-in for ∞ avoids ∞ − ∞.
+CERTAIN = 750
+
 SCALES: dict[str, Callable[[Array], Array]] = {
     "difference": lambda mean: mean,
     "log_risk_ratio": jnp.log,
@@ -24,7 +27,8 @@ class Effect(NamedTuple):
     """`means` is (control, treated). `estimate` and `means` are NaN unless `status` is 0.
 
     `augmentation` is AIPW's contrast of weighted mean residuals, and zero for the others.
-    `row_weights` is each row's weight in its arm, including its own `weights`.
+    `row_weights` is each row's weight in its arm, including its own `weights`. `subclasses` is
+    how many subclassification used.
     """
 
     estimate: Array
@@ -32,11 +36,12 @@ class Effect(NamedTuple):
     augmentation: Array
     status: Array
     row_weights: Array
+    subclasses: Array | None = None
 
 
 def with_status(effect: Effect, status: Array) -> Effect:
     estimate, means, augmentation = (nan_unless_ok(value, status) for value in effect[:3])
-    return Effect(estimate, means, augmentation, status, effect.row_weights)
+    return effect._replace(estimate=estimate, means=means, augmentation=augmentation, status=status)
 
 
 class Sample(NamedTuple):
@@ -90,6 +95,5 @@ class Sample(NamedTuple):
 def as_sample(logit: ArrayLike, t: ArrayLike, y: ArrayLike, weights: ArrayLike | None) -> Sample:
     logit = as_float(logit, "logit", 1)
     t, weights = as_rows(logit, t, weights)
-    # Past 750 a score is exactly 0 or 1 in floating point; a finite stand-in avoids ∞ − ∞.
-    logit = jnp.where(jnp.isinf(logit), 750 * jnp.sign(logit), logit)
+    logit = jnp.where(jnp.isinf(logit), CERTAIN * jnp.sign(logit), logit)
     return Sample(logit, t, as_float(y, "y", 1, logit), weights)

@@ -1,20 +1,27 @@
 """Subclassification on the propensity score."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from causaljax._errors import check_count
-from causaljax.effects._estimands import Effect, as_sample
+from causaljax.effects._estimands import CERTAIN, Effect, Sample, as_sample
+from causaljax.propensity._inputs import tame
 from causaljax.propensity._tilts import Estimand, target_arm
 from causaljax.solvers._implicit import refuse_derivatives
 from causaljax.solvers._linalg import precision
 from causaljax.solvers._status import Status, require
 
-SUBCLASSES = 5
+_FEWEST, _MOST = 5, 200
+
+
+def check_subclasses(subclasses: int | None) -> None:
+    if subclasses is not None:
+        check_count("subclasses", subclasses, least=2, most=_MOST)
 
 
 @partial(jax.jit, static_argnames=("estimand", "subclasses", "scale"))
@@ -25,7 +32,7 @@ def subclassification(
     *,
     estimand: Estimand = "ATE",
     weights: ArrayLike | None = None,
-    subclasses: int = SUBCLASSES,
+    subclasses: int | None = None,
     scale: str = "difference",
 ) -> Effect:
     """Cut the score at its quantiles, and weight by each subclass's share of treated rows.
@@ -33,33 +40,65 @@ def subclassification(
     The quantiles are those of the target arm for the ATT and ATC, else of all rows. Equal scores
     stay together. A subclass counts by its size times h(share treated), so one that lacks an arm
     is a failure unless that tilt is zero. There is no derivative with respect to `logit`.
+
+    A fixed number of subclasses leaves a bias however large n is. The default is the most, from
+    1.5 n^(1/3) down to 5, for which that failure does not occur.
     """
-    check_count("subclasses", subclasses, least=2, most=1000)
+    check_subclasses(subclasses)
     sample = as_sample(refuse_derivatives("Subclassification", jnp.asarray(logit)), t, y, weights)
+    fixed = lax.stop_gradient(sample)
+    assign = _quantile_classes(fixed, estimand, subclasses or _MOST)
+
+    def complete(count: Array) -> Array:
+        return _pool(fixed, assign(count), estimand)[1]
+
+    count = jnp.asarray(subclasses or 0, jnp.int32)
+    if subclasses is None:
+        most = jnp.clip(1.5 * jnp.cbrt(fixed.weights.sum() + 0.5), _FEWEST, _MOST).astype(jnp.int32)
+        count = lax.while_loop(lambda k: (k > _FEWEST) & ~complete(k), lambda k: k - 1, most)
+    pooled, usable = _pool(sample, assign(count), estimand)
+    balancing = pooled.balancing(estimand)
+    status = require(usable, Status.EMPTY_SUBCLASS)
+    effect = sample.effect(sample.arm_means(sample.y, balancing), balancing, scale, status)
+    return effect._replace(subclasses=count)
+
+
+def _quantile_classes(sample: Sample, estimand: Estimand, most: int) -> Callable[[Array], Array]:
+    """A function from the number of subclasses to each row's subclass."""
     arm = target_arm(estimand)
     mass = sample.weights if arm is None else sample.weights * sample.arms[arm]
-    mass = lax.stop_gradient(mass)
     order = jnp.argsort(sample.logit)
     ranked, through = sample.logit[order], jnp.cumsum(mass[order])
+    slack, position = precision(mass, 0.8) * through[-1], jnp.arange(1, most, dtype=mass.dtype)
 
-    # Each cut lies between the scores on either side of its quantile, whichever way they sort.
-    levels = through[-1] * jnp.arange(1, subclasses, dtype=mass.dtype) / subclasses
-    slack = precision(mass, 0.8) * through[-1]
-    low, high = (ranked[jnp.searchsorted(through, levels + s)] for s in (-slack, slack))
-    cuts = (low + high) / 2
-    # A score on a cut joins the side nearer the median score, where both arms are likelier.
-    tie = precision(mass, 0.7) * jnp.where(levels < through[-1] / 2 + slack, -1, 1)
-    subclass = jnp.sum(sample.logit[None] > (cuts + tie)[:, None], axis=0)
+    def assign(count: Array) -> Array:
+        # Each cut lies between the scores on either side of its quantile.
+        levels = through[-1] * position / count
+        low, high = (ranked[jnp.searchsorted(through, levels + s)] for s in (-slack, slack))
+        # A score on a cut joins the side nearer the median, where both arms are likelier; on the
+        # median itself, the side nearer the mean. So swapping the arms mirrors the subclasses.
+        cuts = (low + high) / 2
+        outward = jnp.where(
+            2 * position == count,
+            cuts - mass @ tame(sample.logit, mass) / through[-1],
+            2 * position - count,
+        )
+        cuts += precision(mass, 0.7) * jnp.where(outward > 0, 1, -1).astype(mass.dtype)
+        return jnp.searchsorted(jnp.where(position < count, cuts, jnp.inf).sort(), sample.logit)
 
-    totals = (
-        jnp.zeros((subclasses, 2), mass.dtype)
-        .at[subclass]
-        .add(sample.arms.T * sample.weights[:, None])
+    return assign
+
+
+def _pool(sample: Sample, subclass: Array, estimand: Estimand) -> tuple[Sample, Array]:
+    """The sample with each subclass's own logit, and whether all that count have both arms."""
+
+    def totals(values: Array) -> Array:
+        return jnp.zeros(_MOST, values.dtype).at[subclass].add(values)[subclass]
+
+    control, treated = (totals(member * sample.weights) for member in sample.arms)
+    both = (control > 0) & (treated > 0)
+    odds = jnp.where(both, treated, 1) / jnp.where(both, control, 1)
+    pooled = sample._replace(
+        logit=jnp.where(both, jnp.log(odds), CERTAIN * jnp.sign(treated - control))
     )
-    control, treated = totals.T
-    pooled = jnp.clip(jnp.log(treated / control), -750, 750)
-    coarse = sample._replace(logit=pooled[subclass])
-    balancing = coarse.balancing(estimand)
-    counted = jnp.zeros(subclasses, mass.dtype).at[subclass].add(coarse.target(estimand))
-    complete = require(~jnp.any((counted > 0) & (control * treated == 0)), Status.EMPTY_SUBCLASS)
-    return sample.effect(sample.arm_means(sample.y, balancing), balancing, scale, complete)
+    return pooled, ~jnp.any(~both & (pooled.target(estimand) > 0))

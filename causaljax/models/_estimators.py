@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
 from causaljax._errors import DataError, check_choice, check_count
-from causaljax.effects._subclasses import SUBCLASSES
+from causaljax.effects._subclasses import check_subclasses
 from causaljax.models._model import Specification
 from causaljax.models._parametric import GLM
 from causaljax.models._terms import Design
@@ -12,12 +12,15 @@ from causaljax.models._terms import Design
 
 @dataclass(frozen=True, repr=False)
 class Subclassification(Specification):
-    """Cut the score into `subclasses` at its quantiles, and compare the arms within each."""
+    """Cut the score into `subclasses` at its quantiles, and compare the arms within each.
 
-    subclasses: int = SUBCLASSES
+    The default is the most, from 1.5 n^(1/3) down to 5, that leaves no subclass without an arm.
+    """
+
+    subclasses: int | None = None
 
     def __post_init__(self) -> None:
-        check_count("subclasses", self.subclasses, least=2, most=1000)
+        check_subclasses(self.subclasses)
 
 
 @dataclass(frozen=True, repr=False)

@@ -42,7 +42,7 @@ class Bins(NamedTuple):
 
 
 def make_bins(columns: Array, sort: SortedColumns, weights: Array, max_bins: int) -> Bins:
-    """One bin for each distinct value if they fit, else bins of about equal weight.
+    """One bin for each distinct value if they fit, else bins between quantiles.
 
     Rows with no weight have no say in the bins, and negating a column mirrors them exactly.
     """
@@ -57,7 +57,9 @@ def make_bins(columns: Array, sort: SortedColumns, weights: Array, max_bins: int
         rank = (jnp.cumsum(occupied) - 1)[run]
         half = (max_bins - 1) // 2
         position = (below + upto - through[-1]) / through[-1]  # the mid-rank, from −1 to 1
-        quantile = half + jnp.round(position * (half + 0.5)).astype(jnp.int32)
+        # The extreme weights come from the tails, so that is where the bins are narrowest.
+        stretched = jnp.sign(position) * (1 - jnp.sqrt(jnp.maximum(1 - jnp.abs(position), 0)))
+        quantile = half + jnp.round(stretched * (half + 0.5)).astype(jnp.int32)
         bins = jnp.where(occupied.sum() <= max_bins, rank, quantile)
         return (
             jnp.zeros_like(order).at[order].set(jnp.clip(bins, 0, max_bins - 1).astype(jnp.int32))

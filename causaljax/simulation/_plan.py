@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from causaljax._errors import DataError, check_choice, check_count, listing
+from causaljax._errors import DataError, check_choice, check_count, check_keywords, listing
 from causaljax.analysis._limits import check_matching
 from causaljax.effects._outcomes import FAMILIES
 from causaljax.models._estimators import Estimator, Matching, as_estimator, estimator_name
@@ -85,6 +85,10 @@ def expand_grid(scenario: Scenario, grid: Mapping[str, Sequence[float]]) -> list
         raise DataError(
             f"Rename the parameter {listing(clashing)}: the study's tables use that name."
         )
+    try:
+        check_keywords(scenario.draw, "draw", [*scenario.parameters, *grid])
+    except TypeError as error:
+        raise DataError(str(error)) from None
     axes = {name: [value] for name, value in scenario.parameters.items()}
     axes |= {name: as_list(values, f"grid[{name!r}]") for name, values in grid.items()}
     for name, values in axes.items():
