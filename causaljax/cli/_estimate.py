@@ -92,8 +92,8 @@ def run(arguments: argparse.Namespace) -> None:
 def _terms(words: list[str], columns: Collection[str]) -> Terms:
     """Names stay names. Only a single argument that names no columns is a formula."""
     if len(words) > 1 or words[0] in columns:
-        return " ".join(words) if "+" in words else words
-    listed = [name.strip() for name in words[0].split(",")]
+        return tuple(words)
+    listed = tuple(name.strip() for name in words[0].split(","))
     return listed if len(listed) > 1 and "(" not in words[0] else words[0]
 
 

@@ -1,0 +1,82 @@
+"""The package's shape: its layers, its public names, and what importing it does."""
+
+import ast
+import inspect
+import subprocess
+import sys
+
+import pytest
+
+import causaljax as cj
+from tests.helpers import ROOT, reference
+
+PACKAGE = ROOT / "causaljax"
+LAYERS = [
+    *("_errors", "solvers", "propensity", "effects", "inference", "_runtime", "_files", "plots"),
+    *("models", "analysis", "simulation", "scenarios", "datasets", "cli", "__main__"),
+]
+MODULES = [path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py"]
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def test_imports_follow_the_layers():
+    for path in MODULES:
+        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for library, *inside in imports(path):
+            if library == "causaljax" and inside[0] != "__version__":
+                assert LAYERS.index(inside[0]) <= LAYERS.index(layer), path
+                assert layer != "plots" or inside[0] == "plots", path
+            assert library not in ("jaxopt", "optax") or layer == "solvers", path
+            if LAYERS.index(layer) <= LAYERS.index("inference"):
+                assert library not in ("pandas", "formulaic", "matplotlib", "tqdm", "filelock"), path
+
+
+def public_surface():
+    """Every public name, with its parameters if it is a function and its members if a class."""
+    modules = [cj, *(value for name in cj.__all__ if inspect.ismodule(value := getattr(cj, name)))]
+    surface = {}
+    for module in modules:
+        for name in module.__all__:
+            value, full = getattr(module, name), f"{module.__name__}.{name}"
+            if inspect.isclass(value):
+                members = {*dir(value), *getattr(value, "__dataclass_fields__", ())}
+                inherited = {*dir(int), *dir(Exception)}
+                surface[full] = sorted(m for m in members - inherited if not m.startswith("_"))
+            elif callable(value):
+                surface[full] = list(inspect.signature(value).parameters)
+    return surface
+
+
+def test_no_released_name_or_argument_is_lost():
+    surface = public_surface()
+    for name, parts in reference("public_surface.json").items():
+        assert set(parts) <= set(surface[name]), name
+
+
+def test_every_public_name_is_documented():
+    manual = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    for name in public_surface():
+        assert name.rpartition(".")[2] in manual
+
+
+@pytest.mark.parametrize(
+    "script",
+    [
+        "import jax; before = dict(jax.config.values); from causaljax import *; "
+        "assert before.items() <= jax.config.values.items()",
+        "import sys; from causaljax.cli import main\ntry: main(['estimate', '--help'])\n"
+        "except SystemExit: assert not {'jax', 'pandas'} & set(sys.modules)",
+    ],
+    ids=["importing changes no setting", "help imports no jax"],
+)
+def test_start_up_is_quiet(script):
+    run = subprocess.run([sys.executable, "-W", "error", "-c", script], capture_output=True, text=True)
+    assert (run.returncode, run.stderr) == (0, "")
