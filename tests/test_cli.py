@@ -83,6 +83,7 @@ def assert_refused(outcome, message):
         pytest.param(CLEAN.to_csv(index=False, sep=";", decimal=",").encode(), id="decimal commas"),
         pytest.param(f'"Job training, 1978\nsep=,\n\n{TEXT}'.encode(), id="title"),
         pytest.param(TEXT.replace("\n1,", "\n\n,,,,\n1,").encode(), id="empty rows"),
+        pytest.param(TEXT.upper().encode(), id="capitals"),
         pytest.param(TEXT.replace(",", " , ").encode(), id="padding"),
         pytest.param(
             CLEAN.assign(re78=CLEAN.re78.map("{:,}".format)).to_csv().encode(), id="thousands"

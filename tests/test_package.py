@@ -36,7 +36,9 @@ def test_imports_follow_the_layers():
                 assert layer != "plots" or inside[0] == "plots", path
             assert library not in ("jaxopt", "optax") or layer == "solvers", path
             if LAYERS.index(layer) <= LAYERS.index("inference"):
-                assert library not in ("pandas", "formulaic", "matplotlib", "tqdm", "filelock"), path
+                assert library not in ("pandas", "formulaic", "matplotlib", "tqdm", "filelock"), (
+                    path
+                )
 
 
 def public_surface():
@@ -78,5 +80,7 @@ def test_every_public_name_is_documented():
     ids=["importing changes no setting", "help imports no jax"],
 )
 def test_start_up_is_quiet(script):
-    run = subprocess.run([sys.executable, "-W", "error", "-c", script], capture_output=True, text=True)
+    run = subprocess.run(
+        [sys.executable, "-W", "error", "-c", script], capture_output=True, text=True
+    )
     assert (run.returncode, run.stderr) == (0, "")

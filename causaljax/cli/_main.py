@@ -46,7 +46,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _say(kind: str, message: object) -> None:
     in_flags = _KEYWORD.sub(lambda m: f"--{m[1]} {m[2] or m[3] or ''}".rstrip(), str(message))
-    print(f"causaljax: {kind}: {in_flags}", file=sys.stderr)
+    print(f"causaljax: {kind}: {' '.join(in_flags.splitlines())}", file=sys.stderr)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

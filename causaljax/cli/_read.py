@@ -31,6 +31,10 @@ class Request:
     def positions(self, header: Sequence[Any]) -> dict[str, int]:
         names = [tidy(str(name)) for name in header]
         wanted = self.wanted(names)
+        for name in set(wanted) - set(names):  # as in SAS and Excel, case alone is no difference
+            names = [
+                name if n not in wanted and n.casefold() == name.casefold() else n for n in names
+            ]
         check_names(pd.DataFrame(columns=names), wanted)
         return {name: names.index(name) for name in wanted}
 

@@ -36,7 +36,8 @@ class BoostedCART(_Flexible):
     Up to `n_trees` trees have `splits` splits each, at least `min_leaf` rows a leaf, and a step
     of `shrinkage`. `stop` is "ks.mean", "ks.max", "es.mean", "es.max", or None to keep them all.
     Growth ends after `patience` trees without a better balance; None grows them all.
-    `max_bins=None` tries every distinct value. `balance_for=None` follows the estimand.
+    `max_bins` limits each column's cuts: None tries every distinct value, and "auto" shares 256
+    bins a column among the columns that need them. `balance_for=None` follows the estimand.
     """
 
     _: KW_ONLY
@@ -46,7 +47,7 @@ class BoostedCART(_Flexible):
     min_leaf: float = 10
     stop: str | None = "ks.mean"
     patience: int | None = _boosting.PATIENCE
-    max_bins: int | None = _boosting.MAX_BINS
+    max_bins: int | str | None = "auto"
     balance_for: Estimand | None = None
 
     def __post_init__(self) -> None:

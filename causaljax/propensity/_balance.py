@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from causaljax.propensity._bins import SortedColumns, take
+from causaljax.solvers._linalg import largest_magnitude, running_sum
 
 
 def arm_contrast(t: Array, weights: Array) -> Array:
@@ -13,5 +14,5 @@ def arm_contrast(t: Array, weights: Array) -> Array:
 
 def ks_distances(sort: SortedColumns, contrast: Array) -> Array:
     """The largest gap between the arms' weighted distribution functions."""
-    gaps = jnp.cumsum(take(contrast, sort.order), axis=1)
-    return jnp.max(jnp.where(sort.run_ends, jnp.abs(gaps), 0), axis=1)
+    gaps = running_sum(take(contrast, sort.order))
+    return largest_magnitude(jnp.where(sort.run_ends, gaps, 0))

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from causaljax.solvers._linalg import running_sum
+
 _CHUNKS = 16
 
 
@@ -29,53 +31,62 @@ def sort_columns(columns: Array) -> SortedColumns:
 
 
 class Bins(NamedTuple):
-    """`cell`, (n, p), is each value's flat position in a (p, bins) histogram.
+    """The columns' bins lie end to end in one histogram; `cell`, (n, p), is each value's place.
 
-    `highest` and `weight` cover a bin and all below it; `lowest` is the bin's own.
+    The last five have one entry a cell. `highest` and `weight` cover the column's lower bins too.
     """
 
     cell: Array
     order: Array
+    column: Array
+    restart: Array  # 1 where a later column begins
     lowest: Array
     highest: Array
     weight: Array
 
 
-def make_bins(columns: Array, sort: SortedColumns, weights: Array, max_bins: int) -> Bins:
-    """One bin for each distinct value if they fit, else bins between quantiles.
+def make_bins(columns: Array, sort: SortedColumns, weights: Array, each: int, shared: bool) -> Bins:
+    """One bin for each distinct value if they fit, else bins of about equal weight.
 
+    A column has at most `each` bins, unless `shared` lets it take those that others do not need.
     Rows with no weight have no say in the bins, and negating a column mirrors them exactly.
     """
-
-    def of_column(order: Array, run_ends: Array) -> Array:
-        mass = weights[order]
-        through = jnp.cumsum(mass)
-        upto = lax.cummin(jnp.where(run_ends, through, jnp.inf), reverse=True)
-        below = lax.cummax(jnp.where(jnp.roll(run_ends, 1), jnp.roll(through, 1), 0).at[0].set(0))
-        run = jnp.cumsum(run_ends) - run_ends
-        occupied = jnp.zeros(len(order), jnp.int32).at[run].max((mass > 0).astype(jnp.int32))
-        rank = (jnp.cumsum(occupied) - 1)[run]
-        half = (max_bins - 1) // 2
-        position = (below + upto - through[-1]) / through[-1]  # the mid-rank, from −1 to 1
-        # The extreme weights come from the tails, so that is where the bins are narrowest.
-        stretched = jnp.sign(position) * (1 - jnp.sqrt(jnp.maximum(1 - jnp.abs(position), 0)))
-        quantile = half + jnp.round(stretched * (half + 0.5)).astype(jnp.int32)
-        bins = jnp.where(occupied.sum() <= max_bins, rank, quantile)
-        return (
-            jnp.zeros_like(order).at[order].set(jnp.clip(bins, 0, max_bins - 1).astype(jnp.int32))
-        )
-
-    width = len(columns)
-    cell = (jax.vmap(of_column)(*sort) + max_bins * jnp.arange(width, dtype=jnp.int32)[:, None]).T
+    width, size = len(columns), len(columns) * min(each, len(weights))
+    rank, position = jax.vmap(_ranks, (0, 0, None))(*sort, weights)
+    distinct = rank[:, -1:] + 1
+    most = jnp.int32(size // width)
+    if shared:
+        needs = jnp.sort(distinct.ravel())
+        most = jnp.max((size - jnp.cumsum(needs) + needs) // jnp.arange(width, 0, -1))
+    half, used = (most - 1) // 2, jnp.minimum(distinct, most)
+    quantile = half + jnp.round(position * (half + 0.5).astype(position.dtype)).astype(jnp.int32)
+    ends = jnp.cumsum(used, axis=0)
+    in_order = ends - used + jnp.clip(jnp.where(distinct <= most, rank, quantile), 0, used - 1)
+    cell = jnp.put_along_axis(
+        jnp.zeros_like(sort.order), sort.order, in_order.astype(jnp.int32), 1, inplace=False
+    ).T
+    column = jnp.searchsorted(
+        ends[:-1, 0], jnp.arange(size), side="right", method="compare_all"
+    ).astype(jnp.int32)
 
     def extreme(sign: float) -> Array:
         values = jnp.where(weights[:, None] > 0, sign * columns.T, -jnp.inf)
-        largest = jnp.full(width * max_bins, -jnp.inf, columns.dtype).at[cell].max(values)
-        return sign * largest.reshape(width, max_bins)
+        return sign * jnp.full(size, -jnp.inf, columns.dtype).at[cell].max(values)
 
-    lowest = extreme(-1)
-    bins = Bins(cell, sort.order, lowest, lax.cummax(extreme(1), axis=1), lowest)
+    restart = jnp.diff(column, prepend=0).astype(columns.dtype)
+    lowest, highest = extreme(-1), extreme(1)
+    last_filled = lax.cummax(jnp.where(highest > -jnp.inf, jnp.arange(size), 0))
+    bins = Bins(cell, sort.order, column, restart, lowest, highest[last_filled], lowest)
     return bins._replace(weight=cumulative(bins, weights))
+
+
+def _ranks(order: Array, run_ends: Array, weights: Array) -> tuple[Array, Array]:
+    """In sorted order: the rank among distinct values with weight, and the mid-rank in [−1, 1]."""
+    run = jnp.cumsum(run_ends) - run_ends
+    mass = jnp.zeros_like(weights).at[run].add(weights[order])
+    through = jnp.cumsum(mass)
+    position = (2 * through - mass - through[-1]) / through[-1]
+    return (jnp.cumsum(mass > 0) - 1)[run], position[run]
 
 
 def _scatter(histogram: Array, cell: Array, values: Array) -> Array:
@@ -83,10 +94,16 @@ def _scatter(histogram: Array, cell: Array, values: Array) -> Array:
     return histogram.at[cell].add(spread, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def _within_columns(bins: Bins, histogram: Array) -> Array:
+    """Running sums that restart at each column. Every whole column adds the same total."""
+    total = histogram @ jnp.ones_like(histogram) / len(bins.order)
+    return running_sum(histogram - total * bins.restart)
+
+
 def cumulative(bins: Bins, values: Array) -> Array:
     """The sum of `values` over the rows in or below each bin."""
     flat = _scatter(jnp.zeros(bins.lowest.size, values.dtype), bins.cell, values)
-    return jnp.cumsum(flat.reshape(bins.lowest.shape), axis=1)
+    return _within_columns(bins, flat)
 
 
 def cumulative_of_tail(
@@ -97,8 +114,8 @@ def cumulative_of_tail(
     column: Array,
     count: Array,
     upper: Array,
-) -> Array:
-    """`cumulative` of `values` and `weights`, stacked, over the `counted` rows.
+) -> tuple[Array, Array]:
+    """`cumulative` of `values` and `weights` over the `counted` rows.
 
     Those must lie among the `count` rows, at most half of all, with the lowest values of `column`,
     or the highest if `upper`. The time is proportional to `count`.
@@ -117,4 +134,4 @@ def cumulative_of_tail(
 
     start = (jnp.zeros_like(column), jnp.zeros(bins.lowest.size, paired.dtype))
     flat = lax.while_loop(lambda state: state[0] < count, add_chunk, start)[1]
-    return jnp.cumsum(jnp.stack([flat.real, flat.imag]).reshape(2, *bins.lowest.shape), axis=2)
+    return _within_columns(bins, flat.real), _within_columns(bins, flat.imag)

@@ -23,8 +23,8 @@ from causaljax.solvers._linalg import precision
 from causaljax.solvers._status import Status, first_failure, nan_unless_ok, require
 
 STOPS = ("ks.mean", "ks.max", "es.mean", "es.max", None)
-MAX_BINS = 64
-PATIENCE = 500
+PATIENCE = 200
+_SHARED_BINS = 256
 _STRIDE = 25  # trees between two looks at the balance
 
 
@@ -71,7 +71,7 @@ def check_options(
     min_leaf: float,
     stop: str | None,
     patience: int | None,
-    max_bins: int | None,
+    max_bins: int | str | None,
 ) -> None:
     check_count("n_trees", n_trees, most=1_000_000)
     check_count("splits", splits, most=63)
@@ -80,7 +80,7 @@ def check_options(
     check_choice("stop", stop, STOPS)
     if patience is not None:
         check_count("patience", patience)
-    if max_bins is not None:
+    if max_bins not in (None, "auto"):
         check_count("max_bins", max_bins, least=3)
 
 
@@ -118,21 +118,23 @@ def boosted_cart(
     min_leaf: float = 10,
     stop: str | None = "ks.mean",
     patience: int | None = PATIENCE,
-    max_bins: int | None = MAX_BINS,
+    max_bins: int | str | None = "auto",
     balance_for: Estimand | None = None,
 ) -> BoostedFit:
     """Gradient-boosted trees for the logit. `x` has no intercept column.
 
     Keeps the number of trees with the best balance, by the rule `stop`, under the weights of
     `balance_for` (the ATE's by default); `stop=None` keeps all `n_trees`. Growth ends after
-    `patience` trees without a better balance. `max_bins=None` tries every distinct value.
+    `patience` trees without a better balance. `max_bins` limits each column's cuts: None tries
+    every distinct value, and "auto" shares 256 bins a column among the columns that need them.
     """
     check_options(n_trees, splits, shrinkage, min_leaf, stop, patience, max_bins)
     x = as_float(x, "x", 2)
     x, (t, weights) = refuse_derivatives("Boosted CART", (x, as_rows(x, t, weights)))
     columns, flat = x.T, x.T.ravel()
     sort = sort_columns(columns)
-    bins = make_bins(columns, sort, weights, min(max_bins or len(x), len(x)))
+    each = _SHARED_BINS if max_bins == "auto" else int(max_bins or len(x))
+    bins = make_bins(columns, sort, weights, each, shared=max_bins == "auto")
     imbalance = _criterion(columns, sort, t, weights, stop, balance_for or "ATE")
     valid = first_failure(
         arms_status(t, weights), require(jnp.all(jnp.isfinite(x)), Status.NOT_FINITE)

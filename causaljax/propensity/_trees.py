@@ -1,6 +1,6 @@
 """One regression tree, grown best-first on histograms of binned columns."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -41,28 +41,34 @@ def tree_values(tree: Tree, flat: Array, n: int) -> Array:
     return leaf_values(tree.value, leaves)
 
 
+def _first(condition: Array, dtype: Any = jnp.int32) -> Array:
+    positions = jnp.where(condition, jnp.arange(len(condition), dtype=dtype), len(condition) - 1)
+    return positions.min().astype(jnp.int32)
+
+
 def _first_best(gains: Array) -> Array:
-    """The first largest along the last axis. Gains that are equal but for rounding are a tie."""
+    """Gains that are equal but for rounding are a tie, which goes to the first."""
     keys = order_keys(gains)
-    rounding = int(precision(gains, -0.3))  # in units of the last place
-    positions = lax.broadcasted_iota(jnp.int32, keys.shape, keys.ndim - 1)
-    tied = keys >= keys.max(axis=-1, keepdims=True) - rounding
-    return jnp.where(tied, positions, keys.shape[-1] - 1).min(axis=-1)
+    return _first(keys >= keys.max() - int(precision(gains, -0.3)), keys.dtype)
 
 
-def _gains(histograms: Array, least: Array) -> Array:
-    """n_L n_R / (n_L + n_R) · (mean_L − mean_R)² of each cut in (leaves, 2, p, bins) histograms."""
-    left_sum, left = histograms[:, 0], histograms[:, 1]
-    total_sum, total = left_sum[..., -1:], left[..., -1:]
+def _best_cut(left_sum: Array, left: Array, least: Array) -> Array:
+    """The cell and the gain, n_L n_R / (n_L + n_R) · (mean_L − mean_R)², of a leaf's best cut."""
+    total_sum, total = left_sum[-1], left[-1]
     right = total - left
-    gains = (left_sum * total - total_sum * left) ** 2 / (left * right * total)
-    return jnp.where(jnp.minimum(left, right) >= least, gains, 0).reshape(len(histograms), -1)
+    divisor = jnp.where((left >= least) & (right >= least), left * right * total, jnp.inf)
+    gains = (left_sum * total - total_sum * left) ** 2 / divisor
+    last = _first_best(gains)
+    return jnp.stack([last.astype(gains.dtype), take(gains, last)])
 
 
 class _Growth(NamedTuple):
+    """Each row's leaf; each leaf's histograms and best cut; and the splits so far."""
+
     leaves: Array
-    histograms: Array
-    gains: Array
+    sums: Array
+    weights: Array
+    best: Array
     splits: Array  # a row of (leaf, column, cut, gain) for each
 
 
@@ -79,63 +85,60 @@ def grow_tree(
 
     Only the rows on the shorter side of a cut are counted; the other child is the remainder.
     """
-    n, (width, n_bins) = len(weights), bins.lowest.shape
-    dust = precision(weights, 0.85) * bins.weight[0, -1]  # what subtraction leaves in empty bins
+    n = len(weights)
+    dust = (
+        precision(weights, 0.9) * len(bins.order) * bins.weight[-1]
+    )  # what subtraction leaves in empty bins
     least = jnp.maximum(min_leaf - dust, dust)
     weighted = weights * residual
 
     def put(array: Array, k: Array, value: Array) -> Array:
         return lax.dynamic_update_index_in_dim(array, value, k, 0, allow_negative_indices=False)
 
+    def store(state: _Growth, leaf: Array, sums: Array, mass: Array) -> _Growth:
+        return state._replace(
+            sums=put(state.sums, leaf, sums),
+            weights=put(state.weights, leaf, mass),
+            best=put(state.best, leaf, _best_cut(sums, mass, least)),
+        )
+
     def split(k: Array, state: _Growth) -> _Growth:
-        best = _first_best(state.gains.ravel())
-        gain = take(state.gains.ravel(), best)
-        line, last = lax.div(best, jnp.int32(n_bins)), lax.rem(best, jnp.int32(n_bins))
-        leaf, column = lax.div(line, jnp.int32(width)), lax.rem(line, jnp.int32(width))
-        parent = take(state.histograms, leaf)
-        left = take(parent[1], column)
-        beyond = left > take(left, last) + dust
-        below = take(bins.highest.ravel(), column * n_bins + last)
-        next_value = jnp.where(beyond, take(bins.lowest, column), jnp.inf).min()
+        leaf = _first_best(state.best[:, 1])
+        position, gain = take(state.best, leaf)
+        last = position.astype(jnp.int32)
+        column, left = take(bins.column, last), take(state.weights, leaf)
+        below = take(bins.highest, last)
+        beyond = (left > take(left, last) + dust) & (bins.column == column)
+        next_value = take(bins.lowest, _first(beyond))
         midway = (below + next_value) / 2
         cut = jnp.where(gain > 0, jnp.where(midway < next_value, midway, below), jnp.inf)
         record = jnp.stack([leaf.astype(cut.dtype), column.astype(cut.dtype), cut, gain])
         above, inside = _above(flat, n, column, cut), state.leaves == leaf
 
-        def count_children() -> tuple[Array, Array]:
+        def count_children(state: _Growth) -> _Growth:
             count = above.sum(dtype=jnp.int32)
             upper = 2 * count < n
-            side = cumulative_of_tail(
-                bins,
-                weighted,
-                weights,
-                inside & (above == upper),
-                column,
-                jnp.minimum(count, n - count),
-                upper,
+            counted, shorter = inside & (above == upper), jnp.minimum(count, n - count)
+            sums, mass = cumulative_of_tail(
+                bins, weighted, weights, counted, column, shorter, upper
             )
-            child = jnp.where(upper, side, parent - side)
-            pair = jnp.stack([parent - child, child])
-            gains = _gains(pair, least)
-            return (
-                put(put(state.histograms, leaf, pair[0]), k + 1, pair[1]),
-                put(put(state.gains, leaf, gains[0]), k + 1, gains[1]),
-            )
+            rest = take(state.sums, leaf) - sums, left - mass
+            state = store(state, jnp.where(upper, leaf, k + 1), *rest)
+            return store(state, jnp.where(upper, k + 1, leaf), sums, mass)
 
-        histograms, gains = lax.cond(
-            k + 1 < splits, count_children, lambda: (state.histograms, state.gains)
-        )
+        state = lax.cond(k + 1 < splits, count_children, lambda same: same, state)
         leaves = jnp.where(inside & above, k + 1, state.leaves)
-        return _Growth(leaves, histograms, gains, put(state.splits, k, record))
+        return state._replace(leaves=leaves, splits=put(state.splits, k, record))
 
-    root = jnp.stack([cumulative(bins, weighted), bins.weight])[None]
+    root = cumulative(bins, weighted)
     start = _Growth(
         jnp.zeros(n, jnp.int32),
-        jnp.broadcast_to(root, (splits, *root.shape[1:])),
-        jnp.pad(_gains(root, least), ((0, splits - 1), (0, 0))),
+        jnp.broadcast_to(root, (splits, len(root))),
+        jnp.broadcast_to(bins.weight, (splits, len(root))),
+        jnp.pad(_best_cut(root, bins.weight, least)[None], ((0, splits - 1), (0, 0))),
         jnp.zeros((splits, 4), weights.dtype),
     )
-    leaves, _, _, made = lax.fori_loop(jnp.int32(0), jnp.int32(splits), split, start)
+    leaves, *_, made = lax.fori_loop(jnp.int32(0), jnp.int32(splits), split, start)
     member = (leaves[None] == jnp.arange(splits + 1, dtype=jnp.int32)[:, None]).astype(
         weights.dtype
     )

@@ -3,9 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from causaljax.solvers._jaxopt import iterate
+
+_BLOCK = 16
 
 
 def precision(like: Array, power: float) -> float:
@@ -19,7 +22,18 @@ def order_keys(values: Array) -> Array:
 
 
 def largest_magnitude(values: Array) -> Array:
-    return lax.bitcast_convert_type(order_keys(jnp.abs(values)).max(), values.dtype)
+    return lax.bitcast_convert_type(order_keys(jnp.abs(values)).max(axis=-1), values.dtype)
+
+
+def running_sum(values: Array) -> Array:
+    """`cumsum` along the last axis, as products with a triangle, which vectorise."""
+    *outer, size = values.shape
+    triangle = np.triu(np.ones((_BLOCK, _BLOCK), values.dtype))
+    blocks = jnp.pad(values, [*[(0, 0)] * len(outer), (0, -size % _BLOCK)]).reshape(-1, _BLOCK)
+    totals = (blocks @ triangle[0]).reshape(*outer, -1)
+    before = (jnp.cumsum(totals, axis=-1) - totals).reshape(-1, 1)
+    sums = jnp.matmul(blocks + before * triangle[None, :, 0], triangle, precision="highest")
+    return sums.reshape(*outer, -1)[..., :size]
 
 
 def gram(columns: Array, weights: Array) -> Array:

@@ -1,0 +1,27 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: study test lint bench
+
+study: .venv/.core
+	$(BIN)/causaljax simulate --out study
+
+test: .venv/.test
+	$(BIN)/pytest -n auto --maxprocesses 4
+
+lint: .venv/.test .venv/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv/.bench
+	$(BIN)/python -m benchmarks $(NAMES)
+
+.venv/.core: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/.test .venv/.lint .venv/.bench: .venv/.%: .venv/.core
+	$(BIN)/pip install --quiet --editable '.[$*]'
+	touch $@
