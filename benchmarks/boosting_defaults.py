@@ -6,8 +6,8 @@ import causaljax as cj
 
 boosted = partial(cj.BoostedCART, "x1 + x2 + x3 + x4", balance_for="ATE")
 methods = {"exact": boosted(max_bins=None, patience=None)} | {
-    f"{bins} bins, patience {patience}": boosted(max_bins=bins, patience=patience)
-    for bins, patience in ((32, 300), (64, 100), (64, 200), (64, 300), (64, 500), (128, 300))
+    f"max_bins {bins}, patience {patience}": boosted(max_bins=bins, patience=patience)
+    for bins, patience in (("auto", 200), ("auto", 500), (256, 200), (64, 200))
 }
 study = cj.simulate(
     cj.scenarios.orihara(), methods, estimands=["ATE", "ATO"], replicates=100, seed=1

@@ -20,6 +20,7 @@ from causaljax.propensity._ensembles import (
     CRITERIA,
     EnsembleFit,
     average_fits,
+    fit_glms,
     integrate_fits,
     mixture_logit,
 )
@@ -152,6 +153,11 @@ def fit_once(
     """The model's fit, reusing and adding to `fits`: the compiler does not merge equal solves."""
     if model not in fits:
         if isinstance(model, Ensemble):
+            new = [
+                c for c in dict.fromkeys(model.candidates) if isinstance(c, GLM) and c not in fits
+            ]
+            found = fit_glms([c._x(matrices) for c in new], [c.link for c in new], t, weights)
+            fits.update(zip(new, found, strict=True))
             candidates = [fit_once(c, matrices, t, weights, fits) for c in model.candidates]
             fits[model] = model._join(candidates, t, weights)
         else:

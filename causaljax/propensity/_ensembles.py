@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from causaljax._errors import check_choice
 from causaljax.propensity._families import LOGIT, Family, regress
-from causaljax.propensity._glm import glm
+from causaljax.propensity._glm import GLMFit, glm
 from causaljax.propensity._inputs import as_float, as_rows
 from causaljax.solvers._constrained import minimize_constrained
 from causaljax.solvers._status import Solution, first_failure, nan_unless_ok
@@ -92,14 +92,25 @@ def as_designs(xs: Sequence[ArrayLike]) -> list[Array]:
     return [as_float(x, f"xs[{k}]", 2, first) for k, x in enumerate(xs)]
 
 
+def fit_glms(xs: Sequence[Array], links: Sequence[str], t: Array, weights: Array) -> list[GLMFit]:
+    """Candidates of one link and width go through one loop, and so are compiled once."""
+    kinds = [(link, x.shape[1]) for link, x in zip(links, xs, strict=True)]
+    fits: dict[int, GLMFit] = {}
+    for kind in dict.fromkeys(kinds):
+        members = [k for k, other in enumerate(kinds) if other == kind]
+        fit = partial(glm, t=t, weights=weights, link=kind[0])
+        stacked = jax.lax.map(fit, jnp.stack([xs[k] for k in members]))
+        fits |= {k: GLMFit(*(part[row] for part in stacked)) for row, k in enumerate(members)}
+    return [fits[k] for k in range(len(xs))]
+
+
 def _fit_candidates(
     xs: Sequence[ArrayLike], t: ArrayLike, weights: ArrayLike | None, link: str | tuple[str, ...]
 ) -> tuple[list[Any], Array, Array]:
     designs = as_designs(xs)
     t, weights = as_rows(designs[0], t, weights)
     links = (link,) * len(designs) if isinstance(link, str) else link
-    fits = [glm(x, t, weights=weights, link=name) for x, name in zip(designs, links, strict=True)]
-    return fits, t, weights
+    return fit_glms(designs, links, t, weights), t, weights
 
 
 @partial(jax.jit, static_argnames=("constraint", "link"))

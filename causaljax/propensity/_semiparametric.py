@@ -20,6 +20,7 @@ from causaljax.propensity._smoother import (
     Grid,
     Stencil,
     blend,
+    local_constant,
     local_logistic,
     nadaraya_watson,
     read_lines,
@@ -136,14 +137,14 @@ def semiparametric(
     h = _bandwidth(weights, dim) if bandwidth is None else jnp.asarray(bandwidth, x.dtype)
     kernel = grid.kernel(h)
 
-    def likelihood(basis: Array) -> tuple[Array, _Link]:
-        flat = jnp.zeros((grid.size, 1 + dim), x.dtype).at[:, 0].set(sample.flat_logit)
-        link = _fit_link(sample, grid, kernel, basis, flat, rough=True)
-        return weights @ LOGIT.log_density(link.rows.logit, t, weights), link
+    def first_look(basis: Array) -> tuple[Array, Array]:
+        stencil = grid.stencil(squash(basis.T @ sample.z))
+        lines = local_constant(grid, kernel, *_tallies(sample, stencil, grid), sample.flat_logit)
+        return weights @ LOGIT.log_density(stencil.read(lines)[:, 0], t, weights), lines
 
     contrast = share * (t - share @ t)
     candidates = starts(sample.z, contrast, share, _initial_direction(sample, contrast), dim)
-    fits, links = lax.map(likelihood, candidates)
+    fits, lines = lax.map(first_look, candidates)
     best = jnp.argmax(lax.reduce_precision(fits, 8, 20))  # ties go to the first
 
     def efficient_score(basis: Array, previous: _Link) -> Scored:
@@ -151,7 +152,7 @@ def semiparametric(
         link = _fit_link(sample, grid, kernel, basis, previous.lines)
         return _scored(sample, basis, link.rows, link)
 
-    start = jax.tree.map(lambda part: part[best], links)
+    start = _Link(lines[best], lines[best], jnp.array(False), _Rows(t, sample.z[:dim], sample.z))
     found, status = fisher_scoring(efficient_score, candidates[best], start, most=300)
     link: _Link = found.carried
     status = first_failure(
@@ -194,17 +195,21 @@ def _orthonormal(matrix: Array) -> Array:
     return jnp.stack(done, axis=1)
 
 
-def _fit_link(
-    sample: _Sample, grid: Grid, kernel: Array, basis: Array, lines: Array, rough: bool = False
-) -> _Link:
+def _fit_link(sample: _Sample, grid: Grid, kernel: Array, basis: Array, lines: Array) -> _Link:
     index = basis.T @ sample.z
     stencil = grid.stencil(squash(index))
-    tallies = jnp.stack([sample.weights, sample.weights * sample.t], axis=1)
-    counts, treated = stencil.spread(tallies, grid.size).T
-    lines, settled = local_logistic(grid, kernel, treated, counts, sample.flat_logit, lines, rough)
+    treated, counts = _tallies(sample, stencil, grid)
+    lines, settled = local_logistic(grid, kernel, treated, counts, sample.flat_logit, lines)
     blended = blend(kernel, lines, counts)
     rows = _Rows(*read_lines(grid, blended, index), _residual_x(sample, stencil, kernel))
     return _Link(lines, blended, settled, rows)
+
+
+def _tallies(sample: _Sample, stencil: Stencil, grid: Grid) -> tuple[Array, Array]:
+    """Each node's treated weight and total weight."""
+    both = jnp.stack([sample.weights * sample.t, sample.weights], axis=1)
+    treated, counts = stencil.spread(both, grid.size).T
+    return treated, counts
 
 
 def _residual_x(sample: _Sample, stencil: Stencil, kernel: Array) -> Array:

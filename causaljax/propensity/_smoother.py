@@ -91,6 +91,15 @@ def nadaraya_watson(kernel: Array, sums: Array, counts: Array) -> Array:
     return jnp.where(mass > 0, kernel @ sums / mass, 0)
 
 
+def local_constant(
+    grid: Grid, kernel: Array, treated: Array, counts: Array, centre: Array
+) -> Array:
+    """Level lines at each node's smoothed share of treated rows: a cheap first look at the link."""
+    yes = kernel @ treated + _RIDGE * sigmoid(centre)
+    no = kernel @ jnp.maximum(counts - treated, 0) + _RIDGE * sigmoid(-centre)
+    return jnp.pad(jnp.log(yes / no)[:, None], ((0, 0), (0, grid.dim)))
+
+
 def local_logistic(
     grid: Grid,
     kernel: Array,
@@ -98,12 +107,11 @@ def local_logistic(
     counts: Array,
     centre: Array,
     start: Array,
-    rough: bool,
 ) -> tuple[Array, Array]:
     """A kernel-weighted linear logit at every node, and whether all of them converged.
 
     Row g of `start` and of the result holds the line's coefficients on (1, point). The ridge
-    pulls the value at the node towards `centre` and the slope towards zero. `rough` stops early.
+    pulls the value at the node towards `centre` and the slope towards zero.
     """
     nodes = grid.nodes(kernel)
     terms = jnp.concatenate([jnp.ones((grid.size, 1), kernel.dtype), nodes], axis=1)
@@ -115,7 +123,7 @@ def local_logistic(
 
     def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
         lines, _ = state
-        e = sigmoid(sum(lines[:, k, None] * terms[None, :, k] for k in range(width)))
+        e = sigmoid(lines @ terms.T)
         fitted = (kernel * e) @ counted[:, :width]
         hessian = ((kernel * e * (1 - e)) @ counted).reshape(penalty.shape) + penalty
         gradient = target - fitted - jnp.einsum("gij,gj->gi", penalty, lines)
@@ -128,7 +136,7 @@ def local_logistic(
 
     def settled(state: tuple[Array, Array]) -> Array:
         # The error left after a Newton step is about the square of the step.
-        return ~(state[1] > (1 if rough else precision(kernel, 0.1)))
+        return ~(state[1] > precision(kernel, 0.1))
 
     final = iterate(step, (start, jnp.full((), jnp.inf, kernel.dtype)), until=settled, most=60)
     return final[0], settled(final)

@@ -102,14 +102,17 @@ def whiten(x: Array, share: Array) -> Basis:
 
     class Pass(NamedTuple):
         transform: Array
+        sizes: Array  # the norms of x; negative until the first pass
         kept: Array
         settled: Array
 
     def apply(transform: Array) -> Array:
         return jnp.matmul(transform, x.T, precision="highest")
 
-    def refine(state: Pass, products: Array) -> Pass:
+    def refine(state: Pass) -> Pass:
+        products = gram(apply(state.transform), share)
         norms = jnp.sqrt(jnp.diagonal(products))
+        sizes = jnp.where(state.sizes < 0, norms, state.sizes)
         noise = precision(x, 0.8) * (jnp.abs(state.transform) @ sizes)
         kept = state.kept & ~(norms <= noise)
         unit = jnp.where(kept, 1 / norms, 0)
@@ -119,16 +122,10 @@ def whiten(x: Array, share: Array) -> Basis:
             jnp.where(pivots > floor, lax.rsqrt(pivots), 1), jnp.where(kept, unit, 1)
         )
         transform = jnp.matmul(step, state.transform, precision="highest")
-        return Pass(transform, kept, ~jnp.any(kept & (pivots <= floor)))
+        return Pass(transform, sizes, kept, ~jnp.any(kept & (pivots <= floor)))
 
-    raw = gram(x.T, share)
-    sizes = jnp.sqrt(jnp.diagonal(raw))
-    start = Pass(jnp.eye(width, dtype=x.dtype), jnp.ones(width, bool), jnp.array(False))
-    final = iterate(
-        lambda state: refine(state, gram(apply(state.transform), share)),
-        refine(start, raw),
-        until=lambda state: state.settled,
-        most=12,
-    )
+    ones = jnp.ones(width, x.dtype)
+    start = Pass(jnp.diag(ones), -ones, ones > 0, jnp.array(False))
+    final = iterate(refine, start, until=lambda state: state.settled, most=12)
     transform = jnp.where(final.kept[:, None], final.transform, 0)
     return Basis(transform, apply(transform), final.kept, final.transform - transform)
