@@ -28,6 +28,11 @@ def scores(fit: Any) -> tuple[Any, Any]:
     return fit.score, fit.status
 
 
+def coefficients(fit: Any) -> tuple[Any, Any]:
+    """What a statsmodels fit gives; it computes scores only on request."""
+    return fit.coef, fit.status
+
+
 def statsmodels_fits() -> list[Any]:
     from statsmodels.api import Logit
 
@@ -36,7 +41,7 @@ def statsmodels_fits() -> list[Any]:
 
 def logistic_and_liu() -> None:
     logistic, logistic_compile = compiled(
-        lambda x, t: scores(cj.propensity.glm(x, t)), DATA.all_terms, DATA.t
+        lambda x, t: coefficients(cj.propensity.glm(x, t)), DATA.all_terms, DATA.t
     )
     liu, liu_compile = compiled(
         lambda x, t: cj.propensity.semiparametric(x, t, dim=2),
@@ -54,14 +59,14 @@ def logistic_and_liu() -> None:
     ours, single, liu_time, theirs = side_by_side(
         logistic, one_call_each, liu, statsmodels_fits, rounds=15
     )
-    gap = np.abs(logistic()[0] - np.array([fit.predict() for fit in statsmodels_fits()])).max()
+    gap = np.abs(logistic()[0] - np.array([fit.params for fit in statsmodels_fits()])).max()
     report(
         "logistic",
         ours / count,
         "statsmodels",
         theirs / count,
         logistic_compile,
-        f"Scores differ by {gap:.0e}.",
+        f"Coefficients differ by {gap:.0e}.",
     )
     print(
         f"logistic, one Python call a fit: {1e3 * single / count:.4g} ms; ratio "

@@ -1,16 +1,14 @@
 """The whole study as one process on one core, compilation included, beside the R packages."""
 
 import sys
-import tempfile
 
 import causaljax as cj
 from benchmarks.harness import spawn, time_in_r
 
 REPLICATES, TIMED_IN_R = 500, 4
 
-with tempfile.TemporaryDirectory() as folder:
-    command = [sys.executable, "-m", "causaljax", "simulate", "--out", f"{folder}/study"]
-    ours = spawn(command, cores=1)
+# Neither side writes files or draws figures.
+ours = spawn([sys.executable, "-m", "causaljax", "simulate"], cores=1)
 print(f"causaljax: {ours.seconds:.0f} s, peak {ours.peak_gb:.1f} GB", flush=True)
 
 scenario, total = cj.scenarios.orihara(), 0.0

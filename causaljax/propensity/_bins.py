@@ -31,7 +31,7 @@ def sort_columns(columns: Array) -> SortedColumns:
 
 
 class Bins(NamedTuple):
-    """The columns' bins lie end to end in one histogram; `cell`, (n, p), is each value's place.
+    """The columns' bins lie end to end in one histogram; `cell` is each value's place, by row.
 
     The last five have one entry a cell. `highest` and `weight` cover the column's lower bins too.
     """
@@ -76,7 +76,7 @@ def make_bins(columns: Array, sort: SortedColumns, weights: Array, each: int, sh
     restart = jnp.diff(column, prepend=0).astype(columns.dtype)
     lowest, highest = extreme(-1), extreme(1)
     last_filled = lax.cummax(jnp.where(highest > -jnp.inf, jnp.arange(size), 0))
-    bins = Bins(cell, sort.order, column, restart, lowest, highest[last_filled], lowest)
+    bins = Bins(cell.ravel(), sort.order, column, restart, lowest, highest[last_filled], lowest)
     return bins._replace(weight=cumulative(bins, weights))
 
 
@@ -90,7 +90,7 @@ def _ranks(order: Array, run_ends: Array, weights: Array) -> tuple[Array, Array]
 
 
 def _scatter(histogram: Array, cell: Array, values: Array) -> Array:
-    spread = jnp.broadcast_to(values[:, None], cell.shape)
+    spread = jnp.repeat(values, len(cell) // len(values))
     return histogram.at[cell].add(spread, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -130,7 +130,9 @@ def cumulative_of_tail(
         done, histogram = state
         corner = (column, jnp.where(upper, n - size - done, done))
         rows = lax.dynamic_slice(bins.order, corner, (1, size), allow_negative_indices=False)[0]
-        return done + size, _scatter(histogram, take(bins.cell, rows), take(paired, rows))
+        return done + size, _scatter(
+            histogram, take(bins.cell.reshape(n, -1), rows).ravel(), take(paired, rows)
+        )
 
     start = (jnp.zeros_like(column), jnp.zeros(bins.lowest.size, paired.dtype))
     flat = lax.while_loop(lambda state: state[0] < count, add_chunk, start)[1]
