@@ -1,8 +1,10 @@
 """How the front doors run compiled code: precision, compiler settings, cores and progress."""
 
 import functools
+import hashlib
 import os
 import sys
+import threading
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from typing import Any, Literal, ParamSpec, TypeVar
@@ -14,9 +16,13 @@ from causaljax._errors import check_keywords
 
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
+Work = Literal["brief", "light", "heavy"]
 
 _ROWS_PER_CPU_BATCH = 512  # a larger vmap leaves the cache and waits for its slowest solve
 _MOST_PER_BATCH = 4096
+_KEPT_EXECUTABLES = 16
+_EXECUTABLES: dict[bytes, jax.stages.Compiled] = {}
+_EXECUTABLES_LOCK = threading.Lock()
 
 
 def in_float64(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
@@ -32,7 +38,7 @@ def in_float64(function: Callable[Arguments, Value]) -> Callable[Arguments, Valu
 
 
 @functools.cache
-def compiler_options(work: Literal["brief", "light", "heavy"]) -> dict[str, Any]:
+def compiler_options(work: Work) -> dict[str, Any]:
     """CPU settings that trade compile time against speed, by how much work the program will do."""
     if jax.default_backend() != "cpu":
         return {}
@@ -42,6 +48,18 @@ def compiler_options(work: Literal["brief", "light", "heavy"]) -> dict[str, Any]
     if work == "brief":
         return emitters | {"xla_backend_optimization_level": 0}
     return emitters | {"xla_cpu_prefer_vector_width": 512}
+
+
+def compile_once(lowered: jax.stages.Lowered, work: Work) -> jax.stages.Compiled:
+    """Cached by the program's text, so a function whose globals have changed is never stale."""
+    text = f"{work}{lowered.in_tree}{lowered.out_tree}{lowered.as_text()}"
+    key = hashlib.sha256(text.encode()).digest()
+    executable = _EXECUTABLES.get(key) or lowered.compile(compiler_options(work))
+    with _EXECUTABLES_LOCK:
+        _EXECUTABLES[key] = executable
+        if len(_EXECUTABLES) > _KEPT_EXECUTABLES:
+            del _EXECUTABLES[next(iter(_EXECUTABLES))]
+    return executable
 
 
 def _has_old_emitters() -> bool:

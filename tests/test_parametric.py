@@ -105,6 +105,21 @@ def test_model_averaging_works_on_a_million_rows(large):
     assert_allclose(fit.score, fit.candidates[0].score, atol=1e-12)
 
 
+def test_blocked_sums_over_many_rows_give_the_right_sandwich():
+    random = np.random.default_rng(0)
+    x = np.column_stack([np.ones(1_000_001), random.normal(size=(1_000_001, 17))])
+    t = 1.0 * (random.logistic(size=len(x)) < x[:, 1])
+    found = jax.jit(
+        lambda x, t: cj.inference.sandwich(
+            lambda w: propensity.glm(x, t, weights=w).coef[1], 1 + 0 * t
+        )
+    )(x, t)
+    e = np.asarray(propensity.glm(x, t).score)
+    assert_allclose(
+        found.influence, x @ np.linalg.inv(x.T * (e * (1 - e)) @ x)[1] * (t - e), atol=1e-14
+    )
+
+
 def test_the_simplex_fit_is_at_least_as_likely_as_every_candidate():
     for seed in range(20):
         x, t, _ = arrays(seed)

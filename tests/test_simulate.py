@@ -85,7 +85,7 @@ def test_a_grid_compiles_once_and_functions_run_beside_models(compilations):
     simulate(scenario, methods, grid={"strength": [0.1]}, replicates=2)
     compilations.clear()
     study = simulate(scenario, methods, grid={"strength": [0, 0.2, 0.4, 0.6]})
-    assert len(compilations) <= 1  # the pilot draw
+    assert not compilations
     summary = study.summary().set_index(["method", "strength"])
     assert summary.bias.crude.is_monotonic_increasing
     assert summary.coverage.crude[0] > 0.85 > 0.3 > summary.coverage.crude[0.6]

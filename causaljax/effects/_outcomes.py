@@ -26,16 +26,23 @@ def fit_outcome(x: Array, y: Array, weights: Array, target: Array, family: Famil
     effect there. Setting it to zero would be a guess, so that is a failure.
     """
     fit = regress(x, y, weights, family)
-    share, x = lax.stop_gradient((target / target.sum(), x))
-    leftover = jnp.abs(fit.redundant @ x.T) @ share
-    allowed = precision(x, 0.7) * (jnp.abs(fit.redundant) @ (share @ jnp.abs(x)))
     in_range = jnp.all((weights == 0) | (y == 0) | (y == 1)) | (family.link is None)
     status = first_failure(
         require(in_range, Status.INVALID_INPUT),
-        require(~jnp.any(leftover > allowed), Status.OUTCOME_UNIDENTIFIED),
+        require(_vanish(fit.redundant, x, target), Status.OUTCOME_UNIDENTIFIED),
         relabel(fit.status, Status.SEPARATION, Status.OUTCOME_SEPARATION),
     )
     return fit._replace(status=status)
+
+
+def _vanish(combinations: Array, x: Array, target: Array) -> Array:
+    """Whether these combinations of columns are zero, but for rounding, on the target rows."""
+    share, x = lax.stop_gradient((target / target.sum(), x))
+    sizes = jnp.abs(combinations) @ jnp.sqrt(jnp.einsum("n,np,np->p", share, x, x))
+    # One sum with incommensurate factors tests them all, with no second copy of x.
+    factors = jnp.where(sizes > 0, (2 + jnp.sin(jnp.arange(len(sizes), dtype=x.dtype))) / sizes, 0)
+    leftover = share @ jnp.abs(x @ (factors @ combinations))
+    return ~(leftover > precision(x, 0.7) * (factors @ sizes))
 
 
 def prognostic_score(

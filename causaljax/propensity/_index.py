@@ -55,7 +55,7 @@ def fit_index(
         index = tame(x @ (params @ basis.transform), weights)
         return basis.transform @ ((share * slope(index)) @ x) + pinned * params
 
-    params, status = implicit(equations, search, pinned)
+    params, status = implicit(equations, search, pinned, len(x))
     return IndexFit(params @ basis.transform, basis, status)
 
 

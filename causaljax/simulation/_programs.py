@@ -1,7 +1,5 @@
 """Compiled blocks of replicates: batched with vmap, and sharded over the local devices."""
 
-import collections
-import hashlib
 import threading
 from dataclasses import dataclass, field
 from typing import Any
@@ -19,11 +17,6 @@ from causaljax.simulation._scenario import replicate_key, root_key
 
 _STEPS = 256  # batches that one call can hold; it may run fewer, with no new compilation
 _BYTES_PER_CELL = 64  # a first guess at a replicate's working memory, for each design cell
-
-# Keyed by the program's text, so a function whose globals have changed is never served stale.
-_EXECUTABLES: collections.OrderedDict[bytes, Any] = collections.OrderedDict()
-_KEPT_EXECUTABLES = 8
-_LOCK = threading.Lock()
 
 
 def block_function(experiment: Experiment, n: int, batch: int) -> Any:
@@ -150,13 +143,5 @@ class Runner:
             )
         each = np.zeros(len(devices), int)
         lowered = jax.jit(block).lower(root_key(self.seed), parameters, each, each)
-        text = hashlib.sha256(
-            f"{lowered.as_text()}{lowered.in_tree}{lowered.out_tree}".encode()
-        ).digest()
-        options = _runtime.compiler_options("heavy" if self.experiment.costly else "light")
-        executable = _EXECUTABLES.get(text) or lowered.compile(options)
-        with _LOCK:
-            _EXECUTABLES[text] = executable
-            while len(_EXECUTABLES) > _KEPT_EXECUTABLES:
-                _EXECUTABLES.popitem(last=False)
+        executable = _runtime.compile_once(lowered, "heavy" if self.experiment.costly else "light")
         return Program(executable, batch, len(devices))

@@ -48,9 +48,9 @@ class Scenario:
         def draw(root: Array, number: Array, values: dict[str, Array]) -> Columns:
             return self._columns(replicate_key(root, n, number), n, values)
 
-        program = jax.jit(draw, compiler_options=_runtime.compiler_options("brief"))
-        values = {**self.parameters, **(parameters or {})}
-        return pd.DataFrame(jax.device_get(program(root_key(seed), replicate, values)))
+        inputs = root_key(seed), replicate, {**self.parameters, **(parameters or {})}
+        program = _runtime.compile_once(jax.jit(draw).lower(*inputs), "brief")
+        return pd.DataFrame(jax.device_get(program(*inputs)))
 
     def _columns(self, key: Array, n: int, parameters: Mapping[str, Any]) -> Columns:
         try:

@@ -11,13 +11,16 @@ from causaljax.solvers._status import Solution
 
 Tree = TypeVar("Tree")
 
+_CELLS_AT_ONCE = 2**24
+
 
 def implicit(
-    equations: Callable[[Array], Array], solve: Callable[[], Solution], like: Array
+    equations: Callable[[Array], Array], solve: Callable[[], Solution], like: Array, rows: int = 0
 ) -> Solution:
     """Run `solve`, and differentiate its result as the root of `equations`, in any mode or order.
 
     The iterations themselves are never differentiated. `like` has the root's shape and dtype.
+    If the equations sum over many `rows`, their Jacobian is built a few columns at a time.
     """
 
     def run(*_: Any) -> tuple[Array, Array]:
@@ -25,7 +28,11 @@ def implicit(
         return params, status.astype(params.dtype)  # custom_root carries floats only
 
     def solve_linear(linear: Callable[[Array], Array], right: Array) -> Array:
-        return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(like)), right)
+        units = jnp.eye(len(like), dtype=like.dtype)
+        at_once = min(len(like), max(8, _CELLS_AT_ONCE // max(rows, 1)))
+        whole = at_once == len(like)
+        columns = jax.vmap(linear)(units) if whole else lax.map(linear, units, batch_size=at_once)
+        return jnp.linalg.solve(columns.T, right)
 
     root, status = lax.custom_root(equations, jnp.zeros_like(like), run, solve_linear, has_aux=True)
     return Solution(root, lax.stop_gradient(status).astype(jnp.int32))

@@ -9,6 +9,7 @@ from jax import Array, lax
 from causaljax.solvers._jaxopt import iterate
 
 _BLOCK = 16
+_ROWS = 8192
 
 
 def precision(like: Array, power: float) -> float:
@@ -45,6 +46,19 @@ def gram(columns: Array, weights: Array) -> Array:
     def by_column() -> Array:
         return lax.map(lambda column: columns @ (column * weights), columns)
 
+    def by_block() -> Array:
+        def add(k: Array, total: Array) -> Array:
+            block, mass = (
+                lax.dynamic_slice_in_dim(v, k * _ROWS, _ROWS, -1) for v in (columns, weights)
+            )
+            return total + gram(block, mass)
+
+        whole = len(weights) // _ROWS
+        rest = gram(columns[:, whole * _ROWS :], weights[whole * _ROWS :])
+        return lax.fori_loop(0, whole, add, rest)
+
+    if len(weights) > 8 * _ROWS:  # a weighted copy of so many rows would double the memory
+        return by_block()
     # While the columns fit in a CPU's cache, packing them for a matrix product does not pay.
     narrow = len(columns) <= 12 and 256 <= columns.shape[1] <= 4096
     return lax.platform_dependent(cpu=by_column, default=at_once) if narrow else at_once()
