@@ -253,3 +253,32 @@ def test_a_penalised_network_has_a_sandwich():
     )
     assert abs(result.estimate - linear.estimate) < 1.5 * linear.se
     assert result.se == pytest.approx(linear.se, rel=0.25)
+
+
+def test_a_tilt_with_jumps_gets_the_bootstrap_and_one_with_a_corner_the_sandwich():
+    def crump(e):
+        return (e > 0.2) & (e < 0.8)
+
+    assert run(frame(), GLM, estimand=crump, draws=10).to_frame().variance[0] == "bootstrap"
+    with pytest.raises(cj.DataError, match="a tilt with jumps"):
+        run(frame(), GLM, estimand=crump, variance="sandwich")
+    assert_same(
+        run(frame(), GLM, estimand=lambda e: jnp.minimum(e, 1 - e)),
+        run(frame(), GLM, estimand="ATM"),
+    )
+    with pytest.raises(cj.DataError, match=r"must use jax\.numpy"):
+        run(frame(), GLM, estimand=lambda e: np.minimum(e, 1 - e))
+
+
+def test_predict_keeps_a_transforms_state_and_refuses_terms_that_have_none():
+    data = frame()
+    fit = cj.fit_propensity(data, "t", cj.GLM("scale(a) + bs(b, df=3) + C(c)"))
+    assert_allclose(fit.predict(data[:3]), fit.propensity[:3])
+    for term in ("I(a - a.mean())", "a.rank()", "C(a > a.median())"):
+        with pytest.raises(cj.DataError, match="depends on the other rows"):
+            cj.fit_propensity(data, "t", cj.GLM(term)).predict(data[:3])
+
+
+def test_a_custom_model_of_the_wrong_shape_is_explained():
+    with pytest.raises(cj.DataError, match=r"x of shape \(300, 2\)"):
+        run(frame(), cj.Custom(linear_logit, np.zeros(3), "a"))

@@ -6,6 +6,7 @@ import sys
 import pandas as pd
 import pyreadstat
 import pytest
+from distributed import LocalCluster
 
 import causaljax as cj
 from causaljax.cli import main
@@ -206,11 +207,26 @@ def test_out_holds_weights_balance_and_plots(estimate, tmp_path):
     assert (rows.weight == 0).equals(rows.removed.notna())
 
 
+def test_a_repeated_flag_adds_covariates(estimate, tmp_path):
+    CLEAN.to_csv(tmp_path / "d.csv")
+    assert_gives(estimate(tmp_path / "d.csv", "--covariates", *COLUMNS[1:], columns=COLUMNS[:1]))
+    assert_refused(estimate(tmp_path / "d.csv", columns=["race", "+", "re74"]), "in quotes")
+
+
 def test_bad_arguments(command, estimate, tmp_path):
     assert_refused(estimate(tmp_path / "absent.csv"), "There is no file")
     assert_refused(command("simulate", "--methods", "cpbs"), "Did you mean 'cbps'")
     assert_refused(command("simulate", "--replicates", "0"), "replicates must be")
     assert tuple(cj.scenarios.orihara_methods()) == STUDY_METHODS
+
+
+def test_simulate_runs_on_a_dask_scheduler(command):
+    arguments = ["simulate", "--methods", "logistic", "--n", "200", "--replicates", "20"]
+    options = {"n_workers": 1, "host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    with LocalCluster(processes=False, **options) as cluster:
+        remote = command(*arguments, "--scheduler", cluster.scheduler_address)
+        assert cluster.workers[0].state.executed_count > 0
+    assert remote[:2] == command(*arguments)[:2]
 
 
 def test_simulate_prints_the_papers_tables_and_caches_its_program(tmp_path):

@@ -112,6 +112,8 @@ def test_outcome_models_that_cannot_be_fitted_are_named(data):
     data["d"] = np.where((data.t == 0) & (data.index < 12), "rare", "common")
     with pytest.raises(cj.ConvergenceError, match=r"d\[rare\] occurs only"):
         run(data, GLM, estimator="aipw", outcome_model="a + d")
+    with pytest.raises(cj.ConvergenceError, match="0 throughout the treated arm"):
+        run(data.assign(y=(data.y > 1) * (1 - data.t)), GLM, estimator="aipw")
     with pytest.raises(cj.ConvergenceError, match="outcome model"):
         run(data.assign(y=data.a > 0), GLM, estimator="aipw")
 
@@ -183,6 +185,8 @@ def test_bad_input_names_its_cause(change, options, message, data):
         ("poly(t, 1)", "treatment 't' is among"),
         ("a + np.log(b)", "NaN or infinite"),
         ("t ~ a", "right side"),
+        ("a + a^2", r"Write I\(a\*\*2\)"),
+        ("I(a^2)", r"Write powers with \*\*"),
         ("a + (b", "cannot be read"),
         ("a + lgo(b)", "cannot be computed"),
         ("C(c, levels=[1, 2])", "do not list: 0"),

@@ -76,6 +76,14 @@ def test_gmm_matches_a_direct_minimisation(method):
     assert_allclose(fit.j_p_value, stats.chi2.sf(expected.fun, 4), rtol=1e-6)
 
 
+def test_gmm_converges_for_the_matching_tilt():
+    fits = [
+        propensity.cbps(*arrays(seed)[:2], method="twostep", balance_for="ATM")
+        for seed in range(100)
+    ]
+    assert not any(fit.status for fit in fits)
+
+
 def test_redundant_conditions_are_dropped():
     x, t, _ = arrays(n=600)
     fit = propensity.cbps(x, t, method="twostep", balance_for="ATO")

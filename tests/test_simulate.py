@@ -164,6 +164,22 @@ def test_a_bad_design_names_its_cause(options, message):
         simulate(**options)
 
 
+def test_failed_bootstrap_draws_are_counted():
+    with pytest.warns(cj.CausalWarning, match="bootstrap draws could not be fitted"):
+        study = simulate(methods={"glm": cj.GLM("x1 + x2")}, n=16, variance="bootstrap", draws=30)
+    assert (
+        0
+        < study.summary().failed_draws[0]
+        == study.replicates.query("status == 0").failed_draws.sum()
+    )
+
+
+def test_a_truth_on_another_scale_is_not_used():
+    with pytest.warns(cj.CausalWarning, match="no bias on the scale"):
+        study = simulate(cj.scenarios.kang_schafer("effect"), {"true": "e"}, scale="log_risk_ratio")
+    assert np.isnan(study.summary().bias[0])
+
+
 def test_the_whole_study_lowers_for_cuda_with_no_host_callback(x64):
     chosen = targets(["ATO"], ["ipw", "aipw", "bang_robins"])
     arguments = (None, "auto", "difference", None, None, None, None, 0.95, 0)

@@ -66,6 +66,16 @@ class Encoder:
     def transform(self, frame: pd.DataFrame) -> Floats:
         return self._keep(self._materialise(self.evaluate(frame), len(frame))[0])
 
+    def transform_new(self, frame: pd.DataFrame, fitted: pd.DataFrame) -> Floats:
+        """As `transform`, for terms that give a row the same value whatever rows come with it."""
+        for factor, evaluator in self.evaluators.items():
+            if factor.is_code and not evaluator.is_row_wise(fitted):
+                raise DataError(
+                    f"The term {factor} depends on the other rows, so it would mean something "
+                    "else for new ones. Use center() or scale(), or compute it as a column first."
+                )
+        return self.transform(frame)
+
     def evaluate(self, frame: pd.DataFrame) -> Values:
         return {factor: evaluator(frame) for factor, evaluator in self.evaluators.items()}
 

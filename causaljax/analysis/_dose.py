@@ -73,7 +73,10 @@ class DoseResult(Weighted):
     def predict(self, doses: ArrayLike) -> pd.DataFrame:
         """The mean outcome if everyone had each dose, with its interval."""
         at = pd.Index(np.atleast_1d(np.asarray(doses, float)), name=self._rows.roles.treatment)
-        x = self._encoders[self._pipeline.curve.key].transform(at.to_frame(index=False))
+        curve = self._pipeline.curve
+        x = self._encoders[curve.key].transform_new(
+            at.to_frame(index=False), self._rows.frame([curve])
+        )
         fitted = x @ self._coef
         se = np.sqrt(np.einsum("ij,jk,ik->i", x, self._uncertainty.cov, x))
         columns = np.column_stack([fitted, *interval(fitted, se, self._level)])

@@ -156,7 +156,7 @@ class Options:
 
 def analyse(rows: Rows, pipeline: Pipeline, options: Options) -> Result:
     model = pipeline.model
-    variance = choose_variance(options.variance, model, options.estimator)
+    variance = choose_variance(options.variance, model, pipeline.recipes[0])
     if isinstance(options.estimator, Matching):
         check_matching(len(rows))
     rows = _trim(rows, model, options.treated, options.trim)

@@ -54,6 +54,21 @@ class Evaluator:
         self.fitted = True
         return result
 
+    def is_row_wise(self, fitted: pd.DataFrame) -> bool:
+        """Whether a few rows, each taken alone, get the values that they had among all."""
+        whole = self(fitted)
+        for row in np.linspace(0, len(fitted) - 1, 5).astype(int):
+            try:
+                alone = np.asarray(self(fitted.iloc[[row]].reset_index(drop=True)))
+            except DataError:
+                return False
+            among = np.asarray(whole.iloc[[row]])
+            if not (
+                np.allclose(alone, among, 1e-9, 1e-12) if self.levels is None else alone == among
+            ):
+                return False
+        return True
+
     def _evaluate(self, frame: pd.DataFrame) -> Any:
         code, aliases = self.factor.code()
         names = self.factor.variables(frame.columns, BUILTIN)
@@ -67,7 +82,8 @@ class Evaluator:
             with np.errstate(all="ignore"):
                 values = stateful_eval(code, scope, None, self.state, None)
         except Exception as error:
-            raise DataError(f"The term {self.factor} cannot be computed: {error}.") from error
+            cure = " Write powers with **." if "^" in code else ""
+            raise DataError(f"The term {self.factor} cannot be computed: {error}.{cure}") from error
         return getattr(values, "__wrapped__", values)
 
     def _as_column(self, values: Any, frame: pd.DataFrame) -> "pd.Series[Any]":

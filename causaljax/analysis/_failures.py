@@ -123,8 +123,17 @@ def raise_for_effect(problem: Problem, recipe: Recipe, logit: Floats, effect: An
     if status is Status.UNDEFINED_SCALE:
         raise DataError(
             f"{lead} A log risk ratio needs positive means, and a log odds ratio means between 0 "
-            "and 1. Use scale='difference', or estimator='bang_robins' for a 0/1 outcome."
+            "and 1. Use scale='difference'. If each arm has events and non-events, "
+            "estimator='bang_robins' also does."
         )
+    for arm, name in enumerate(("control", "treated")):
+        values = np.asarray(problem.data.y)[problem.t == arm]
+        if recipe.designs and recipe.family == "binomial" and np.ptp(values) == 0:
+            raise ConvergenceError(
+                f"The outcome is {values[0]:g} throughout the {name} arm, so a logistic "
+                "outcome model "
+                "has no solution. Use estimator='ipw' or family='gaussian', on scale='difference'."
+            )
     if status is Status.EMPTY_SUBCLASS:
         raise ConvergenceError(f"{lead} Use fewer subclasses, trim, or use the estimand 'ATO'.")
     if status is Status.OUTCOME_UNIDENTIFIED:

@@ -104,7 +104,10 @@ class PropensityFit(Weighted):
             columns = complete_frame(
                 Rows(frame, self._rows.roles, np.ones(len(frame), bool)), designs
             )
-            matrices: Any = {d.key: self._encoders[d.key].transform(columns) for d in designs}
+            fitted = self._rows.frame(designs)
+            matrices: Any = {
+                d.key: self._encoders[d.key].transform_new(columns, fitted) for d in designs
+            }
             logit = np.asarray(self._model._predict(self.details, matrices))
         return pd.Series(expit(logit), frame.index, name="propensity")
 

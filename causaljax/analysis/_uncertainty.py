@@ -10,8 +10,8 @@ from scipy.special import ndtr, ndtri
 from causaljax._errors import ConvergenceError, check_between
 from causaljax.analysis._columns import Floats
 from causaljax.analysis._engine import Problem, Resampling, bootstrap, linearise
-from causaljax.models._estimators import Subclassification
 from causaljax.models._pipeline import Output, Pipeline
+from causaljax.models._recipe import stepwise_part
 
 
 @dataclass(frozen=True)
@@ -61,8 +61,7 @@ def run_with_uncertainty(
     check: Callable[[Output], None],
 ) -> tuple[Output, Uncertainty]:
     """`check` raises if the run failed, before any time goes into a bootstrap."""
-    stepwise = any(isinstance(recipe.estimator, Subclassification) for recipe in pipeline.recipes)
-    hold = variance == "fixed" or stepwise or not pipeline.model._smooth
+    hold = variance == "fixed" or bool(stepwise_part(pipeline.model, *pipeline.recipes[:1]))
     sandwich, output = linearise(pipeline, problem, hold)
     check(output)
     if not np.all(np.isfinite(sandwich.cov)):

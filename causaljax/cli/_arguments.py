@@ -85,6 +85,7 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
     add("--outcome", required=True, metavar="COLUMN")
     add(
         "--covariates",
+        action="extend",
         nargs="+",
         metavar="TERMS",
         help="column names, or one quoted formula (which is code)",
@@ -127,6 +128,7 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--outcome-model",
+        action="extend",
         nargs="+",
         metavar="TERMS",
         help="for aipw and bang_robins (default: the covariates)",

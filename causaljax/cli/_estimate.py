@@ -91,6 +91,8 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _terms(words: list[str], columns: Collection[str]) -> Terms:
     """Names stay names. Only a single argument that names no columns is a formula."""
+    if len(words) > 1 and any("+" in word and word not in columns for word in words):
+        raise DataError("Give either column names, or one whole formula in quotes.")
     if len(words) > 1 or words[0] in columns:
         return tuple(words)
     listed = tuple(name.strip() for name in words[0].split(","))

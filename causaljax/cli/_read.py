@@ -131,7 +131,8 @@ def _stata(path: Path, request: Request) -> pd.DataFrame:
 
 
 def _sas(path: Path, request: Request) -> pd.DataFrame:
-    table = _select(pd.read_sas(path, encoding=request.encoding or "latin-1"), request)
+    declared = "latin-1" if path.suffix.lower() == ".xpt" else "infer"
+    table = _select(pd.read_sas(path, encoding=request.encoding or declared), request)
     return table.replace(_XPORT_ZERO, 0.0)
 
 

@@ -27,9 +27,11 @@ def fit_outcome(x: Array, y: Array, weights: Array, target: Array, family: Famil
     """
     fit = regress(x, y, weights, family)
     in_range = jnp.all((weights == 0) | (y == 0) | (y == 1)) | (family.link is None)
+    mixed = ~((weights @ y == 0) | (weights @ (1 - y) == 0)) | (family.link is None)
     status = first_failure(
         require(in_range, Status.INVALID_INPUT),
         require(_vanish(fit.redundant, x, target), Status.OUTCOME_UNIDENTIFIED),
+        require(mixed, Status.OUTCOME_SEPARATION),
         relabel(fit.status, Status.SEPARATION, Status.OUTCOME_SEPARATION),
     )
     return fit._replace(status=status)

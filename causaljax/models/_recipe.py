@@ -15,7 +15,7 @@ from causaljax.models._estimators import Estimator, Matching, Subclassification
 from causaljax.models._model import Matrices, Model
 from causaljax.models._parametric import Supplied
 from causaljax.models._terms import Design, Terms, freeze
-from causaljax.propensity._tilts import Estimand, target_arm, tilt_of
+from causaljax.propensity._tilts import Estimand, has_jumps, target_arm, tilt_of
 from causaljax.solvers._status import first_failure
 
 VARIANCES = ("auto", "sandwich", "bootstrap", "fixed")
@@ -115,11 +115,23 @@ def make_recipe(
     )
 
 
-def choose_variance(variance: str, model: Model, estimator: Estimator | None = None) -> str:
+def stepwise_part(model: Model, recipe: Recipe | None = None) -> str | None:
+    """What, if anything, keeps the estimate from being a smooth function through the scores."""
+    if not model._smooth:
+        return model._label
+    if recipe is not None and isinstance(recipe.estimator, Subclassification):
+        return "subclassification"
+    tilts = {None if recipe is None else recipe.estimand, getattr(model, "balance_for", None)}
+    return "a tilt with jumps" if any(map(has_jumps, tilts)) else None
+
+
+def choose_variance(variance: str, model: Model, recipe: Recipe | None = None) -> str:
     """Resolve "auto", and refuse a variance that would be wrong."""
     check_choice("variance", variance, VARIANCES)
-    matching, subclasses = isinstance(estimator, Matching), isinstance(estimator, Subclassification)
-    if matching and (variance == "bootstrap" or (variance == "auto" and not model._sandwich_holds)):
+    stepwise = stepwise_part(model, recipe)
+    holds = model._sandwich_holds and not stepwise
+    matching = recipe is not None and isinstance(recipe.estimator, Matching)
+    if matching and (variance == "bootstrap" or (variance == "auto" and not holds)):
         raise DataError(
             "The bootstrap is not valid for matching, and its sandwich needs a smooth propensity "
             "model such as GLM or CBPS. Use one of those with variance='auto', or take the scores "
@@ -133,16 +145,13 @@ def choose_variance(variance: str, model: Model, estimator: Estimator | None = N
             )
         return variance if variance == "bootstrap" else "fixed"
     if variance == "auto":
-        return "sandwich" if model._sandwich_holds and not subclasses else "bootstrap"
-    if variance == "sandwich" and (subclasses or not model._smooth):
+        return "sandwich" if holds else "bootstrap"
+    if variance == "sandwich" and stepwise:
         raise DataError(
-            "There is no sandwich variance for "
-            f"{'subclassification' if subclasses else model._label}, "
-            "which is not smooth in the data. Use variance='bootstrap', or variance='fixed' "
-            "to take "
-            "the scores as known."
+            f"There is no sandwich variance for {stepwise}, which is not smooth in the data. Use "
+            "variance='bootstrap', or variance='fixed' to take the scores as known."
         )
-    if variance == "sandwich" and not model._sandwich_holds:
+    if variance == "sandwich" and not holds:
         warn(
             f"The sandwich variance does not hold for the {model._label} score near a tie or a "
             "bound. variance='bootstrap' is safer."

@@ -132,6 +132,10 @@ def _expansion(root: Any) -> float:
         parts = [sizes[id(child)] for child in getattr(node, "args", ())]
         symbol = node.operator.symbol if parts else None
         if symbol in ("**", "^"):
+            if parts[0] == 1:  # in a formula a power means interactions, and one term has none
+                raise DataError(
+                    f"A power of one term does nothing in a formula. Write I({node.args[0]}**2)."
+                )
             power = getattr(node.args[1], "token", "")
             times = int(power) if power.isdigit() else 1
             size = math.inf if times > 64 else parts[0] ** times

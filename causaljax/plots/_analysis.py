@@ -105,7 +105,7 @@ def link(index: Any, t: Any, score_at: Callable[[Any], Any], ax: Axes | None) ->
         points = np.zeros((across.size, index.shape[1]))
         points[:, 0], points[:, 1] = across.ravel(), up.ravel()
         shown = slice(None, None, -(-len(t) // 2000))
-        by_arm(ax, index[shown, 0], index[shown, 1], t[shown], 0.45)
+        by_arm(ax, index[shown, 0], index[shown, 1], t[shown])
         contours = ax.contour(
             across, up, score_at(points).reshape(across.shape), colors="black", linewidths=1
         )
@@ -117,15 +117,15 @@ def link(index: Any, t: Any, score_at: Callable[[Any], Any], ax: Axes | None) ->
     return ax
 
 
-def by_arm(ax: Axes, across: Any, up: Any, t: Any, alpha: float) -> None:
+def by_arm(ax: Axes, across: Any, up: Any, t: Any) -> None:
     ax.scatter(
         across[t == 0],
         up[t == 0],
         12,
-        "#e08a2e",
+        "#c96a0a",
         marker="x",
         linewidths=0.6,
-        alpha=alpha,
+        alpha=0.75,
         label="Control",
     )
     ax.scatter(
@@ -135,7 +135,7 @@ def by_arm(ax: Axes, across: Any, up: Any, t: Any, alpha: float) -> None:
         "none",
         edgecolors=DARK,
         linewidths=0.6,
-        alpha=alpha,
+        alpha=0.75,
         label="Treated",
     )
 

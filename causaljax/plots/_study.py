@@ -159,7 +159,7 @@ def scores(truth: Any, estimated: Mapping[str, Any], t: Any) -> Figure:
     columns = min(len(estimated), 4)
     figure, axes = panels(-(-len(estimated) // columns), columns, 2.9, 3, sharex=True, sharey=True)
     for ax, (method, score) in zip(axes.flat, estimated.items(), strict=False):
-        by_arm(ax, np.asarray(truth), score, t, 0.7)
+        by_arm(ax, np.asarray(truth), score, t)
         ax.axline((0, 0), slope=1, **REFERENCE)
         ax.set_title(plain(method, 30), fontsize=10)
         ax.set(xlim=(0, 1), ylim=(0, 1), aspect="equal")

@@ -14,7 +14,7 @@ from causaljax._errors import DataError, check_choice
 from causaljax.propensity._families import LOGIT
 from causaljax.propensity._index import fit_index
 from causaljax.propensity._inputs import arms_status, as_float, as_rows, tame
-from causaljax.propensity._tilts import Estimand, Tilt, bernoulli_variance, tilt_of
+from causaljax.propensity._tilts import ROUNDED_ATM, Estimand, Tilt, bernoulli_variance, tilt_of
 from causaljax.solvers._gmm import solve_gmm
 from causaljax.solvers._linalg import whiten
 from causaljax.solvers._roots import find_root
@@ -63,6 +63,7 @@ def cbps(
     """
     check_choice("method", method, METHODS)
     tilt = tilt_of("ATE" if balance_for is None else balance_for, "balance_for")
+    tilt = ROUNDED_ATM if balance_for == "ATM" and method != "exact" else tilt
     x = as_float(x, "x", 2)
     t, weights = as_rows(x, t, weights)
     g = x if balance is None else as_float(balance, "balance", 2, x)

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from causaljax._errors import DataError, check_between, check_choice, check_count
 from causaljax.propensity._families import LOGIT
-from causaljax.propensity._inputs import arms_status, as_float, as_rows, tame
+from causaljax.propensity._inputs import arms_status, as_float, as_rows, needs_jax, tame
 from causaljax.propensity._tilts import Estimand, tilt_of
 from causaljax.solvers._first_order import descend
 from causaljax.solvers._implicit import derivative_only_if, implicit
@@ -93,7 +93,15 @@ def custom(
         )
 
     def logits(flat: Array) -> Array:
-        logit = jnp.asarray(logit_fn(unravel(flat), x), x.dtype)
+        try:
+            with needs_jax("logit_fn"):
+                logit = jnp.asarray(logit_fn(unravel(flat), x), x.dtype)
+        except TypeError as error:
+            raise DataError(
+                f"logit_fn failed on x of shape {x.shape}, which includes any intercept "
+                "column, and "
+                f"params of shapes {jax.tree.map(jnp.shape, unravel(flat))}: {error}"
+            ) from error
         if logit.shape != t.shape:
             raise DataError(
                 f"logit_fn must return shape {t.shape}, one logit a row, not {logit.shape}."

@@ -1,10 +1,27 @@
 """Arrays at the door of every array function: one dtype, matching shapes, valid values."""
 
+import contextlib
+from collections.abc import Iterator
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from causaljax._errors import DataError
 from causaljax.solvers._status import Status, first_failure, require
+
+
+@contextlib.contextmanager
+def needs_jax(function: str) -> Iterator[None]:
+    """Explain the error of a user's function that treats traced arrays as NumPy ones."""
+    try:
+        yield
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise DataError(
+            f"{function} is compiled, so it must use jax.numpy, with jnp.where in place of `if` "
+            f"and of subsets. JAX said: {str(error).splitlines()[0]}"
+        ) from error
 
 
 def as_float(values: ArrayLike, name: str, ndim: int, like: Array | None = None) -> Array:

@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.nn import sigmoid, softplus
 
 from causaljax._errors import check_choice
+from causaljax.propensity._inputs import needs_jax
 
 Estimand = str | Callable[[Array], Array]
 _OfLogit = Callable[[Array], Array]
@@ -60,17 +62,42 @@ TILTS = {
 }
 
 
+def _rounded_matching_weight(logit: Array) -> Array:
+    return _odds_against(softplus(10 * logit) / 10)
+
+
+# The ATM's, within 7%, without its corner at e = 1/2, where a GMM objective has no gradient.
+ROUNDED_ATM = _symmetric(
+    lambda u: sigmoid(u) * _rounded_matching_weight(u), _rounded_matching_weight
+)
+
+
 def tilt_of(estimand: Estimand, option: str = "estimand") -> Tilt:
     if not callable(estimand):
         check_choice(option, estimand, TILTS)
         return TILTS[estimand]
 
     def height(logit: Array) -> Array:
-        h = jnp.broadcast_to(estimand(sigmoid(logit)), logit.shape).astype(logit.dtype)
+        with needs_jax("A tilting function"):
+            h = jnp.broadcast_to(estimand(sigmoid(logit)), logit.shape).astype(logit.dtype)
         return jnp.where(h < 0, jnp.nan, h)
 
     inverse = TILTS["ATE"].treated
     return Tilt(height, lambda u: height(u) * inverse(u), lambda u: height(-u) * inverse(u))
+
+
+def has_jumps(estimand: Estimand | None) -> bool:
+    """Whether a user's tilt changes by more than its derivative tells, as a step does."""
+    if not callable(estimand):
+        return False
+
+    @jax.jit
+    def unexplained(logit: Array) -> Array:
+        h, slope = jax.jvp(tilt_of(estimand).height, (logit,), (jnp.ones_like(logit),))
+        explained = (slope[1:] + slope[:-1]) / 2 * jnp.diff(logit)
+        return jnp.nansum(jnp.abs(jnp.diff(h) - explained)) / jnp.nanmax(h)
+
+    return bool(unexplained(jnp.linspace(-10, 10, 20_000)) > 0.01)
 
 
 def estimand_name(estimand: Estimand) -> str:

@@ -25,7 +25,8 @@ class Layout:
     """Plain values only, since `study.json` stores it.
 
     A setting has `n`, the scenario's `parameters`, and the `truth` of each cell. A cell has the
-    three `LABELS` and a description of its `analysis`. `grid` names the parameters that vary.
+    three `LABELS`, its `variance`, and a description of its `analysis`. `grid` names the
+    parameters that vary.
     """
 
     scenario: str
@@ -42,7 +43,9 @@ class Layout:
     def table(self, parts: dict[Span, Cells], replicates: int) -> pd.DataFrame:
         """One row for each setting, replicate and cell, in that order."""
         cells = len(self.cells)
-        empty = Cells(np.zeros((0, cells)), np.zeros((0, cells)), np.zeros((0, cells), np.int32))
+        empty = Cells(
+            *(np.zeros((0, cells), dtype) for dtype in (float, float, np.int32, np.int32))
+        )
         spans = sorted(parts)
         setting = np.concatenate(
             [[], *(np.full(s.stop - s.first, s.setting) for s in spans)]
@@ -62,7 +65,8 @@ class Layout:
             Cells._fields, zip(empty, *(parts[s] for s in spans), strict=True), strict=True
         ):
             table[name] = np.concatenate(values)[rows].ravel()
-        return table
+        resampled = any(cell["variance"] == "bootstrap" for cell in self.cells)
+        return table if resampled else table.drop(columns="failed_draws")
 
 
 def gaps(done: Iterable[Span], setting: int, replicates: int, size: int) -> Iterator[Span]:

@@ -35,6 +35,7 @@ _RESERVED = {
     "se",
     "status",
     "failed",
+    "failed_draws",
     "truth",
     *LABELS,
     *MEASURES,
@@ -67,7 +68,10 @@ def targets(
         ]
     for estimand, _ in pairs:
         tilt_of(estimand)
-    as_list([estimand_name(estimand) for estimand, _ in pairs], "The estimands' names")
+    if len({estimand_name(estimand) for estimand, _ in pairs}) < len(pairs):
+        raise DataError(
+            "Two estimands have one name. Define each tilt with `def` and its own name."
+        )
     return [
         (
             estimand,
@@ -164,7 +168,8 @@ class Request:
 
     def _truths(self, cells: list[dict[str, str]], point: dict[str, float]) -> list[float | None]:
         truths = {
-            name: self.scenario._truth(name, point) for name in {cell["estimand"] for cell in cells}
+            name: self.scenario._truth(name, self.scale, point)
+            for name in {cell["estimand"] for cell in cells}
         }
         return [
             None if cell["estimator"] == "augmentation" else truths[cell["estimand"]]
@@ -179,14 +184,14 @@ class Request:
         functions, cells = [], list[dict[str, str]]()
 
         def add_cell(*labels: str) -> int:
-            cells.append(dict(zip((*LABELS, "analysis"), labels, strict=True)))
+            cells.append(dict(zip((*LABELS, "variance", "analysis"), labels, strict=True)))
             return len(cells) - 1
 
         for (name, method), (estimand, estimators) in itertools.product(
             self.methods.items(), self.targets
         ):
             if callable(method):
-                cell = add_cell(name, estimand_name(estimand), "function", "")
+                cell = add_cell(name, estimand_name(estimand), "function", "", "")
                 functions.append(FunctionJob(method, estimand, (cell,)))
                 continue
             model = as_model(method, f"methods[{name!r}]")._for_estimand(estimand)
@@ -197,12 +202,16 @@ class Request:
                     model, estimand, estimator, self.outcome_model, family, self.scale
                 )
                 variance = (
-                    None
-                    if self.variance is None
-                    else choose_variance(self.variance, model, estimator)
+                    None if self.variance is None else choose_variance(self.variance, model, recipe)
                 )
                 analysis = self._describe(model, recipe, variance)
-                cell = add_cell(name, estimand_name(estimand), estimator_name(estimator), analysis)
+                cell = add_cell(
+                    name,
+                    estimand_name(estimand),
+                    estimator_name(estimator),
+                    variance or "",
+                    analysis,
+                )
                 shared.setdefault((name, model, variance), {})[cell] = recipe
         models = tuple(
             ModelJob(name, Pipeline(model, tuple(recipes.values())), variance, tuple(recipes))
@@ -215,7 +224,6 @@ class Request:
             "outcome_model": recipe.outcome and recipe.outcome.terms,
             "family": recipe.family if recipe.designs else None,
             "scale": recipe.scale,
-            "variance": variance,
             "draws": self.draws if variance == "bootstrap" else None,
             "weights": self.weights,
             "cluster": self.cluster,

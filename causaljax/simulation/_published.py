@@ -80,7 +80,12 @@ def orihara(beta: Sequence[float] = _BETA, xi: Sequence[float] = _XI) -> Scenari
         y = _orihara_effect(x) * t + _combine(xi, [1, *curved, x[8], x[9], x[10]]) + noise
         return {"t": t, "y": y, "e": e, **{f"x{k}": x[k] for k in sorted(x)}}
 
-    return Scenario(draw, _orihara_truth(beta), name=f"orihara(beta={list(beta)}, xi={list(xi)})")
+    return Scenario(
+        draw,
+        _orihara_truth(beta),
+        name=f"orihara(beta={list(beta)}, xi={list(xi)})",
+        _scale="difference",
+    )
 
 
 @_runtime.in_float64
@@ -144,5 +149,8 @@ def kang_schafer(target: str = "mean") -> Scenario:
         }
 
     return Scenario(
-        draw, {"ATE": 210.0} if target == "mean" else 0.0, name=f"kang_schafer({target!r})"
+        draw,
+        {"ATE": 210.0} if target == "mean" else 0.0,
+        name=f"kang_schafer({target!r})",
+        _scale="difference",
     )

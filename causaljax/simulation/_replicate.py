@@ -17,10 +17,13 @@ from causaljax.models._ensembles import fit_once
 from causaljax.models._model import Model, Scores
 from causaljax.models._pipeline import Output, Pipeline
 from causaljax.models._recipe import Data
+from causaljax.propensity._inputs import needs_jax
 from causaljax.propensity._tilts import Estimand
 from causaljax.simulation._matrices import Levels, build_matrix
 from causaljax.simulation._scenario import Columns, Scenario, column
 from causaljax.solvers._status import Status, first_failure, nan_unless_ok, require
+
+_RETURNED = ("estimate", "se", "status")  # by a user's analysis function
 
 
 class Cells(NamedTuple):
@@ -29,6 +32,7 @@ class Cells(NamedTuple):
     estimate: Any
     se: Any
     status: Any
+    failed_draws: Any
 
 
 @dataclass(frozen=True)
@@ -95,10 +99,12 @@ class Experiment:
                 scores.setdefault(job.method, score)
         found |= {job.cells: _run_function(job, columns) for job in self.functions}
         order = np.argsort(np.concatenate(list(found)))
-        estimate, se, status = (
+        estimate, se, status, failed = (
             jnp.concatenate(p)[order] for p in zip(*found.values(), strict=True)
         )
-        return Cells(nan_unless_ok(estimate, status), nan_unless_ok(se, status), status), scores
+        return Cells(
+            nan_unless_ok(estimate, status), nan_unless_ok(se, status), status, failed
+        ), scores
 
     def _run_with_variance(
         self, job: ModelJob, data: Data, weights: Array, groups: Array | None, key: Array
@@ -112,13 +118,14 @@ class Experiment:
                 lambda k: pipeline.run(data, resample(k, weights, groups)).estimates, keys
             )
             output, se = pipeline.run(data, weights), spread(draws)
+            failed = jnp.isnan(draws).sum(axis=0, dtype=jnp.int32)
         else:
             sandwich, output = pipeline.linearise(
                 data, weights, groups, hold_scores=job.variance == "fixed"
             )
-            se = sandwich.se
+            se, failed = sandwich.se, jnp.zeros(len(job.cells), jnp.int32)
         status = first_failure(_statuses(output), require(jnp.isfinite(se), Status.NO_VARIANCE))
-        return Cells(output.estimates, se, status), output.fit.score
+        return Cells(output.estimates, se, status, failed), output.fit.score
 
 
 def _batchable(jobs: tuple[ModelJob, ...]) -> list[list[ModelJob]]:
@@ -139,7 +146,8 @@ def _run_together(
 
     def finish(scores: Scores) -> Cells:
         output = jobs[0].pipeline.finish(scores, data, weights)
-        return Cells(output.estimates, jnp.full_like(output.estimates, jnp.nan), _statuses(output))
+        status = _statuses(output)
+        return Cells(output.estimates, jnp.full_like(output.estimates, jnp.nan), status, 0 * status)
 
     stacked = Scores(*(jnp.stack([getattr(fit, name) for fit in fits]) for name in Scores._fields))
     cells = jax.vmap(finish)(stacked)
@@ -152,21 +160,16 @@ def _statuses(output: Output) -> Array:
 
 def _run_function(job: FunctionJob, columns: Columns) -> Cells:
     asks = "estimand" in inspect.signature(job.function).parameters
-    try:
+    with needs_jax("An analysis function"):
         result = job.function(dict(columns), **({"estimand": job.estimand} if asks else {}))
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise DataError(
-            "An analysis function is compiled, so it must use jax.numpy, with weights in place of "
-            f"subsets. JAX said: {str(error).splitlines()[0]}"
-        ) from error
     if hasattr(result, "estimate"):
-        result = {name: getattr(result, name) for name in Cells._fields if hasattr(result, name)}
+        result = {name: getattr(result, name) for name in _RETURNED if hasattr(result, name)}
     elif not isinstance(result, dict):
         result = dict(
-            zip(Cells._fields, result if isinstance(result, tuple) else (result,), strict=False)
+            zip(_RETURNED, result if isinstance(result, tuple) else (result,), strict=False)
         )
     values = {"se": jnp.nan, "status": 0} | result
-    if set(values) != set(Cells._fields) or any(jnp.ndim(value) for value in values.values()):
+    if set(values) != set(_RETURNED) or any(jnp.ndim(value) for value in values.values()):
         raise DataError(
             "An analysis function must return one number, or (estimate, se), or "
             "(estimate, se, status)."
@@ -177,4 +180,4 @@ def _run_function(job: FunctionJob, columns: Columns) -> Cells:
         require(jnp.isfinite(estimate), Status.NOT_FINITE),
         require(jnp.isfinite(se) | ("se" not in result), Status.NO_VARIANCE),
     )
-    return Cells(estimate, se, status)
+    return Cells(estimate, se, status, 0 * status)

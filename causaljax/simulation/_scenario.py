@@ -11,7 +11,8 @@ import pandas as pd
 from jax import Array
 
 from causaljax import _runtime
-from causaljax._errors import DataError, check_count, listing, suggestion
+from causaljax._errors import DataError, check_count, listing, suggestion, warn
+from causaljax.propensity._inputs import needs_jax
 
 Columns = dict[str, Array]
 Truth = float | Mapping[str, float] | None
@@ -21,9 +22,9 @@ Truth = float | Mapping[str, float] | None
 class Scenario:
     """`draw(key, n, **parameters)` returns a dict of JAX arrays of length n, with "t" and "y".
 
-    `truth` is one number, a dict by estimand, or a function of the parameters that returns either.
-    `parameters` holds the defaults of the numbers that a `grid` may vary. `name` is recorded in
-    study folders.
+    `truth` is one number, a dict by estimand, or a function of the parameters that returns either;
+    it is on the scale that you analyse. `parameters` holds the defaults of the numbers that a
+    `grid` may vary. `name` is recorded in study folders.
     """
 
     draw: Callable[..., Mapping[str, Any]]
@@ -31,6 +32,7 @@ class Scenario:
     _: KW_ONLY
     parameters: Mapping[str, float] = field(default_factory=dict)
     name: str = ""
+    _scale: str | None = field(default=None, repr=False)  # the truth's, where it is known
 
     @_runtime.in_float64
     def sample(
@@ -53,13 +55,8 @@ class Scenario:
         return pd.DataFrame(jax.device_get(program(*inputs)))
 
     def _columns(self, key: Array, n: int, parameters: Mapping[str, Any]) -> Columns:
-        try:
+        with needs_jax("draw"):
             drawn = self.draw(key, n, **parameters)
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-            raise DataError(
-                "draw is compiled, so it must use jax.numpy and jax.random, and jnp.where for a "
-                f"choice that depends on a parameter. JAX said: {str(error).splitlines()[0]}"
-            ) from error
         if not isinstance(drawn, Mapping) or not {"t", "y"} <= set(drawn):
             raise DataError(
                 "draw must return a dict of columns, with the treatment 't' and the outcome 'y'."
@@ -70,8 +67,16 @@ class Scenario:
             )
         return {name: jnp.asarray(values, float) for name, values in drawn.items()}
 
-    def _truth(self, estimand: str, parameters: Mapping[str, float]) -> float | None:
+    def _truth(self, estimand: str, scale: str, parameters: Mapping[str, float]) -> float | None:
         truth = self.truth(**parameters) if callable(self.truth) else self.truth
+        if self._scale not in (None, scale):
+            warn(
+                f"The scenario's truth is a {self._scale}, so there is no bias on the scale "
+                f"{scale}."
+            )
+            return None
+        if isinstance(truth, Mapping) and estimand not in truth:
+            warn(f"The scenario has no truth for {estimand!r}, only for {listing(truth)}.")
         value = truth.get(estimand) if isinstance(truth, Mapping) else truth
         return None if value is None or math.isnan(value) else float(value)
 

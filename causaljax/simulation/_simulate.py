@@ -124,6 +124,11 @@ def simulate(
             "leaves them "
             "out. See study.failures()."
         )
+    if lost := np.sum(study.replicates.get("failed_draws", 0)):
+        warn(
+            f"{lost:,} bootstrap draws could not be fitted, and the standard errors use the rest. "
+            "See the column failed_draws."
+        )
     return study
 
 

@@ -53,6 +53,8 @@ class Study(Reported):
                 rows = np.asarray(positions.get(tuple(record.values()), []), int)
                 good = rows[status[rows] == 0]
                 record |= {"replicates": len(rows), "failed": len(rows) - len(good)}
+                if "failed_draws" in self.replicates:
+                    record["failed_draws"] = self.replicates.failed_draws.to_numpy()[good].sum()
                 record["truth"] = known = np.nan if truth is None else truth
                 records.append(record | measure(estimate[good], se[good], known, layout.level))
         return pd.DataFrame(records)
