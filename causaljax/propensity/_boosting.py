@@ -12,11 +12,11 @@ from jax.scipy.special import logit as logit_of
 from jax.typing import ArrayLike
 
 from causaljax._errors import check_between, check_choice, check_count
-from causaljax.propensity._balance import arm_contrast, ks_distances
-from causaljax.propensity._bins import SortedColumns, make_bins, sort_columns
+from causaljax.propensity._balance import stopping_criterion
+from causaljax.propensity._bins import make_bins, sort_columns
 from causaljax.propensity._families import LOGIT
-from causaljax.propensity._inputs import arms_status, as_float, as_rows, tame
-from causaljax.propensity._tilts import Estimand, target_arm, tilt_of
+from causaljax.propensity._inputs import arms_status, as_float, as_rows
+from causaljax.propensity._tilts import Estimand
 from causaljax.propensity._trees import Tree, grow_tree, leaf_values, tree_values
 from causaljax.solvers._implicit import refuse_derivatives
 from causaljax.solvers._linalg import precision
@@ -135,7 +135,7 @@ def boosted_cart(
     sort = sort_columns(columns)
     each = _SHARED_BINS if max_bins == "auto" else int(max_bins or len(x))
     bins = make_bins(columns, sort, weights, each, shared=max_bins == "auto")
-    imbalance = _criterion(columns, sort, t, weights, stop, balance_for or "ATE")
+    imbalance = stopping_criterion(columns, sort, t, weights, stop, balance_for or "ATE")
     valid = first_failure(
         arms_status(t, weights), require(jnp.all(jnp.isfinite(x)), Status.NOT_FINITE)
     )
@@ -242,34 +242,3 @@ def _refine(
     start = (final.before_best, jnp.full_like(final.best, jnp.inf), first * 0, final.before_best)
     _, _, kept, logit = lax.fori_loop(first, last, look, start)
     return kept, logit
-
-
-def _criterion(
-    columns: Array,
-    sort: SortedColumns,
-    t: Array,
-    weights: Array,
-    stop: str | None,
-    estimand: Estimand,
-) -> Callable[[Array], Array]:
-    tilt = tilt_of(estimand, "balance_for")
-    measure, summary = (stop or "es.mean").split(".")
-
-    def standardised(among: Array) -> tuple[Array, Array]:
-        centred = columns - columns[:, jnp.argmax(among), None]  # a constant becomes exactly zero
-        centred -= (centred @ among / among.sum())[:, None]
-        return centred, jnp.sqrt(centred**2 @ among / among.sum())
-
-    centred, whole_sd = standardised(weights)
-    arm = target_arm(estimand)
-    sd = whole_sd if arm is None else standardised(weights * (t == arm))[1]
-    sd = jnp.where(sd > 0, sd, whole_sd)
-    varies = whole_sd > 0
-
-    def imbalance(logit: Array) -> Array:
-        contrast = arm_contrast(t, weights * tilt.weight(tame(logit, weights), t))
-        gaps = ks_distances(sort, contrast) if measure == "ks" else jnp.abs(centred @ contrast) / sd
-        gaps = jnp.where(varies, gaps, 0)
-        return gaps.max() if summary == "max" else gaps.sum() / jnp.maximum(varies.sum(), 1)
-
-    return imbalance
