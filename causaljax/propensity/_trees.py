@@ -102,7 +102,7 @@ def grow_tree(
             best=put(state.best, leaf, _best_cut(sums, mass, least)),
         )
 
-    def split(k: Array, state: _Growth) -> _Growth:
+    def split(k: Array, state: _Growth, final: bool = False) -> _Growth:
         leaf = _first_best(state.best[:, 1])
         position, gain = take(state.best, leaf)
         last = position.astype(jnp.int32)
@@ -115,7 +115,7 @@ def grow_tree(
         record = jnp.stack([leaf.astype(cut.dtype), column.astype(cut.dtype), cut, gain])
         above, inside = _above(flat, n, column, cut), state.leaves == leaf
 
-        def count_children(state: _Growth) -> _Growth:
+        if not final:
             count = above.sum(dtype=jnp.int32)
             upper = 2 * count < n
             counted, shorter = inside & (above == upper), jnp.minimum(count, n - count)
@@ -124,9 +124,8 @@ def grow_tree(
             )
             rest = take(state.sums, leaf) - sums, left - mass
             state = store(state, jnp.where(upper, leaf, k + 1), *rest)
-            return store(state, jnp.where(upper, k + 1, leaf), sums, mass)
+            state = store(state, jnp.where(upper, k + 1, leaf), sums, mass)
 
-        state = lax.cond(k + 1 < splits, count_children, lambda same: same, state)
         leaves = jnp.where(inside & above, k + 1, state.leaves)
         return state._replace(leaves=leaves, splits=put(state.splits, k, record))
 
@@ -138,7 +137,8 @@ def grow_tree(
         jnp.pad(_best_cut(root, bins.weight, least)[None], ((0, splits - 1), (0, 0))),
         jnp.zeros((splits, 4), weights.dtype),
     )
-    leaves, *_, made = lax.fori_loop(jnp.int32(0), jnp.int32(splits), split, start)
+    before_last = lax.fori_loop(jnp.int32(0), jnp.int32(splits - 1), split, start)
+    leaves, *_, made = split(jnp.int32(splits - 1), before_last, final=True)
     member = (leaves[None] == jnp.arange(splits + 1, dtype=jnp.int32)[:, None]).astype(
         weights.dtype
     )
