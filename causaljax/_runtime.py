@@ -20,7 +20,8 @@ Work = Literal["brief", "light", "heavy"]
 
 _ROWS_PER_CPU_BATCH = 512  # a larger vmap leaves the cache and waits for its slowest solve
 _MOST_PER_BATCH = 4096
-_KEPT_EXECUTABLES = 16
+# Each holds hundreds of memory maps, and a Linux process crashes when it has about 65,000.
+KEPT_EXECUTABLES = 8
 _EXECUTABLES: dict[bytes, jax.stages.Compiled] = {}
 _EXECUTABLES_LOCK = threading.Lock()
 
@@ -57,7 +58,7 @@ def compile_once(lowered: jax.stages.Lowered, work: Work) -> jax.stages.Compiled
     executable = _EXECUTABLES.get(key) or lowered.compile(compiler_options(work))
     with _EXECUTABLES_LOCK:
         _EXECUTABLES[key] = executable
-        if len(_EXECUTABLES) > _KEPT_EXECUTABLES:
+        if len(_EXECUTABLES) > KEPT_EXECUTABLES:
             del _EXECUTABLES[next(iter(_EXECUTABLES))]
     return executable
 

@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib import metadata
 
@@ -12,6 +13,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import causaljax as cj
+from tests.helpers import memory_maps
 
 settings.register_profile(
     "seeded",
@@ -22,6 +24,15 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.function_scoped_fixture],
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _release_compiled_code():
+    """JAX keeps every jitted program, and the process would run out of memory maps."""
+    yield
+    if memory_maps() > 30_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -17,6 +17,11 @@ def reference(name):
     return json.loads((ROOT / "tests" / "reference" / name).read_text())
 
 
+def memory_maps():
+    maps = Path("/proc/self/maps")
+    return maps.read_bytes().count(b"\n") if maps.exists() else 0
+
+
 def arrays(seed=0, n=300):
     """An intercept and three covariates, a treatment that is not quite logistic, an outcome."""
     random = np.random.default_rng(seed)

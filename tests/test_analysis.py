@@ -1,5 +1,6 @@
 """The data-frame front doors: invariances, diagnostics and results."""
 
+import gc
 import pickle
 
 import jax
@@ -14,7 +15,15 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import causaljax as cj
-from tests.helpers import LALONDE_TERMS, assert_same, every_model, frame, linear_logit, run
+from tests.helpers import (
+    LALONDE_TERMS,
+    assert_same,
+    every_model,
+    frame,
+    linear_logit,
+    memory_maps,
+    run,
+)
 
 MODELS = every_model()
 GLM = MODELS["glm"]
@@ -95,6 +104,15 @@ def test_new_data_of_the_same_shape_compiles_nothing(compilations):
     compilations.clear()
     run(frame(1), cj.CBPS("a + b"), estimator="aipw")
     assert not compilations
+
+
+def test_many_different_analyses_do_not_pile_up_compiled_code():
+    counts = []
+    for n in range(100, 116):
+        run(frame(n=n), GLM)
+        gc.collect()
+        counts.append(memory_maps())
+    assert counts[-1] - counts[9] < 300  # one such program holds about that many
 
 
 def test_fixed_scores_with_weights_and_clusters_match_weighted_least_squares():

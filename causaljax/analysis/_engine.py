@@ -41,17 +41,34 @@ def pose(rows: Rows, pipeline: Pipeline, t: Floats, y: Floats) -> Problem:
     return Problem(rows, encoders, jax.device_put(Data(matrices, t, y)), t, rows.weights())  # type: ignore[arg-type]
 
 
-@functools.cache
-def _compiled(function: Any, work: Any) -> Any:
-    options = _runtime.compiler_options(work)
-    return jax.jit(function, static_argnums=(0, 1), compiler_options=options)
+@functools.lru_cache(maxsize=_runtime.KEPT_EXECUTABLES)
+def _compile(
+    function: Any,
+    pipeline: Pipeline,
+    option: Any,
+    work: _runtime.Work,
+    structure: Any,
+    *shapes: Any,
+) -> Any:
+    arguments = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
+    lowered = jax.jit(functools.partial(function, pipeline, option)).lower(*arguments)
+    return _runtime.compile_once(lowered, work)
+
+
+def _program(
+    function: Any, pipeline: Pipeline, option: Any, work: _runtime.Work, *arguments: Any
+) -> Any:
+    leaves, structure = jax.tree.flatten(arguments)
+    return _compile(
+        function, pipeline, option, work, structure, *((a.shape, a.dtype) for a in leaves)
+    )
 
 
 def _call(function: Any, pipeline: Pipeline, option: Any, problem: Problem, *arrays: Any) -> Any:
-    work = "brief" if problem.cells < _SMALL and not pipeline.model._costly else "light"
-    return jax.device_get(
-        _compiled(function, work)(pipeline, option, problem.data, problem.weights, *arrays)
-    )
+    brief = problem.cells < _SMALL and not pipeline.model._costly
+    arguments = (problem.data, problem.weights, *arrays)
+    program = _program(function, pipeline, option, "brief" if brief else "light", *arguments)
+    return jax.device_get(program(*arguments))
 
 
 def _fit(pipeline: Pipeline, _: None, data: Data, weights: Array) -> Any:
@@ -114,10 +131,8 @@ def bootstrap(pipeline: Pipeline, problem: Problem, settings: Resampling) -> Flo
         *jax.device_put((problem.weights, problem.rows.groups())),
         jax.random.key(settings.seed),
     )
-    work = "heavy" if pipeline.model._costly else "light"
-    program = (
-        _compiled(_draw_block, work).lower(pipeline, batch, *inputs, np.arange(block)).compile()
-    )
+    work: _runtime.Work = "heavy" if pipeline.model._costly else "light"
+    program = _program(_draw_block, pipeline, batch, work, *inputs, np.arange(block))
 
     @_runtime.in_float64
     def run(first: int) -> Any:
