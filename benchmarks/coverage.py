@@ -5,10 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import pandas as pd
 
 import causaljax as cj
 
 TRUE_TERMS = "x1 + x2 + x3 + x4 + x5 + x6 + x7 + x1:x3 + x2:x4 + x4:x5 + x5:x6 + I(x2**2)"
+NHEFS_COLUMNS = ["education", "exercise", "active", "sex", "race", "age", "smokeintensity", "wt71"]
 COLUMNS = [
     "n",
     "method",
@@ -24,7 +26,7 @@ COLUMNS = [
 
 
 def show(scenario: cj.Scenario, methods: dict[str, Any], **options: Any) -> None:
-    study = cj.simulate(scenario, methods, variance="auto", progress=False, **options)
+    study = cj.simulate(scenario, methods, progress=False, **{"variance": "auto"} | options)
     print(study.summary()[COLUMNS].round(3).to_string(index=False), end="\n\n", flush=True)
 
 
@@ -55,21 +57,52 @@ def sandwich() -> None:
         show(scenario, methods, estimands=estimands, n=1600, replicates=1000)
 
 
-def flexible() -> None:
-    options = {
-        "estimands": ["ATE", "ATO"],
-        "estimators": ["ipw", "aipw"],
-        "n": 800,
-        "replicates": 200,
-        "draws": 50,
-    }
-    paper = cj.scenarios.orihara_methods()
-    show(cj.scenarios.orihara(), {name: paper[name] for name in ("bcart", "liu")}, **options)
-    methods = {
-        "bcart": cj.BoostedCART(RIGHT.terms, balance_for="ATE"),
-        "liu": cj.Semiparametric(RIGHT.terms),
-    }
-    show(SIMPLE, methods, **options)
+FLEXIBLE = {"estimands": ["ATE", "ATO"], "estimators": ["ipw", "aipw"], "n": 800, "replicates": 200}
+
+
+def boosted() -> None:
+    for scenario, terms in ((SIMPLE, RIGHT.terms), (cj.scenarios.orihara(), "x1 + x2 + x3 + x4")):
+        show(scenario, {"bcart": cj.BoostedCART(terms, balance_for="ATE")}, draws=50, **FLEXIBLE)
+
+
+def draw_curved(key: jax.Array, n: int) -> dict[str, jax.Array]:
+    """A logit that is quadratic in one index of 20 covariates; the last eight are rare dummies."""
+    x = jax.random.normal(key, (21, n))
+    index = (x[0] - x[1] + x[2]) / 3**0.5
+    t = jax.random.bernoulli(jax.random.fold_in(key, 1), jax.nn.sigmoid(index + 0.3 * index**2 - 1))
+    columns = {f"x{k}": x[k] if k < 12 else x[k] > 1.7 for k in range(20)}
+    return {"t": t, "y": t + x[0] - 0.5 * x[1] + x[20], **columns}
+
+
+def nhefs() -> tuple[cj.Scenario, list[str]]:
+    """NHEFS's own covariates and logistic score, which is weak, with an effect of 3."""
+    data = cj.datasets.nhefs()
+    x = pd.get_dummies(data[NHEFS_COLUMNS], columns=NHEFS_COLUMNS[:3], drop_first=True, dtype=float)
+    score = cj.fit_propensity(x.assign(t=data.qsmk), "t", cj.GLM(list(x))).propensity
+    table = x.assign(e=score)
+
+    def draw(key: jax.Array, n: int) -> dict[str, jax.Array]:
+        keys = jax.random.split(key, 3)
+        rows = jax.random.choice(keys[0], jnp.asarray(table.to_numpy()), (n,))
+        d = dict(zip(table, rows.T, strict=True))
+        t = jax.random.bernoulli(keys[1], d["e"])
+        noise = 7 * jax.random.normal(keys[2], (n,))
+        return d | {"t": t, "y": 3 * t - 0.2 * d["age"] - 0.1 * d["wt71"] + noise}
+
+    return cj.Scenario(draw, 3.0), list(x)
+
+
+def semiparametric() -> None:
+    curved, (real, columns) = cj.Scenario(draw_curved, 1.0), nhefs()
+    for name, scenario, model in (
+        ("simple", SIMPLE, cj.Semiparametric(RIGHT.terms)),
+        ("curved, 5 columns", curved, cj.Semiparametric([f"x{k}" for k in range(5)])),
+        ("curved, 20 columns", curved, cj.Semiparametric([f"x{k}" for k in range(20)])),
+        ("NHEFS", real, cj.Semiparametric(columns)),
+        ("paper", cj.scenarios.orihara(), cj.scenarios.orihara_methods()["liu"]),
+    ):
+        for variance in ("sandwich", "bootstrap"):
+            show(scenario, {f"{name}, {variance}": model}, variance=variance, draws=50, **FLEXIBLE)
 
 
 def ensembles() -> None:
@@ -133,7 +166,7 @@ def dose() -> None:
 
 
 if __name__ == "__main__":
-    for section in (sandwich, ensembles, subclasses, matching, dose, flexible):
+    for section in (sandwich, ensembles, subclasses, matching, dose, semiparametric, boosted):
         if section.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             print(f"-- {section.__name__}")
             section()

@@ -6,17 +6,9 @@ from typing import TYPE_CHECKING, Any
 from causaljax._errors import CausalWarning, ConvergenceError, DataError
 
 if TYPE_CHECKING:
-    from causaljax import datasets, effects, inference, propensity, scenarios
-    from causaljax.analysis import (
-        Comparison,
-        DoseResult,
-        PropensityFit,
-        Result,
-        compare,
-        dose_response,
-        estimate,
-        fit_propensity,
-    )
+    from causaljax import datasets, effects, equations, inference, propensity, scenarios, solvers
+    from causaljax.analysis import compare, dose_response, estimate, fit_propensity
+    from causaljax.core import Status
     from causaljax.models import (
         CBPS,
         GLM,
@@ -24,12 +16,14 @@ if TYPE_CHECKING:
         Custom,
         Integrated,
         Matching,
+        Model,
         ModelAverage,
+        Scores,
         Semiparametric,
         Subclassification,
     )
+    from causaljax.results import Comparison, DoseResult, PropensityFit, Result
     from causaljax.simulation import Scenario, Study, load_study, simulate
-    from causaljax.solvers import Status
 
 __version__ = "0.1.0"
 
@@ -45,10 +39,12 @@ __all__ = [
     "DoseResult",
     "Integrated",
     "Matching",
+    "Model",
     "ModelAverage",
     "PropensityFit",
     "Result",
     "Scenario",
+    "Scores",
     "Semiparametric",
     "Status",
     "Study",
@@ -57,6 +53,7 @@ __all__ = [
     "datasets",
     "dose_response",
     "effects",
+    "equations",
     "estimate",
     "fit_propensity",
     "inference",
@@ -64,9 +61,18 @@ __all__ = [
     "propensity",
     "scenarios",
     "simulate",
+    "solvers",
 ]
 
-_SUBMODULES = ("datasets", "effects", "inference", "propensity", "scenarios")
+_SUBMODULES = (
+    "datasets",
+    "effects",
+    "equations",
+    "inference",
+    "propensity",
+    "scenarios",
+    "solvers",
+)
 
 if not TYPE_CHECKING:
 
@@ -75,7 +81,7 @@ if not TYPE_CHECKING:
         if name in _SUBMODULES:
             return importlib.import_module(f"causaljax.{name}")
         if name in __all__:
-            for layer in ("solvers", "models", "analysis", "simulation"):
+            for layer in ("core", "models", "results", "analysis", "simulation"):
                 module = importlib.import_module(f"causaljax.{layer}")
                 if name in module.__all__:
                     globals()[name] = getattr(module, name)

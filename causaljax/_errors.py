@@ -36,6 +36,10 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     return ", ".join(shown[:most]) + rest
 
 
+def number(value: float) -> str:
+    return f"{value:,.1f}" if abs(value) >= 1000 else f"{value:.4g}"
+
+
 def suggestion(word: object, known: Iterable[object]) -> str:
     folded = {str(name).casefold(): name for name in known}
     nearest = difflib.get_close_matches(str(word).casefold(), folded, n=1, cutoff=0.5)

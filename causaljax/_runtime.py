@@ -1,13 +1,12 @@
-"""How the front doors run compiled code: precision, compiler settings, cores and progress."""
+"""How the front doors run compiled code: precision, cores, memory and progress."""
 
 import functools
-import hashlib
 import os
 import sys
-import threading
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
-from typing import Any, Literal, ParamSpec, TypeVar
+from pathlib import Path
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 from tqdm import tqdm
@@ -16,14 +15,9 @@ from causaljax._errors import check_keywords
 
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
-Work = Literal["brief", "light", "heavy"]
 
 _ROWS_PER_CPU_BATCH = 512  # a larger vmap leaves the cache and waits for its slowest solve
 _MOST_PER_BATCH = 4096
-# Each holds hundreds of memory maps, and a Linux process crashes when it has about 65,000.
-KEPT_EXECUTABLES = 8
-_EXECUTABLES: dict[bytes, jax.stages.Compiled] = {}
-_EXECUTABLES_LOCK = threading.Lock()
 
 
 def in_float64(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
@@ -36,39 +30,6 @@ def in_float64(function: Callable[Arguments, Value]) -> Callable[Arguments, Valu
             return function(*args, **kwargs)
 
     return wrapped
-
-
-@functools.cache
-def compiler_options(work: Work) -> dict[str, Any]:
-    """CPU settings that trade compile time against speed, by how much work the program will do."""
-    if jax.default_backend() != "cpu":
-        return {}
-    # The older emitters, where XLA still has them, compile twice as fast but scatter slowly.
-    old = work != "heavy" and _has_old_emitters()
-    emitters = {"xla_cpu_use_fusion_emitters": False} if old else {}
-    if work == "brief":
-        return emitters | {"xla_backend_optimization_level": 0}
-    return emitters | {"xla_cpu_prefer_vector_width": 512}
-
-
-def compile_once(lowered: jax.stages.Lowered, work: Work) -> jax.stages.Compiled:
-    """Cached by the program's text, so a function whose globals have changed is never stale."""
-    text = f"{work}{lowered.in_tree}{lowered.out_tree}{lowered.as_text()}"
-    key = hashlib.sha256(text.encode()).digest()
-    executable = _EXECUTABLES.get(key) or lowered.compile(compiler_options(work))
-    with _EXECUTABLES_LOCK:
-        _EXECUTABLES[key] = executable
-        if len(_EXECUTABLES) > KEPT_EXECUTABLES:
-            del _EXECUTABLES[next(iter(_EXECUTABLES))]
-    return executable
-
-
-def _has_old_emitters() -> bool:
-    try:
-        jax.jit(lambda: 0).lower().compile({"xla_cpu_use_fusion_emitters": False})
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
 
 
 def worker_threads() -> int:
@@ -89,6 +50,16 @@ def device_memory() -> float:
     """The bytes that batches may use on each device, unless the user says otherwise."""
     statistics = jax.local_devices()[0].memory_stats() or {}
     return float(statistics.get("bytes_limit", 2**31)) / 2
+
+
+def physical_memory() -> float:
+    """Bytes of memory, within a container's limit; 64 GB where the system does not tell."""
+    if not hasattr(os, "sysconf"):
+        return 64e9
+    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    limit = Path("/sys/fs/cgroup/memory.max")
+    text = limit.read_text().strip() if os.access(limit, os.R_OK) else ""
+    return min(total, int(text)) if text.isdigit() else total
 
 
 def progress_bar(total: int, unit: str, show: bool) -> "tqdm[Any]":

@@ -1,5 +1,5 @@
 """Ready-made scenarios for `simulate`."""
 
-from causaljax.simulation._published import kang_schafer, orihara, orihara_methods
+from causaljax.simulation import kang_schafer, orihara, orihara_methods
 
 __all__ = ["kang_schafer", "orihara", "orihara_methods"]

@@ -2,11 +2,8 @@ import gc
 import os
 from importlib import metadata
 
-# Compilation is most of the suite's time, and these emitters halve it. Later versions lack them.
-if metadata.version("jaxlib").startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 os.environ["MPLBACKEND"] = "Agg"
-os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"  # in the processes that tests start
 
 import jax
 import pytest
@@ -24,6 +21,21 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.function_scoped_fixture],
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Compilation is most of the suite's time, so spend little on it, and only once."""
+    flags = []
+    if metadata.version("jaxlib").startswith("0.10."):  # later versions lack the old emitters
+        flags.append("--xla_cpu_use_fusion_emitters=false")
+    if "not slow" in config.option.markexpr:
+        flags += ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_passes=true"]
+        flags.append("--xla_cpu_parallel_codegen_split_count=1")
+    os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+    if cache := getattr(config, "cache", None):
+        jax.config.update("jax_enable_compilation_cache", True)
+        jax.config.update("jax_compilation_cache_dir", str(cache.mkdir("programs")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 @pytest.fixture(autouse=True)

@@ -4,6 +4,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pandas as pd
+import pytest
 from scipy.special import expit
 
 import causaljax as cj
@@ -56,7 +57,7 @@ def every_model(names=("a", "b", "c")):
 
 def run(data, model, **options):
     """An analysis of `frame()`, with no bootstrap unless one is asked for."""
-    slow = not isinstance(model, str) and not model._sandwich_holds
+    slow = not isinstance(model, str) and (not model._sandwich_holds or model._costly)
     options = {"variance": "fixed" if slow else "auto", "progress": False} | options
     return cj.estimate(data, "t", "y", model, **options)
 
@@ -83,3 +84,26 @@ def draw_simple(key, n, strength=0.6):
 
 
 SIMPLE = cj.Scenario(draw_simple, 1.0)
+
+
+TILTS = {
+    "ATE": np.ones_like,
+    "ATT": lambda e: e,
+    "ATC": lambda e: 1 - e,
+    "ATO": lambda e: e * (1 - e),
+    "ATM": lambda e: np.minimum(e, 1 - e),
+    "ATEN": lambda e: -e * np.log(e) - (1 - e) * np.log(1 - e),
+}
+
+METHODS = {"cbps": cj.CBPS("x1 + x2")}
+
+
+def simulate(scenario=SIMPLE, methods=METHODS, **options):
+    return cj.simulate(
+        scenario, methods, **{"n": 300, "replicates": 50, "progress": False} | options
+    )
+
+
+def quick_among(names, *quick):
+    """Parameters of which only `quick` run without `-m slow`: each compiles its own program."""
+    return [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in names]

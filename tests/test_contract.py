@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import causaljax as cj
 from causaljax import effects, propensity
-from tests.helpers import arrays, linear_logit
+from tests.helpers import arrays, linear_logit, quick_among
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -68,6 +68,7 @@ SMOOTH = {
     ),
     "average": scored(lambda x, t, w: propensity.model_average(candidates(x), t, weights=w)),
     "custom": scored(lambda x, t, w: propensity.custom(linear_logit, np.zeros(4), x, t, weights=w)),
+    "liu": scored(lambda x, t, w: propensity.semiparametric(x[:, 1:], t, weights=w)),
     "horvitz_thompson": estimated(effects.horvitz_thompson, estimand="ATC"),
     "aipw": estimated(effects.aipw, True, estimand="ATEN"),
     "bang_robins": estimated(
@@ -79,7 +80,6 @@ STEPWISE = {
     "bcart": scored(
         lambda x, t, w: propensity.boosted_cart(x[:, 1:], t, weights=w, n_trees=120, shrinkage=0.05)
     ),
-    "liu": scored(lambda x, t, w: propensity.semiparametric(x[:, 1:], t, weights=w)),
     "subclassification": estimated(effects.subclassification, estimand="ATT"),
     "matching": estimated(effects.matching, matches=2),
 }
@@ -99,7 +99,9 @@ def _compile_quickly():
     jax.config.update("jax_disable_most_optimizations", False)
 
 
-@pytest.mark.parametrize("name", EVERY)
+@pytest.mark.parametrize(
+    "name", quick_among(EVERY, "logit", "exact", "aipw", "dose", "subclassification")
+)
 def test_contract(name, compilations):
     analysis, batch = jax.jit(EVERY[name]), [(*arrays(seed), counts(seed)) for seed in range(3)]
     value, status = analysis(*batch[0])
@@ -125,10 +127,12 @@ def test_contract(name, compilations):
     assert_allclose(single, value, rtol=2e-3 if name in SMOOTH else 2e-2)
 
     if name in SMOOTH:
-        check_derivatives(lambda x, w: analysis(x, t, y, w)[0], x, w + 0.5)
+        # The semiparametric search stops within a thousandth of a standard error of its root.
+        tolerance = 5e-3 if name == "liu" else 2e-5
+        check_derivatives(lambda x, w: analysis(x, t, y, w)[0], x, w + 0.5, tolerance)
 
 
-def check_derivatives(function, x, w):
+def check_derivatives(function, x, w, tolerance):
     random = np.random.default_rng(1)
     dx, dw, step = random.normal(size=x.shape) * [0, 1, 1, 1], random.normal(size=N), 1e-5
     numeric = (function(x + step * dx, w + step * dw) - function(x - step * dx, w - step * dw)) / (
@@ -140,10 +144,10 @@ def check_derivatives(function, x, w):
         by_x, by_w = jax.grad(function, (0, 1))(x, w)
         return jnp.vdot(by_x, dx) + by_w @ dw, jax.jvp(function, (x, w), (dx, dw))[1]
 
-    assert_allclose(both_modes(x, w), float(numeric), rtol=2e-5)
+    assert_allclose(both_modes(x, w), float(numeric), rtol=tolerance)
 
 
-@pytest.mark.parametrize("name", ["exact", "twostep", "simplex", "aipw"])
+@pytest.mark.parametrize("name", quick_among(["exact", "twostep", "simplex", "aipw"], "exact"))
 def test_second_derivatives(name):
     x, t, y = arrays()
     function = jax.jit(lambda power: SMOOTH[name](x, t, y, jnp.exp(power * x[:, 1]))[0])
@@ -151,14 +155,14 @@ def test_second_derivatives(name):
     assert_allclose(jax.jit(jax.hessian(function))(0.1), numeric, rtol=1e-3)
 
 
-@pytest.mark.parametrize("name", ["bcart", "liu", "subclassification"])
+@pytest.mark.parametrize("name", ["bcart", "subclassification"])
 def test_a_step_function_refuses_to_be_differentiated(name):
     x, t, y = arrays()
     with pytest.raises(TypeError, match="bootstrap"):
         jax.jit(jax.grad(lambda x: STEPWISE[name](x, t, y, np.ones(N))[0])).trace(x)
 
 
-@pytest.mark.parametrize("name", EVERY)
+@pytest.mark.parametrize("name", quick_among(EVERY, "logit", "bcart", "liu", "matching"))
 def test_the_batched_program_lowers_for_cuda_with_no_host_callback(name):
     batch = [np.stack([part] * 2) for part in (*arrays(), np.ones(N))]
     exported = jax.export.export(jax.jit(jax.vmap(EVERY[name])), platforms=["cuda"])(*batch)

@@ -12,8 +12,9 @@ from tests.helpers import ROOT, reference
 
 PACKAGE = ROOT / "causaljax"
 LAYERS = [
-    *("_errors", "solvers", "propensity", "effects", "inference", "_runtime", "_files", "plots"),
-    *("models", "analysis", "simulation", "scenarios", "datasets", "cli", "__main__"),
+    *("_errors", "core", "solvers", "learners", "equations", "propensity", "effects", "inference"),
+    *("_runtime", "_files", "plots", "models", "frames", "results", "analysis", "simulation"),
+    *("scenarios", "datasets", "cli", "__main__"),
 ]
 MODULES = [path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py"]
 
@@ -34,11 +35,31 @@ def test_imports_follow_the_layers():
             if library == "causaljax" and inside[0] != "__version__":
                 assert LAYERS.index(inside[0]) <= LAYERS.index(layer), path
                 assert layer != "plots" or inside[0] == "plots", path
+                assert {layer, inside[0]} != {"analysis", "simulation"}, path
             assert library not in ("jaxopt", "optax") or layer == "solvers", path
             if LAYERS.index(layer) <= LAYERS.index("inference"):
                 assert library not in ("pandas", "formulaic", "matplotlib", "tqdm", "filelock"), (
                     path
                 )
+
+
+def test_a_package_gets_from_another_only_what_its_init_names():
+    for path in PACKAGE.rglob("*.py"):
+        for library, *inside in imports(path):
+            if library != "causaljax" or len(inside) < 2:
+                continue
+            source = PACKAGE.joinpath(*inside[:-1])
+            if source.is_dir():
+                offered = {name for *_, name in imports(source / "__init__.py")}
+                assert source == path.parent or inside[-1] in offered, (path, inside)
+            else:  # a module, which is its own package's business, or at the top, everyone's
+                assert source.parent in (path.parent, PACKAGE), (path, inside)
+
+
+def test_a_public_module_shows_only_its_public_names():
+    for name in cj.__all__:
+        if inspect.ismodule(module := getattr(cj, name)):
+            assert {n for n in vars(module) if not n.startswith("_")} == set(module.__all__)
 
 
 def public_surface():

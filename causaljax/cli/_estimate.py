@@ -13,14 +13,13 @@ import pandas as pd
 from causaljax import models
 from causaljax._errors import DataError
 from causaljax._files import write_csv
-from causaljax.analysis import Result, estimate
-from causaljax.analysis._design import variables
+from causaljax.analysis import estimate
 from causaljax.cli._arguments import METHODS
 from causaljax.cli._figures import save
-from causaljax.cli._read import Request, read_table
-from causaljax.models._model import Model
-from causaljax.models._parametric import Supplied
-from causaljax.models._terms import Design, Terms
+from causaljax.cli._read import Reading, read_table
+from causaljax.frames import variables
+from causaljax.models import Design, ScoreModel, Supplied, Terms, as_estimator
+from causaljax.results import Result
 
 _PASSED_ON = (
     "estimand",
@@ -57,21 +56,21 @@ def run(arguments: argparse.Namespace) -> None:
         ]
 
     coded = roles if arguments.treated is None else roles[1:]
-    request = Request(
-        roles,
-        wanted,
-        coded,
-        arguments.cluster,
-        arguments.encoding,
-        arguments.decimal,
-        arguments.sheet,
+    reading = Reading(
+        known=roles,
+        wanted=wanted,
+        coded=coded,
+        identifier=arguments.cluster,
+        encoding=arguments.encoding,
+        decimal=arguments.decimal,
+        sheet=arguments.sheet,
     )
-    data = read_table(arguments.file, request)
+    data = read_table(arguments.file, reading)
     covariates = _terms(arguments.covariates, data.columns) if arguments.covariates else None
     outcome_model = (
         _terms(arguments.outcome_model, data.columns) if arguments.outcome_model else None
     )
-    if outcome_model is None and arguments.estimator in ("aipw", "bang_robins"):
+    if outcome_model is None and as_estimator(arguments.estimator)._takes_outcome_model:
         outcome_model = covariates
     if arguments.out is not None:
         _prepare_folder(arguments.out, arguments.file)
@@ -99,7 +98,7 @@ def _terms(words: list[str], columns: Collection[str]) -> Terms:
     return listed if len(listed) > 1 and "(" not in words[0] else words[0]
 
 
-def _model(arguments: argparse.Namespace, columns: Collection[str]) -> Model:
+def _model(arguments: argparse.Namespace, columns: Collection[str]) -> ScoreModel:
     if arguments.propensity is not None:
         if arguments.method or arguments.candidate or arguments.option:
             raise DataError(
@@ -122,7 +121,9 @@ def _model(arguments: argparse.Namespace, columns: Collection[str]) -> Model:
     else:
         terms = _terms(arguments.covariates, columns)
     try:
-        model: Model = getattr(models, name)(terms, **fixed | dict(map(_option, arguments.option)))
+        model: ScoreModel = getattr(models, name)(
+            terms, **fixed | dict(map(_option, arguments.option))
+        )
     except TypeError as error:
         raise DataError(str(error)) from None
     return model
@@ -165,8 +166,6 @@ def _write(result: Result, covariates: Terms | None, folder: Path) -> None:
         write_csv(table, folder / name)
     save(result.plot_balance(covariates), folder / "balance.png")
     save(result.plot_overlap(), folder / "overlap.png")
-    if isinstance(result._model, models.BoostedCART):
-        save(result.plot_path(), folder / "path.png")
-    if isinstance(result._model, models.Semiparametric):
-        save(result.plot_link(), folder / "link.png")
+    for name in result._model._figures:
+        save(getattr(result, f"plot_{name}")(), folder / f"{name}.png")
     print(f"Tables and plots are in {folder}", file=sys.stderr)

@@ -8,10 +8,19 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from causaljax.effects._outcomes import family_of, fit_outcome
-from causaljax.propensity._families import GAUSSIAN
-from causaljax.propensity._inputs import as_float, as_rows, tame, weights_status
-from causaljax.solvers._status import Status, first_failure, nan_unless_ok, require
+from causaljax.core import (
+    GAUSSIAN,
+    Status,
+    as_float,
+    as_rows,
+    family_of,
+    first_failure,
+    nan_unless_ok,
+    require,
+    tame,
+    weights_status,
+)
+from causaljax.effects._outcomes import fit_outcome
 
 
 class DoseResponse(NamedTuple):

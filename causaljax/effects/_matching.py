@@ -10,14 +10,19 @@ from jax.nn import sigmoid
 from jax.typing import ArrayLike
 
 from causaljax._errors import check_choice, check_count
-from causaljax.effects._estimands import Effect, Sample, as_sample
-from causaljax.propensity._families import GAUSSIAN, regress
-from causaljax.propensity._inputs import as_float
-from causaljax.propensity._tilts import Estimand, target_arm
-from causaljax.solvers._linalg import precision, whiten
-from causaljax.solvers._status import first_failure
+from causaljax.core import (
+    GAUSSIAN,
+    Estimand,
+    as_float,
+    first_failure,
+    precision,
+    target_arm,
+    whiten,
+)
+from causaljax.effects._effect import Arms, Effect, as_arms
+from causaljax.learners import regress
 
-ESTIMANDS = ("ATE", "ATT", "ATC")
+_MATCHING_ESTIMANDS = ("ATE", "ATT", "ATC")
 _BLOCK_CELLS = 2**16  # distances held at once
 
 
@@ -43,49 +48,47 @@ def matching(
     defined as that of its linear representation (Abadie and Imbens, Econometrica 2006 and 2016),
     so `inference.sandwich` gives a valid variance, with the scores' own estimation included.
     """
-    check_choice("For matching, estimand", estimand, ESTIMANDS)
+    check_choice("For matching, estimand", estimand, _MATCHING_ESTIMANDS)
     check_count("matches", matches, most=100)
-    sample = as_sample(logit, t, y, weights)
-    predictions = (
-        None if prognostic is None else as_float(prognostic, "prognostic", 2, sample.logit)
-    )
-    target = sample.target(estimand)
+    arms = as_arms(logit, t, y, weights)
+    predictions = None if prognostic is None else as_float(prognostic, "prognostic", 2, arms.logit)
+    target = arms.target(estimand)
     means, row_weights, statuses = [], jnp.zeros_like(target), []
-    for arm, member in enumerate(sample.arms):
+    for arm, member in enumerate(arms.members):
         if target_arm(estimand) == arm:
-            mean, weight = jnp.average(sample.y, weights=target), target
+            mean, weight = jnp.average(arms.y, weights=target), target
         else:
-            scores = [sigmoid(sample.logit)]
+            scores = [sigmoid(arms.logit)]
             if predictions is not None:
-                scores = [sample.logit, predictions[:, arm]]
-            mean, weight, status = _arm_mean(sample, member, target, jnp.stack(scores), matches)
+                scores = [arms.logit, predictions[:, arm]]
+            mean, weight, status = _arm_mean(arms, member, target, jnp.stack(scores), matches)
             statuses.append(status)
         means.append(mean)
         row_weights += weight
-    return sample.effect(jnp.stack(means), row_weights, scale, first_failure(*statuses))
+    return arms.effect(jnp.stack(means), row_weights, scale, first_failure(*statuses))
 
 
 def _arm_mean(
-    sample: Sample, member: Array, target: Array, scores: Array, matches: int
+    arms: Arms, member: Array, target: Array, scores: Array, matches: int
 ) -> tuple[Array, Array, Array]:
     fixed = lax.stop_gradient
-    share = fixed(sample.weights / sample.weights.sum())
+    share = fixed(arms.weights / arms.weights.sum())
     centred = scores - fixed(scores @ share)[:, None]
     spread = fixed(jnp.sqrt(centred**2 @ share))[:, None]
     varies = spread > precision(scores, 0.7) * fixed(jnp.abs(scores) @ share)[:, None]
     points = centred * jnp.where(varies, 1 / spread, 0)
 
-    donors, seekers = sample.weights * member, target * (1 - member)
+    donors, seekers = arms.weights * member, target * (1 - member)
     uses = _uses(fixed(points), fixed(donors), fixed(seekers), matches)
     weight = target * member + donors * uses
 
     # The linear representation: a regression on the scores, plus the matched residuals. The
     # scores act through the regression alone, since the matches move with them.
     terms = _polynomial(points)
-    fit = regress(terms, fixed(sample.y), fixed(donors), GAUSSIAN)
-    residual = sample.y - fixed(fit.natural)
+    fit = regress(terms, fixed(arms.y), fixed(donors), GAUSSIAN)
+    residual = arms.y - fixed(fit.natural)
     corrected = (target @ fit.natural + weight @ residual) / target.sum()
-    mean = corrected if len(scores) > 1 else weight @ sample.y / target.sum()
+    mean = corrected if len(scores) > 1 else weight @ arms.y / target.sum()
 
     # A donor in a sparse region is used often and pulls the regression to itself, so its own
     # residual would hide just the variance that matters. Its leave-one-out residual does not.

@@ -5,18 +5,8 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array, lax
 
-from causaljax._errors import check_choice
-from causaljax.propensity._ensembles import integration_weights
-from causaljax.propensity._families import GAUSSIAN, LOGIT, Family, Regression, regress
-from causaljax.solvers._linalg import precision
-from causaljax.solvers._status import Status, first_failure, relabel, require
-
-FAMILIES = {"gaussian": GAUSSIAN, "binomial": LOGIT}
-
-
-def family_of(name: str) -> Family:
-    check_choice("family", name, FAMILIES)
-    return FAMILIES[name]
+from causaljax.core import Family, Status, first_failure, precision, relabel, require
+from causaljax.learners import Regression, integration_weights, regress
 
 
 def fit_outcome(x: Array, y: Array, weights: Array, target: Array, family: Family) -> Regression:
@@ -47,7 +37,7 @@ def _vanish(combinations: Array, x: Array, target: Array) -> Array:
     return ~(leftover > precision(x, 0.7) * (factors @ sizes))
 
 
-def prognostic_score(
+def _prognostic_score(
     xs: Sequence[Array], y: Array, weights: Array, target: Array, family: Family
 ) -> tuple[Array, Array]:
     """Candidate outcome models, fitted on the weighted rows and integrated; and a status."""

@@ -1,30 +1,34 @@
 """Subclassification on the propensity score."""
 
 from collections.abc import Callable
-from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from causaljax._errors import check_count
-from causaljax.effects._estimands import CERTAIN, Effect, Sample, as_sample
-from causaljax.propensity._inputs import tame
-from causaljax.propensity._tilts import Estimand, target_arm
-from causaljax.solvers._implicit import refuse_derivatives
-from causaljax.solvers._linalg import precision
-from causaljax.solvers._status import Status, require
+from causaljax.core import (
+    CERTAIN,
+    Estimand,
+    Status,
+    jit_with_user_code,
+    precision,
+    refuse_derivatives,
+    require,
+    tame,
+    target_arm,
+)
+from causaljax.effects._effect import Arms, Effect, as_arms
 
 _FEWEST, _MOST = 5, 200
 
 
-def check_subclasses(subclasses: int | None) -> None:
+def _check_subclasses(subclasses: int | None) -> None:
     if subclasses is not None:
         check_count("subclasses", subclasses, least=2, most=_MOST)
 
 
-@partial(jax.jit, static_argnames=("estimand", "subclasses", "scale"))
+@jit_with_user_code("estimand", "subclasses", "scale")
 def subclassification(
     logit: ArrayLike,
     t: ArrayLike,
@@ -44,9 +48,9 @@ def subclassification(
     A fixed number of subclasses leaves a bias however large n is. The default is the most, from
     1.5 n^(1/3) down to 5, for which that failure does not occur.
     """
-    check_subclasses(subclasses)
-    sample = as_sample(refuse_derivatives("Subclassification", jnp.asarray(logit)), t, y, weights)
-    fixed = lax.stop_gradient(sample)
+    _check_subclasses(subclasses)
+    arms = as_arms(refuse_derivatives("Subclassification", jnp.asarray(logit)), t, y, weights)
+    fixed = lax.stop_gradient(arms)
     assign = _quantile_classes(fixed, estimand, subclasses or _MOST)
 
     def complete(count: Array) -> Array:
@@ -56,19 +60,19 @@ def subclassification(
     if subclasses is None:
         most = jnp.clip(1.5 * jnp.cbrt(fixed.weights.sum() + 0.5), _FEWEST, _MOST).astype(jnp.int32)
         count = lax.while_loop(lambda k: (k > _FEWEST) & ~complete(k), lambda k: k - 1, most)
-    pooled, usable = _pool(sample, assign(count), estimand)
+    pooled, usable = _pool(arms, assign(count), estimand)
     balancing = pooled.balancing(estimand)
     status = require(usable, Status.EMPTY_SUBCLASS)
-    effect = sample.effect(sample.arm_means(sample.y, balancing), balancing, scale, status)
+    effect = arms.effect(arms.arm_means(arms.y, balancing), balancing, scale, status)
     return effect._replace(subclasses=count)
 
 
-def _quantile_classes(sample: Sample, estimand: Estimand, most: int) -> Callable[[Array], Array]:
+def _quantile_classes(arms: Arms, estimand: Estimand, most: int) -> Callable[[Array], Array]:
     """A function from the number of subclasses to each row's subclass."""
     arm = target_arm(estimand)
-    mass = sample.weights if arm is None else sample.weights * sample.arms[arm]
-    order = jnp.argsort(sample.logit)
-    ranked, through = sample.logit[order], jnp.cumsum(mass[order])
+    mass = arms.weights if arm is None else arms.weights * arms.members[arm]
+    order = jnp.argsort(arms.logit)
+    ranked, through = arms.logit[order], jnp.cumsum(mass[order])
     slack, position = precision(mass, 0.8) * through[-1], jnp.arange(1, most, dtype=mass.dtype)
 
     def assign(count: Array) -> Array:
@@ -80,25 +84,25 @@ def _quantile_classes(sample: Sample, estimand: Estimand, most: int) -> Callable
         cuts = (low + high) / 2
         outward = jnp.where(
             2 * position == count,
-            cuts - mass @ tame(sample.logit, mass) / through[-1],
+            cuts - mass @ tame(arms.logit, mass) / through[-1],
             2 * position - count,
         )
         cuts += precision(mass, 0.7) * jnp.where(outward > 0, 1, -1).astype(mass.dtype)
-        return jnp.searchsorted(jnp.where(position < count, cuts, jnp.inf).sort(), sample.logit)
+        return jnp.searchsorted(jnp.where(position < count, cuts, jnp.inf).sort(), arms.logit)
 
     return assign
 
 
-def _pool(sample: Sample, subclass: Array, estimand: Estimand) -> tuple[Sample, Array]:
-    """The sample with each subclass's own logit, and whether all that count have both arms."""
+def _pool(arms: Arms, subclass: Array, estimand: Estimand) -> tuple[Arms, Array]:
+    """The arms with each subclass's own logit, and whether all that count have both arms."""
 
     def totals(values: Array) -> Array:
         return jnp.zeros(_MOST, values.dtype).at[subclass].add(values)[subclass]
 
-    control, treated = (totals(member * sample.weights) for member in sample.arms)
+    control, treated = (totals(member * arms.weights) for member in arms.members)
     both = (control > 0) & (treated > 0)
     odds = jnp.where(both, treated, 1) / jnp.where(both, control, 1)
-    pooled = sample._replace(
+    pooled = arms._replace(
         logit=jnp.where(both, jnp.log(odds), CERTAIN * jnp.sign(treated - control))
     )
     return pooled, ~jnp.any(~both & (pooled.target(estimand) > 0))

@@ -1,21 +1,25 @@
 """Weighting estimators: Hájek, Horvitz-Thompson, augmented, and Bang and Robins'."""
 
 from collections.abc import Callable
-from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from causaljax.effects._estimands import Effect, Sample, as_sample
-from causaljax.effects._outcomes import family_of, fit_outcome
-from causaljax.propensity._inputs import as_float, tame
-from causaljax.propensity._tilts import Estimand, tilt_of
-from causaljax.solvers._status import first_failure
+from causaljax.core import (
+    Estimand,
+    as_float,
+    family_of,
+    first_failure,
+    jit_with_user_code,
+    tame,
+    tilt_of,
+)
+from causaljax.effects._effect import Arms, Effect, as_arms
+from causaljax.effects._outcomes import fit_outcome
 
 
-@partial(jax.jit, static_argnames=("estimand", "scale"))
+@jit_with_user_code("estimand", "scale")
 def ipw(
     logit: ArrayLike,
     t: ArrayLike,
@@ -33,12 +37,12 @@ def ipw(
     >>> float(ipw(jnp.zeros(4), jnp.array([0, 0, 1, 1]), jnp.array([1.0, 2, 4, 5])).estimate)
     3.0
     """
-    sample = as_sample(logit, t, y, weights)
-    balancing = sample.balancing(estimand)
-    return sample.effect(sample.arm_means(sample.y, balancing), balancing, scale)
+    arms = as_arms(logit, t, y, weights)
+    balancing = arms.balancing(estimand)
+    return arms.effect(arms.arm_means(arms.y, balancing), balancing, scale)
 
 
-@partial(jax.jit, static_argnames=("estimand", "scale"))
+@jit_with_user_code("estimand", "scale")
 def horvitz_thompson(
     logit: ArrayLike,
     t: ArrayLike,
@@ -49,13 +53,13 @@ def horvitz_thompson(
     scale: str = "difference",
 ) -> Effect:
     """As `ipw`, but each arm's weighted sum is divided by the target population's total."""
-    sample = as_sample(logit, t, y, weights)
-    balancing = sample.balancing(estimand)
-    means = sample.arms @ (balancing * sample.y) / sample.target(estimand).sum()
-    return sample.effect(means, balancing, scale)
+    arms = as_arms(logit, t, y, weights)
+    balancing = arms.balancing(estimand)
+    means = arms.members @ (balancing * arms.y) / arms.target(estimand).sum()
+    return arms.effect(means, balancing, scale)
 
 
-@partial(jax.jit, static_argnames=("estimand", "family", "scale"))
+@jit_with_user_code("estimand", "family", "scale")
 def aipw(
     logit: ArrayLike,
     t: ArrayLike,
@@ -72,17 +76,17 @@ def aipw(
     `x` is the outcome model's design, with the intercept column. `family` is "gaussian" or
     "binomial". See Mao, Li and Greene, Statistical Methods in Medical Research 2019.
     """
-    sample = as_sample(logit, t, y, weights)
-    design = as_float(x, "x", 2, sample.logit)
-    balancing, target = sample.balancing(estimand), sample.target(estimand)
-    predictions, status = _predict(sample, lambda _: design, target, family)
-    own = jnp.where(sample.t == 1, predictions[1], predictions[0])
-    residuals = sample.arm_means(sample.y - own, balancing)
+    arms = as_arms(logit, t, y, weights)
+    design = as_float(x, "x", 2, arms.logit)
+    balancing, target = arms.balancing(estimand), arms.target(estimand)
+    predictions, status = _predict(arms, lambda _: design, target, family)
+    own = jnp.where(arms.t == 1, predictions[1], predictions[0])
+    residuals = arms.arm_means(arms.y - own, balancing)
     means = predictions @ target / target.sum() + residuals
-    return sample.effect(means, balancing, scale, status, augmentation=residuals[1] - residuals[0])
+    return arms.effect(means, balancing, scale, status, augmentation=residuals[1] - residuals[0])
 
 
-@partial(jax.jit, static_argnames=("estimand", "family", "scale"))
+@jit_with_user_code("estimand", "family", "scale")
 def bang_robins(
     logit: ArrayLike,
     t: ArrayLike,
@@ -99,29 +103,29 @@ def bang_robins(
     The column enters on the link scale, so the means of a 0/1 outcome stay within [0, 1].
     See Bang and Robins, Biometrics 2005, and Appendix B of Orihara, arXiv:2206.05640.
     """
-    sample = as_sample(logit, t, y, weights)
-    design = as_float(x, "x", 2, sample.logit)
-    tamed = tame(sample.logit, sample.weights)
+    arms = as_arms(logit, t, y, weights)
+    design = as_float(x, "x", 2, arms.logit)
+    tamed = tame(arms.logit, arms.weights)
 
     def with_weight(arm: Array) -> Array:
         weight = tilt_of(estimand).weight(tamed, jnp.full_like(tamed, arm))
         return jnp.concatenate([design, weight[:, None]], axis=1)
 
-    target = sample.target(estimand)
-    predictions, status = _predict(sample, with_weight, target, family)
+    target = arms.target(estimand)
+    predictions, status = _predict(arms, with_weight, target, family)
     means = predictions @ target / target.sum()
-    return sample.effect(means, sample.balancing(estimand), scale, status)
+    return arms.effect(means, arms.balancing(estimand), scale, status)
 
 
 def _predict(
-    sample: Sample, design: Callable[[Array], Array], target: Array, family_name: str
+    arms: Arms, design: Callable[[Array], Array], target: Array, family_name: str
 ) -> tuple[Array, Array]:
     """Both arms' predictions for every row, as (2, n). A loop compiles the fit only once."""
     family = family_of(family_name)
 
     def of_arm(arm: Array) -> tuple[Array, Array]:
-        fit = fit_outcome(design(arm), sample.y, sample.weights * (sample.t == arm), target, family)
+        fit = fit_outcome(design(arm), arms.y, arms.weights * (arms.t == arm), target, family)
         return fit.natural, fit.status
 
-    naturals, statuses = lax.map(of_arm, jnp.arange(2, dtype=sample.t.dtype))
+    naturals, statuses = lax.map(of_arm, jnp.arange(2, dtype=arms.t.dtype))
     return family.mean(naturals), first_failure(*statuses)

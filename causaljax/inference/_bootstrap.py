@@ -9,8 +9,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from causaljax._errors import check_count
-from causaljax.inference._sandwich import cluster_codes
-from causaljax.propensity._inputs import as_float
+from causaljax.core import as_float
+from causaljax.inference._sandwich import _cluster_codes
 
 
 class Bootstrap(NamedTuple):
@@ -22,7 +22,7 @@ class Bootstrap(NamedTuple):
     failed: Array
 
 
-def resample(key: Array, weights: Array, groups: Array | None) -> Array:
+def _resample(key: Array, weights: Array, groups: Array | None) -> Array:
     """The weights times multinomial counts over the rows, or clusters, that have any weight."""
     n = len(weights)
     mass = weights if groups is None else jnp.zeros_like(weights).at[groups].add(weights)
@@ -33,11 +33,7 @@ def resample(key: Array, weights: Array, groups: Array | None) -> Array:
     return weights * counts[place if groups is None else place[groups]]
 
 
-def default_draws(costly: bool) -> int:
-    return 200 if costly else 500
-
-
-def spread(draws: Array) -> Array:
+def _spread(draws: Array) -> Array:
     """The standard deviation of the draws that could be fitted."""
     return jnp.nanstd(draws, axis=0, ddof=1)
 
@@ -57,11 +53,11 @@ def bootstrap(
     """
     check_count("draws", draws, least=2)
     weights = as_float(weights, "weights", 1)
-    groups = None if cluster is None else cluster_codes(cluster, weights)
+    groups = None if cluster is None else _cluster_codes(cluster, weights)
     values = lax.map(
-        lambda draw: estimator(resample(jax.random.fold_in(key, draw), weights, groups)),
+        lambda draw: estimator(_resample(jax.random.fold_in(key, draw), weights, groups)),
         jnp.arange(draws),
         batch_size=batch_size,
     )
     failed = jnp.isnan(values).reshape(draws, -1).any(axis=1).sum()
-    return Bootstrap(estimator(weights), spread(values), values, failed)
+    return Bootstrap(estimator(weights), _spread(values), values, failed)

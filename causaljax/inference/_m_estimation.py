@@ -9,10 +9,9 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from causaljax.inference._sandwich import cluster_codes, sandwich_with_extras
-from causaljax.propensity._inputs import as_float, weights_status
-from causaljax.solvers._roots import find_root
-from causaljax.solvers._status import first_failure, nan_unless_ok
+from causaljax.core import as_float, first_failure, nan_unless_ok, weights_status
+from causaljax.inference._sandwich import _cluster_codes, _sandwich_with_extras
+from causaljax.solvers import NewtonRoot
 
 
 class MEstimate(NamedTuple):
@@ -59,10 +58,11 @@ def m_estimate(
         return values.astype(dtype)
 
     def solve(w: Array) -> tuple[Array, Array]:
-        root, status = find_root(lambda p: w @ terms(p), start, lambda p: w @ jnp.abs(terms(p)))
-        status = first_failure(weights_status(w), status)
+        solver = NewtonRoot(lambda p: w @ terms(p), magnitude=lambda p: w @ jnp.abs(terms(p)))
+        root, state = solver.run(start)
+        status = first_failure(weights_status(w), state.status)
         return nan_unless_ok(root, status), status
 
-    groups = None if cluster is None else cluster_codes(cluster, weights)
-    result, status = sandwich_with_extras(solve, weights, groups)
+    groups = None if cluster is None else _cluster_codes(cluster, weights)
+    result, status = _sandwich_with_extras(solve, weights, groups)
     return MEstimate(unravel(result.estimate), result.cov, status, unravel(result.se))

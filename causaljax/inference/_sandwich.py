@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from causaljax.propensity._inputs import as_float
+from causaljax.core import as_float
 
 
 class Sandwich(NamedTuple):
@@ -35,11 +35,11 @@ def sandwich(
     0.5
     """
     weights = as_float(weights, "weights", 1)
-    groups = None if cluster is None else cluster_codes(cluster, weights)
-    return sandwich_with_extras(lambda w: (estimator(w), None), weights, groups)[0]
+    groups = None if cluster is None else _cluster_codes(cluster, weights)
+    return _sandwich_with_extras(lambda w: (estimator(w), None), weights, groups)[0]
 
 
-def sandwich_with_extras(
+def _sandwich_with_extras(
     estimator: Callable[[Array], tuple[Array, Any]], weights: Array, groups: Array | None
 ) -> tuple[Sandwich, Any]:
     """As `sandwich`, for coded clusters and an estimator that also returns something else."""
@@ -62,7 +62,7 @@ def sandwich_with_extras(
     return Sandwich(estimate, se, influence.reshape(-1, *shape), cov.reshape(shape * 2)), extras
 
 
-def cluster_codes(cluster: ArrayLike, weights: Array) -> Array:
+def _cluster_codes(cluster: ArrayLike, weights: Array) -> Array:
     """Any labels, as integers below the number of rows."""
     if np.shape(cluster) != weights.shape:
         raise ValueError(f"cluster must have shape {weights.shape}, not {np.shape(cluster)}.")

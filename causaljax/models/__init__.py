@@ -1,19 +1,51 @@
 """Specifications that bind terms and options to a method, and the pipeline that runs them."""
 
 from causaljax.models._custom import Custom
+from causaljax.models._data import Data
 from causaljax.models._ensembles import Integrated, ModelAverage
-from causaljax.models._estimators import Matching, Subclassification
+from causaljax.models._estimators import Estimator, Matching, Subclassification, as_estimator
+from causaljax.models._failures import raise_for_weights
 from causaljax.models._flexible import BoostedCART, Semiparametric
+from causaljax.models._model import Model, Scores
+from causaljax.models._outside import Supplied, as_model
 from causaljax.models._parametric import CBPS, GLM
+from causaljax.models._pipeline import Output, Pipeline
+from causaljax.models._summaries import Contrast, Curve
+from causaljax.models._terms import MAX_COLUMNS, Design, Factor, Parsed, Terms, freeze
+from causaljax.models._treatment import ScoreModel, TreatmentModel
+from causaljax.models._variance import VARIANCES, Variance, choose_variance
 
 __all__ = [
     "CBPS",
     "GLM",
+    "MAX_COLUMNS",
+    "VARIANCES",
     "BoostedCART",
+    "Contrast",
+    "Curve",
     "Custom",
+    "Data",
+    "Design",
+    "Estimator",
+    "Factor",
     "Integrated",
     "Matching",
+    "Model",
     "ModelAverage",
+    "Output",
+    "Parsed",
+    "Pipeline",
+    "ScoreModel",
+    "Scores",
     "Semiparametric",
     "Subclassification",
+    "Supplied",
+    "Terms",
+    "TreatmentModel",
+    "Variance",
+    "as_estimator",
+    "as_model",
+    "choose_variance",
+    "freeze",
+    "raise_for_weights",
 ]

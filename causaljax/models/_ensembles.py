@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
@@ -10,34 +10,31 @@ import jax.numpy as jnp
 from jax import Array
 
 from causaljax._errors import DataError, check_choice
-from causaljax.models._custom import Custom
-from causaljax.models._model import Matrices, Model
-from causaljax.models._parametric import GLM
+from causaljax.core import Estimand
+from causaljax.learners import CONSTRAINTS, CRITERIA, mixture_logit
+from causaljax.models._data import Data, Evidence, Matrices
+from causaljax.models._dose import DoseModel
 from causaljax.models._terms import Design
-from causaljax.propensity import gaussian_integrated, gaussian_model_average
-from causaljax.propensity._ensembles import (
-    CONSTRAINTS,
-    CRITERIA,
-    EnsembleFit,
-    average_fits,
-    fit_glms,
-    integrate_fits,
-    mixture_logit,
+from causaljax.models._treatment import Candidate, ScoreModel, TreatmentModel
+from causaljax.propensity import (
+    _average_fits,
+    _fit_glms,
+    _integrate_fits,
+    gaussian_integrated,
+    gaussian_model_average,
 )
-from causaljax.propensity._generalized import DensityFit
-from causaljax.propensity._tilts import Estimand
 
 
 @dataclass(frozen=True, repr=False)
-class Ensemble(Model):
-    candidates: Sequence[GLM | Custom]
+class Ensemble(ScoreModel):
+    candidates: Sequence[Candidate]
 
     def __post_init__(self) -> None:
         given = self.candidates
         if not (
             isinstance(given, list | tuple)
             and given
-            and all(isinstance(c, GLM | Custom) for c in given)
+            and all(isinstance(c, Candidate) for c in given)
         ):
             raise DataError(
                 f"{type(self).__name__} takes a list of GLM or Custom candidates, such as "
@@ -46,7 +43,7 @@ class Ensemble(Model):
         self._set("candidates", tuple(given))
 
     @abc.abstractmethod
-    def _join(self, fits: list[Any], t: Array, weights: Array) -> EnsembleFit: ...
+    def _join(self, fits: list[Any], t: Array, weights: Array) -> Any: ...
 
     @abc.abstractmethod
     def _combine(self, coef: Array, logits: Array) -> Array: ...
@@ -64,19 +61,54 @@ class Ensemble(Model):
             self, candidates=[c._for_estimand(estimand) for c in self.candidates]
         )
 
-    def _fit(self, matrices: Matrices, t: Array, weights: Array) -> Any:
-        return fit_once(self, matrices, t, weights, {})
+    @property
+    def _has_user_code(self) -> bool:
+        return super()._has_user_code or any(c._has_user_code for c in self.candidates)
 
-    def _predict(self, fit: Any, matrices: Matrices) -> Array:
-        pairs = zip(self.candidates, fit.candidates, strict=True)
-        return self._combine(fit.coef, jnp.stack([c._predict(f, matrices) for c, f in pairs]))
+    @property
+    def _stepwise(self) -> str | None:
+        return next(filter(None, (candidate._stepwise for candidate in self.candidates)), None)
 
-    def _gaussian_designs(self, matrices: Matrices) -> list[Array]:
-        if not all(isinstance(c, GLM) and c.link == "logit" for c in self.candidates):
+    def fit(self, x: Sequence[Array], t: Array, weights: Array) -> Any:
+        pairs = zip(self.candidates, x, strict=True)
+        return self._join([c.fit(design, t, weights) for c, design in pairs], t, weights)
+
+    def predict(self, fit: Any, x: Sequence[Array]) -> Array:
+        parts = zip(self.candidates, fit.candidates, x, strict=True)
+        return self._combine(fit.coef, jnp.stack([c.predict(f, design) for c, f, design in parts]))
+
+    def _x(self, matrices: Matrices, designs: Sequence[Design]) -> Any:
+        return tuple(matrices[design.key] for design in designs)
+
+    def _fit(self, data: Data, fits: dict[TreatmentModel, Any]) -> Any:
+        if super()._has_user_code:  # a subclass, whose `fit` may be its own
+            return super()._fit(data, fits)
+        new = {c: link for c in self.candidates if (link := c._glm_link) and c not in fits}
+        xs = [data.matrices[c._designs[0].key] for c in new]
+        fits.update(zip(new, _fit_glms(xs, list(new.values()), data.t, data.weights), strict=True))
+        return self._join([c._fit_once(data, fits) for c in self.candidates], data.t, data.weights)
+
+    def _dose_model(self, combine: Callable[..., Any], **options: Any) -> TreatmentModel:
+        if any(candidate._glm_link != "logit" for candidate in self.candidates):
             raise DataError(
                 "For a continuous variable, every candidate must be a plain GLM(terms)."
             )
-        return [candidate._x(matrices) for candidate in self.candidates]
+        return DoseModel(
+            self._designs,
+            self._label,
+            combine=combine,
+            options=tuple(options.items()),
+            sandwich_holds=self._sandwich_holds,
+        )
+
+    def _coef_labels(self, names: list[str], fit: Any) -> tuple[list[str], None]:
+        return [repr(candidate) for candidate in self.candidates], None
+
+    def _failure(self, fit: Any, evidence: Evidence) -> str:
+        for candidate, its_fit in zip(self.candidates, fit.candidates, strict=True):
+            if its_fit.status:
+                return candidate._failure(its_fit, evidence)
+        return super()._failure(fit, evidence)
 
 
 @dataclass(frozen=True, repr=False)
@@ -101,15 +133,14 @@ class Integrated(Ensemble):
     def _sandwich_holds(self) -> bool:
         return self.constraint is None
 
-    def _join(self, fits: list[Any], t: Array, weights: Array) -> EnsembleFit:
-        return integrate_fits(fits, t, weights, self.constraint)
+    def _join(self, fits: list[Any], t: Array, weights: Array) -> Any:
+        return _integrate_fits(fits, t, weights, self.constraint)
 
     def _combine(self, coef: Array, logits: Array) -> Array:
         return coef @ logits
 
-    def _fit_density(self, matrices: Matrices, t: Array, weights: Array) -> DensityFit:
-        xs = self._gaussian_designs(matrices)
-        return gaussian_integrated(xs, t, weights=weights, constraint=self.constraint)
+    def _for_dose(self) -> TreatmentModel:
+        return self._dose_model(gaussian_integrated, constraint=self.constraint)
 
 
 @dataclass(frozen=True, repr=False)
@@ -122,10 +153,7 @@ class ModelAverage(Ensemble):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("criterion", self.criterion, CRITERIA)
-        if any(
-            isinstance(c, Custom) and (c.objective != "likelihood" or c.ridge)
-            for c in self.candidates
-        ):
+        if not all(candidate._by_likelihood for candidate in self.candidates):
             raise DataError("An information criterion needs candidates fitted by plain likelihood.")
 
     @property
@@ -136,30 +164,11 @@ class ModelAverage(Ensemble):
     def _sandwich_holds(self) -> bool:
         return False
 
-    def _join(self, fits: list[Any], t: Array, weights: Array) -> EnsembleFit:
-        return average_fits(fits, t, weights, self.criterion)
+    def _join(self, fits: list[Any], t: Array, weights: Array) -> Any:
+        return _average_fits(fits, t, weights, self.criterion)
 
     def _combine(self, coef: Array, logits: Array) -> Array:
         return mixture_logit(logits, jnp.log(coef))
 
-    def _fit_density(self, matrices: Matrices, t: Array, weights: Array) -> DensityFit:
-        xs = self._gaussian_designs(matrices)
-        return gaussian_model_average(xs, t, weights=weights, criterion=self.criterion)
-
-
-def fit_once(
-    model: Model, matrices: Matrices, t: Array, weights: Array, fits: dict[Model, Any]
-) -> Any:
-    """The model's fit, reusing and adding to `fits`: the compiler does not merge equal solves."""
-    if model not in fits:
-        if isinstance(model, Ensemble):
-            new = [
-                c for c in dict.fromkeys(model.candidates) if isinstance(c, GLM) and c not in fits
-            ]
-            found = fit_glms([c._x(matrices) for c in new], [c.link for c in new], t, weights)
-            fits.update(zip(new, found, strict=True))
-            candidates = [fit_once(c, matrices, t, weights, fits) for c in model.candidates]
-            fits[model] = model._join(candidates, t, weights)
-        else:
-            fits[model] = model._fit(matrices, t, weights)
-    return fits[model]
+    def _for_dose(self) -> TreatmentModel:
+        return self._dose_model(gaussian_model_average, criterion=self.criterion)

@@ -5,19 +5,19 @@ from typing import Any
 
 from jax import Array
 
-from causaljax._errors import DataError
-from causaljax.models._model import Matrices, Model
+from causaljax._errors import DataError, check_choice
+from causaljax.core import Estimand, check_balance_for
+from causaljax.learners.smoother import make_grid
+from causaljax.learners.trees import Growth
 from causaljax.models._terms import Design, Terms, freeze, parse
-from causaljax.propensity import _boosting, boosted_cart, semiparametric
-from causaljax.propensity._semiparametric import make_grid
-from causaljax.propensity._tilts import Estimand, check_balance_for
+from causaljax.models._treatment import ScoreModel
+from causaljax.propensity import _PATIENCE, _STOPS, boosted_cart, semiparametric
 
 
 @dataclass(frozen=True, repr=False)
-class _Flexible(Model):
+class _Flexible(ScoreModel):
     terms: Terms
 
-    _smooth = False
     _costly = True
 
     def __post_init__(self) -> None:
@@ -25,8 +25,8 @@ class _Flexible(Model):
         if not parse(self.terms).products:
             raise DataError(f"{type(self).__name__} needs at least one covariate.")
 
-    def _predict(self, fit: Any, matrices: Matrices) -> Array:
-        return fit.predict_logit(self._x(matrices))
+    def predict(self, fit: Any, x: Array) -> Array:
+        return fit.predict_logit(x)
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,19 +46,22 @@ class BoostedCART(_Flexible):
     shrinkage: float = 0.01
     min_leaf: float = 10
     stop: str | None = "ks.mean"
-    patience: int | None = _boosting.PATIENCE
+    patience: int | None = _PATIENCE
     max_bins: int | str | None = "auto"
     balance_for: Estimand | None = None
 
+    smooth = False
+    _figures = ("path",)
+
     def __post_init__(self) -> None:
         super().__post_init__()
-        _boosting.check_options(**self._growth)
+        self._growth.check()
+        check_choice("stop", self.stop, _STOPS)
         check_balance_for(self.balance_for)
 
     @property
-    def _growth(self) -> dict[str, Any]:
-        names = ("n_trees", "splits", "shrinkage", "min_leaf", "stop", "patience", "max_bins")
-        return {name: getattr(self, name) for name in names}
+    def _growth(self) -> Growth:
+        return Growth(**{name: getattr(self, name) for name in Growth._fields})
 
     @property
     def _label(self) -> str:
@@ -68,9 +71,22 @@ class BoostedCART(_Flexible):
     def _designs(self) -> tuple[Design, ...]:
         return (Design((self.terms,), "tree"),)
 
-    def _fit(self, matrices: Matrices, t: Array, weights: Array) -> Any:
-        x = self._x(matrices)
-        return boosted_cart(x, t, weights=weights, balance_for=self.balance_for, **self._growth)
+    def fit(self, x: Array, t: Array, weights: Array) -> Any:
+        growth = self._growth._asdict()
+        return boosted_cart(
+            x, t, weights=weights, stop=self.stop, balance_for=self.balance_for, **growth
+        )
+
+    def _remark(self, fit: Any, independent: bool) -> str:
+        return f", {int(fit.n_trees):,} trees kept of {int(fit.n_grown):,}"
+
+    def _advice(self, fit: Any) -> str | None:
+        if not (self.stop and fit.n_trees == self.n_trees):
+            return None
+        return (
+            f"The best balance came at the last of {self.n_trees:,} trees, so more may do better. "
+            "Raise n_trees or shrinkage."
+        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -84,6 +100,9 @@ class Semiparametric(_Flexible):
     dim: int = 1
     bandwidth: float | None = None
 
+    _figures = ("link",)
+    _cure = "Lower dim, or raise the bandwidth."
+
     def __post_init__(self) -> None:
         super().__post_init__()
         make_grid(self.dim, self.bandwidth)
@@ -96,6 +115,12 @@ class Semiparametric(_Flexible):
     def _designs(self) -> tuple[Design, ...]:
         return (Design((self.terms,), "index"),)
 
-    def _fit(self, matrices: Matrices, t: Array, weights: Array) -> Any:
-        x = self._x(matrices)
+    @property
+    def _prefers_bootstrap(self) -> bool:
+        return self.dim > 1
+
+    def fit(self, x: Array, t: Array, weights: Array) -> Any:
         return semiparametric(x, t, weights=weights, dim=self.dim, bandwidth=self.bandwidth)
+
+    def _coef_labels(self, names: list[str], fit: Any) -> tuple[list[str], list[str] | None]:
+        return names, [f"index_{k + 1}" for k in range(self.dim)] if self.dim > 1 else None

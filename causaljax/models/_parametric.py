@@ -1,26 +1,23 @@
-"""Specifications of the models with one linear index, and of scores from elsewhere."""
+"""Specifications of the models with one linear index."""
 
-from collections.abc import Hashable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 from jax import Array
-from jax.scipy.special import logit as logit_of
 
 from causaljax._errors import DataError, check_choice
-from causaljax.models._model import Matrices, Model, Scores
+from causaljax.core import LINKS, Estimand, Status, check_balance_for
+from causaljax.models._data import Evidence
+from causaljax.models._dose import DoseModel
+from causaljax.models._failures import separating_combination, unbalanced_columns
 from causaljax.models._terms import Design, Terms, freeze
-from causaljax.propensity import cbps, gaussian, glm
-from causaljax.propensity._cbps import METHODS
-from causaljax.propensity._families import LINKS
-from causaljax.propensity._generalized import DensityFit
-from causaljax.propensity._tilts import Estimand, check_balance_for
-from causaljax.solvers._status import Status, require
+from causaljax.models._treatment import Candidate, ScoreModel, TreatmentModel
+from causaljax.propensity import _METHODS, cbps, glm
 
 
 @dataclass(frozen=True, repr=False)
-class GLM(Model):
+class GLM(Candidate):
     """A generalised linear model fitted by maximum likelihood.
 
     `terms` is the right side of a formula, or a list of column names. `link` is "logit",
@@ -43,20 +40,27 @@ class GLM(Model):
     def _designs(self) -> tuple[Design, ...]:
         return (Design((self.terms,)),)
 
-    def _fit(self, matrices: Matrices, t: Array, weights: Array) -> Any:
-        return glm(self._x(matrices), t, weights=weights, link=self.link)
+    @property
+    def _glm_link(self) -> str | None:
+        return None if self._has_user_code else self.link
 
-    def _predict(self, fit: Any, matrices: Matrices) -> Array:
-        return LINKS[self.link].natural(self._x(matrices) @ fit.coef)
+    def fit(self, x: Array, t: Array, weights: Array) -> Any:
+        return glm(x, t, weights=weights, link=self.link)
 
-    def _fit_density(self, matrices: Matrices, t: Array, weights: Array) -> DensityFit:
+    def predict(self, fit: Any, x: Array) -> Array:
+        return LINKS[self.link].natural(x @ fit.coef)
+
+    def _for_dose(self) -> TreatmentModel:
         if self.link != "logit":
-            return super()._fit_density(matrices, t, weights)
-        return gaussian(self._x(matrices), t, weights=weights)
+            return super()._for_dose()
+        return DoseModel(self._designs, "linear regression")
+
+    def _separation(self, fit: Any, evidence: Evidence) -> str:
+        return separating_combination(self._designs[0], fit.coef, evidence)
 
 
 @dataclass(frozen=True, repr=False)
-class CBPS(Model):
+class CBPS(ScoreModel):
     """The covariate balancing propensity score: a logistic model fitted to balance conditions.
 
     `method` is "exact", "twostep" or "cue" (continuous updating). `balance` holds the terms to
@@ -71,11 +75,13 @@ class CBPS(Model):
     score: bool = True
     balance_for: Estimand | None = None
 
+    _cure = "Check the overlap with a GLM, or use fewer balance terms."
+
     def __post_init__(self) -> None:
         self._set("terms", freeze(self.terms))
         if self.balance is not None:
             self._set("balance", freeze(self.balance, "balance"))
-        check_choice("method", self.method, METHODS)
+        check_choice("method", self.method, _METHODS)
         if self.score not in (True, False):
             raise DataError(f"score must be True or False, not {self.score!r}.")
         check_balance_for(self.balance_for)
@@ -89,54 +95,31 @@ class CBPS(Model):
     def _designs(self) -> tuple[Design, ...]:
         return tuple(Design((terms,)) for terms in (self.terms, self.balance) if terms is not None)
 
-    def _fit(self, matrices: Matrices, t: Array, weights: Array) -> Any:
+    def fit(self, x: Any, t: Array, weights: Array) -> Any:
+        x, balance = (x, None) if self.balance is None else x
         return cbps(
-            self._x(matrices),
+            x,
             t,
             weights=weights,
             method=self.method,
-            balance=None if self.balance is None else matrices[self._designs[1].key],
+            balance=balance,
             score=self.score,
             balance_for=self.balance_for,
         )
 
-    def _predict(self, fit: Any, matrices: Matrices) -> Array:
-        return self._x(matrices) @ fit.coef
+    def predict(self, fit: Any, x: Array) -> Array:
+        return x @ fit.coef
 
+    def _remark(self, fit: Any, independent: bool) -> str:
+        if not fit.j_df > 0:
+            return ""
+        with jax.enable_x64(True):
+            p = f", p = {float(fit.j_p_value):.3g}" if independent else ""
+        return f", J = {fit.j_statistic:.2f} on {fit.j_df} df{p}"
 
-@dataclass(frozen=True, repr=False)
-class Supplied(Model):
-    """Scores from elsewhere, in a column."""
-
-    column: Hashable
-
-    @property
-    def _label(self) -> str:
-        return f"supplied in column {self.column!r}"
-
-    @property
-    def _designs(self) -> tuple[Design, ...]:
-        return (Design(((self.column,),), "score"),)
-
-    @property
-    def _covariates(self) -> tuple[Terms, ...]:
-        return ()
-
-    def _fit(self, matrices: Matrices, t: Array, weights: Array) -> Any:
-        score = self._x(matrices)[:, 0]
-        valid = jnp.all((score >= 0) & (score <= 1))
-        return Scores(logit_of(score), score, require(valid, Status.NOT_FINITE))
-
-    def _predict(self, fit: Any, matrices: Matrices) -> Array:
-        return logit_of(self._x(matrices)[:, 0])
-
-
-def as_model(value: Any, option: str) -> Model:
-    if isinstance(value, Model):
-        return value
-    if isinstance(value, str | int):
-        return Supplied(value)
-    raise DataError(
-        f"{option} must be a specification such as cj.GLM('age + sex'), or the name of a column "
-        f"of scores, not a {type(value).__name__}."
-    )
+    def _separation(self, fit: Any, evidence: Evidence) -> str:
+        own = self._designs[0]
+        if fit.status == Status.SEPARATION:
+            return separating_combination(own, fit.coef, evidence)
+        logit = evidence.data.matrices[own.key] @ fit.coef
+        return unbalanced_columns(self._designs[-1], logit, self.balance_for or "ATE", evidence)

@@ -1,90 +1,79 @@
-"""From arrays to estimates: the one function behind both `estimate` and `simulate`."""
+"""From arrays to estimates: weights, then summaries. Every front door runs this."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from causaljax import effects
-from causaljax.effects._estimands import Effect, with_status
-from causaljax.inference._sandwich import Sandwich, sandwich_with_extras
-from causaljax.models._model import Model
-from causaljax.models._recipe import Data, Recipe
+from causaljax._errors import ConvergenceError
+from causaljax.inference import _resample, _sandwich_with_extras
+from causaljax.models._data import Data, Evidence
+from causaljax.models._summaries import Summary
 from causaljax.models._terms import Design
-from causaljax.solvers._status import first_failure
+from causaljax.models._treatment import TreatmentModel
 
 
 class Output(NamedTuple):
-    """`estimates` is a vector; `effects` holds the records that it was taken from."""
+    """`estimates` is one vector for all the summaries; `found` holds what each returned."""
 
     estimates: Array
     fit: Any
-    effects: tuple[Any, ...]
+    found: tuple[Any, ...]
 
 
 @dataclass(frozen=True)
 class Pipeline:
-    """One propensity fit, shared by every recipe."""
+    """One fit of the treatment model, shared by every summary."""
 
-    model: Model
-    recipes: tuple[Recipe, ...]
+    model: TreatmentModel
+    summaries: tuple[Summary, ...] = ()
 
     @property
     def designs(self) -> tuple[Design, ...]:
-        needed = [*self.model._designs, *(d for recipe in self.recipes for d in recipe.designs)]
+        needed = [*self.model._designs, *(d for summary in self.summaries for d in summary.designs)]
         return tuple(dict.fromkeys(needed))
 
-    def fit(self, data: Data, weights: Array) -> Any:
-        return self.model._fit(data.matrices, data.t, weights)
+    @property
+    def has_user_code(self) -> bool:
+        return self.model._has_user_code or any(s.has_user_code for s in self.summaries)
 
-    def finish(self, fit: Any, data: Data, weights: Array) -> Output:
-        computed: dict[Recipe, Effect] = {}
-        found = []
-        for recipe in self.recipes:
-            plain = replace(recipe, augmentation=False)
-            if plain not in computed:
-                effect = plain.apply(fit.logit, data, weights)
-                computed[plain] = with_status(effect, first_failure(fit.status, effect.status))
-            effect = computed[plain]
-            found.append(
-                effect._replace(estimate=effect.augmentation) if recipe.augmentation else effect
-            )
-        return Output(jnp.array([effect.estimate for effect in found]), fit, tuple(found))
+    def fit(self, data: Data) -> Any:
+        return self.model._fit(data, {})
 
-    def run(self, data: Data, weights: Array) -> Output:
-        return self.finish(self.fit(data, weights), data, weights)
+    def summarise(self, fit: Any, data: Data) -> Output:
+        computations = dict.fromkeys(summary.computation for summary in self.summaries)
+        computed = {summary: summary.apply(fit, data) for summary in computations}
+        found = tuple(computed[summary.computation] for summary in self.summaries)
+        parts = [s.estimates(record) for s, record in zip(self.summaries, found, strict=True)]
+        return Output(jnp.concatenate(parts), fit, found)
 
-    def linearise(
-        self, data: Data, weights: Array, groups: Array | None, *, hold_scores: bool
-    ) -> tuple[Sandwich, Output]:
-        """The run with its sandwich; `hold_scores` takes the scores as known."""
-        held = self.fit(data, weights) if hold_scores else None
+    def run(self, data: Data) -> Output:
+        return self.summarise(self.fit(data), data)
 
-        def estimates(w: Array) -> tuple[Array, Output]:
-            output = self.run(data, w) if held is None else self.finish(held, data, w)
+    def linearise(self, data: Data, hold_scores: bool) -> tuple[Any, Output]:
+        """The sandwich, and the run itself; `hold_scores` takes the fit as known."""
+        held = self.fit(data) if hold_scores else None
+
+        def estimates(weights: Array) -> tuple[Array, Output]:
+            moved = data._replace(weights=weights)
+            output = self.run(moved) if held is None else self.summarise(held, moved)
             return output.estimates, output
 
-        return sandwich_with_extras(estimates, weights, groups)
+        return _sandwich_with_extras(estimates, data.weights, data.clusters)
 
+    def draw(self, data: Data, key: Array) -> Array:
+        """The estimates of one bootstrap draw."""
+        weights = _resample(key, data.weights, data.clusters)
+        return self.run(data._replace(weights=weights)).estimates
 
-@dataclass(frozen=True)
-class DosePipeline(Pipeline):
-    """The same for a continuous treatment: the estimates are the coefficients of `curve`."""
+    def check_fit(self, fit: Any, evidence: Evidence) -> None:
+        if fit.status:
+            raise ConvergenceError(self.model._failure(fit, evidence))
 
-    curve: Design
-    family: str
-
-    @property
-    def designs(self) -> tuple[Design, ...]:
-        return (*super().designs, self.curve)
-
-    def fit(self, data: Data, weights: Array) -> Any:
-        return self.model._fit_density(data.matrices, data.t, weights)
-
-    def finish(self, fit: Any, data: Data, weights: Array) -> Output:
-        curve = data.matrices[self.curve.key]
-        found = effects.dose_response(
-            fit.log_density, data.t, data.y, curve, weights=weights, family=self.family
-        )
-        return Output(found.coef, fit, (found,))
+    def check(self, output: Output, evidence: Evidence) -> None:
+        """At a front door a failure is an error, which the part that failed explains."""
+        self.check_fit(output.fit, evidence)
+        for summary, found in zip(self.summaries, output.found, strict=True):
+            if found.status:
+                summary.raise_failure(output.fit, found, evidence)

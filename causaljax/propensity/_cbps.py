@@ -1,6 +1,5 @@
 """The covariate balancing propensity score (Imai and Ratkovic, JRSS B 2014)."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,16 +10,29 @@ from jax.scipy.special import logit as logit_of
 from jax.typing import ArrayLike
 
 from causaljax._errors import DataError, check_choice
-from causaljax.propensity._families import LOGIT
-from causaljax.propensity._index import fit_index
-from causaljax.propensity._inputs import arms_status, as_float, as_rows, tame
-from causaljax.propensity._tilts import ROUNDED_ATM, Estimand, Tilt, bernoulli_variance, tilt_of
-from causaljax.solvers._gmm import solve_gmm
-from causaljax.solvers._linalg import whiten
-from causaljax.solvers._roots import find_root
-from causaljax.solvers._status import Status, first_failure, nan_unless_ok, relabel, require
+from causaljax.core import (
+    LOGIT,
+    ROUNDED_ATM,
+    Estimand,
+    Status,
+    Tilt,
+    arms_status,
+    as_float,
+    as_rows,
+    bernoulli_variance,
+    first_failure,
+    jit_with_user_code,
+    nan_unless_ok,
+    relabel,
+    require,
+    tame,
+    tilt_of,
+    whiten,
+)
+from causaljax.learners import fit_index
+from causaljax.solvers import NewtonRoot, _solve_gmm
 
-METHODS = ("exact", "twostep", "cue")
+_METHODS = ("exact", "twostep", "cue")
 
 
 class CBPSFit(NamedTuple):
@@ -40,7 +52,7 @@ class CBPSFit(NamedTuple):
         return jnp.where(self.j_df > 0, tail, jnp.nan)
 
 
-@partial(jax.jit, static_argnames=("method", "score", "balance_for"))
+@jit_with_user_code("method", "score", "balance_for")
 def cbps(
     x: ArrayLike,
     t: ArrayLike,
@@ -61,7 +73,7 @@ def cbps(
     >>> cbps(jnp.ones((4, 1)), jnp.array([1, 0, 0, 0])).score.round(3).tolist()
     [0.25, 0.25, 0.25, 0.25]
     """
-    check_choice("method", method, METHODS)
+    check_choice("method", method, _METHODS)
     tilt = tilt_of("ATE" if balance_for is None else balance_for, "balance_for")
     tilt = ROUNDED_ATM if balance_for == "ATM" and method != "exact" else tilt
     x = as_float(x, "x", 2)
@@ -81,7 +93,7 @@ def cbps(
         if method == "exact":
             coef, refit = _solve_exact(around, g)
         else:
-            coef, refit, j_statistic, j_df = _solve_gmm(around, g, score, method == "cue")
+            coef, refit, j_statistic, j_df = _minimise_moments(around, g, score, method == "cue")
         status = first_failure(relabel(status, Status.SINGULAR, Status.SEPARATION), refit)
     status = first_failure(arms_status(t, weights), status)
     logit = nan_unless_ok(x @ coef, status)
@@ -133,17 +145,16 @@ def _solve_exact(around: _Around, g: Array) -> tuple[Array, Array]:
     def terms(step: Array) -> Array:
         return around.share * around.tilt.imbalance(around.logit(step), around.t)
 
-    step, status = find_root(
+    step, state = NewtonRoot(
         lambda step: conditions @ terms(step) + jnp.where(around.free, 0, step),
-        jnp.zeros_like(around.logistic),
-        lambda step: jnp.abs(conditions) @ jnp.abs(terms(step)) + ~around.free,
-    )
+        magnitude=lambda step: jnp.abs(conditions) @ jnp.abs(terms(step)) + ~around.free,
+    ).run(jnp.zeros_like(around.logistic))
     square = require(basis.kept.sum() == around.free.sum(), Status.SINGULAR)
-    status = relabel(status, Status.SINGULAR, Status.UNREACHABLE_BALANCE)
+    status = relabel(state.status, Status.SINGULAR, Status.UNREACHABLE_BALANCE)
     return around.coef(step), first_failure(square, status)
 
 
-def _solve_gmm(
+def _minimise_moments(
     around: _Around, g: Array, score: bool, continuous: bool
 ) -> tuple[Array, Array, Array, Array]:
     """Every moment is (T − e) times an instrument q, so its variance given X is e(1 − e) qq′."""
@@ -174,7 +185,7 @@ def _solve_gmm(
         dropped = jnp.sum(jnp.where(conditions.kept, 0, multipliers**2))
         return (share * bernoulli_variance(logit)) @ jnp.square(along) + dropped
 
-    (step, status), minimum = solve_gmm(
+    (step, status), minimum = _solve_gmm(
         moments,
         variance,
         jnp.zeros_like(around.logistic),

@@ -1,7 +1,6 @@
 """A user's own differentiable propensity model."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,23 +11,29 @@ from jax.nn import sigmoid
 from jax.typing import ArrayLike
 
 from causaljax._errors import DataError, check_between, check_choice, check_count
-from causaljax.propensity._families import LOGIT
-from causaljax.propensity._inputs import arms_status, as_float, as_rows, needs_jax, tame
-from causaljax.propensity._tilts import Estimand, tilt_of
-from causaljax.solvers._first_order import descend
-from causaljax.solvers._implicit import derivative_only_if, implicit
-from causaljax.solvers._linalg import gram, precision, whiten
-from causaljax.solvers._newton import Point, minimize
-from causaljax.solvers._status import (
+from causaljax.core import (
+    LOGIT,
+    Estimand,
     Solution,
     Status,
+    arms_status,
+    as_float,
+    as_rows,
+    derivative_only_if,
     first_failure,
+    gram,
+    jit_with_user_code,
     nan_unless_ok,
+    needs_jax,
+    precision,
     relabel,
     require,
+    tame,
+    tilt_of,
+    whiten,
 )
+from causaljax.solvers import Newton, _Descent, _implicit, _Objective, _Point
 
-LogitFn = Callable[[Any, Array], Array]
 OBJECTIVES = ("likelihood", "balance")
 MAX_PARAMS = 2000
 
@@ -49,19 +54,16 @@ class CustomFit(NamedTuple):
     regular: Array
 
 
-def check_options(objective: str, ridge: float, max_steps: int) -> None:
+def _check_custom(objective: str, ridge: float, max_steps: int) -> None:
     check_choice("objective", objective, OBJECTIVES)
     check_count("max_steps", max_steps)
     if ridge != 0:
         check_between("ridge", ridge, 0, float("inf"))
 
 
-@partial(
-    jax.jit,
-    static_argnames=("logit_fn", "objective", "balance_for", "optimizer", "ridge", "max_steps"),
-)
+@jit_with_user_code("logit_fn", "objective", "balance_for", "optimizer", "ridge", "max_steps")
 def custom(
-    logit_fn: LogitFn,
+    logit_fn: Callable[[Any, Array], Array],
     init: Any,
     x: ArrayLike,
     t: ArrayLike,
@@ -79,7 +81,7 @@ def custom(
     `x`, plus `ridge`/2 · ‖params‖². `optimizer` is any optax optimiser, by default L-BFGS; Newton
     steps finish its work, so that the status can rest on the true gradient.
     """
-    check_options(objective, ridge, max_steps)
+    _check_custom(objective, ridge, max_steps)
     x = as_float(x, "x", 2)
     t, weights = as_rows(x, t, weights)
     share = weights / weights.sum()
@@ -112,7 +114,7 @@ def custom(
 
     def misfit(logit: Array) -> Array:
         if objective == "likelihood":
-            return -share @ LOGIT.log_density(logit, t, weights)
+            return -LOGIT.log_likelihood(logit, t, weights)
         g = conditions.transform @ x.T
         gap = g @ (share * tilt.imbalance(logit, t))
         # This is the identity, but its derivative belongs in the sandwich.
@@ -139,30 +141,23 @@ def custom(
         def local(step: Array) -> Array:
             return loss(flat + step @ transform) + jnp.sum(jnp.where(kept, 0, step**2))
 
-        def evaluate(step: Array) -> Point:
+        def evaluate(step: Array) -> _Point:
             value, gradient = jax.value_and_grad(local)(step)
-            return Point(gradient, jnp.where(share > 0, logits(flat + step @ transform), 0), value)
+            return _Point(gradient, jnp.where(share > 0, logits(flat + step @ transform), 0), value)
 
-        step, status = minimize(
-            evaluate, lambda step, _: jax.hessian(local)(step), jnp.zeros_like(flat), accuracy=0.65
-        )
-        return Solution(flat + step @ transform, status)
+        tuned = _Objective(evaluate, lambda step, _: jax.hessian(local)(step), accuracy=0.65)
+        step, state = Newton(tuned).run(jnp.zeros_like(flat))
+        return Solution(flat + step @ transform, state.status)
 
     def search() -> Solution:
         # L-BFGS is told the parameters' units; another optimiser's learning rate is left alone.
         size = jnp.sqrt(share @ jax.jacfwd(logits)(start) ** 2)
         unit = 1 / jnp.maximum(size, 1) if optimizer is None else jnp.ones_like(start)
-        found = unit * descend(
-            lambda scaled: loss(unit * scaled),
-            start / unit,
-            unravel,
-            optimizer,
-            steps=max_steps,
-            tolerance=precision(x, 0.4),
-        )
+        descent = _Descent(lambda tree: loss(unit * ravel_pytree(tree)[0]), optimizer, max_steps)
+        found = unit * descent.run(unravel(start / unit)).state.params
         return polish(found)
 
-    coef, status = implicit(jax.grad(loss), search, start)
+    coef, status = _implicit(jax.grad(loss), search, start)
     identified = directions(coef)[1]
     if objective == "balance" and not ridge:
         # With parameters enough for exact balance, a minimum above zero is no solution.

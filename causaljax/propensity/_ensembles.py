@@ -7,18 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.nn import log_sigmoid, log_softmax, logsumexp, sigmoid
+from jax.nn import sigmoid
 from jax.typing import ArrayLike
 
-from causaljax._errors import check_choice
-from causaljax.propensity._families import LOGIT, Family, regress
+from causaljax.core import LOGIT, as_float, as_rows, first_failure, nan_unless_ok
+from causaljax.learners import integration_weights, log_averaging_weights, mixture_logit
 from causaljax.propensity._glm import GLMFit, glm
-from causaljax.propensity._inputs import as_float, as_rows
-from causaljax.solvers._constrained import minimize_constrained
-from causaljax.solvers._status import Solution, first_failure, nan_unless_ok
-
-CONSTRAINTS = (None, "box", "simplex")
-CRITERIA = ("bic", "aic")
 
 
 class EnsembleFit(NamedTuple):
@@ -31,39 +25,7 @@ class EnsembleFit(NamedTuple):
     candidates: tuple[Any, ...]
 
 
-def integration_weights(
-    naturals: Array, response: Array, weights: Array, family: Family, constraint: str | None
-) -> Solution:
-    """The γ that maximises the likelihood of θ = Σ γₖθₖ, for `naturals` of shape (K, n)."""
-    check_choice("constraint", constraint, CONSTRAINTS)
-    if constraint is None:
-        fit = regress(naturals.T, response, weights, family)
-        return Solution(fit.coef, fit.status)
-    share = weights / weights.sum()
-    return minimize_constrained(
-        lambda gamma: naturals @ (share * family.slope(gamma @ naturals, response)),
-        naturals[:, 0],
-        simplex=constraint == "simplex",
-    )
-
-
-def log_averaging_weights(
-    log_densities: Array, n_params: Array, weights: Array, criterion: str
-) -> Array:
-    """log softmax(−IC / 2). Staying in log space is what keeps a large n from underflowing."""
-    check_choice("criterion", criterion, CRITERIA)
-    price = jnp.log(weights.sum()) / 2 if criterion == "bic" else 1
-    relative = log_densities - log_densities[:1]  # differences first: the sums are large
-    return log_softmax(relative @ weights - price * n_params.astype(weights.dtype))
-
-
-def mixture_logit(logits: Array, log_weights: Array) -> Array:
-    """The logit of Σ wₖeₖ."""
-    yes, no = (logsumexp(log_weights[:, None] + log_sigmoid(u), axis=0) for u in (logits, -logits))
-    return yes - no
-
-
-def integrate_fits(
+def _integrate_fits(
     fits: Sequence[Any], t: Array, weights: Array, constraint: str | None
 ) -> EnsembleFit:
     logits = jnp.stack([fit.logit for fit in fits])
@@ -71,7 +33,7 @@ def integrate_fits(
     return _ensemble(gamma @ logits, gamma, fits, status)
 
 
-def average_fits(fits: Sequence[Any], t: Array, weights: Array, criterion: str) -> EnsembleFit:
+def _average_fits(fits: Sequence[Any], t: Array, weights: Array, criterion: str) -> EnsembleFit:
     log_densities = jnp.stack([LOGIT.log_density(fit.logit, t, weights) for fit in fits])
     n_params = jnp.stack([fit.n_params for fit in fits])
     log_weights = log_averaging_weights(log_densities, n_params, weights, criterion)
@@ -92,7 +54,7 @@ def as_designs(xs: Sequence[ArrayLike]) -> list[Array]:
     return [as_float(x, f"xs[{k}]", 2, first) for k, x in enumerate(xs)]
 
 
-def fit_glms(xs: Sequence[Array], links: Sequence[str], t: Array, weights: Array) -> list[GLMFit]:
+def _fit_glms(xs: Sequence[Array], links: Sequence[str], t: Array, weights: Array) -> list[GLMFit]:
     """Candidates of one link and width go through one loop, and so are compiled once."""
     kinds = [(link, x.shape[1]) for link, x in zip(links, xs, strict=True)]
     fits: dict[int, GLMFit] = {}
@@ -110,7 +72,7 @@ def _fit_candidates(
     designs = as_designs(xs)
     t, weights = as_rows(designs[0], t, weights)
     links = (link,) * len(designs) if isinstance(link, str) else link
-    return fit_glms(designs, links, t, weights), t, weights
+    return _fit_glms(designs, links, t, weights), t, weights
 
 
 @partial(jax.jit, static_argnames=("constraint", "link"))
@@ -127,7 +89,7 @@ def integrated(
     γ is free, within [0, 1] ("box"), or also sums to one ("simplex"). `link` is one name, or
     a tuple with one for each candidate. See Orihara, arXiv:2206.05640.
     """
-    return integrate_fits(*_fit_candidates(xs, t, weights, link), constraint)
+    return _integrate_fits(*_fit_candidates(xs, t, weights, link), constraint)
 
 
 @partial(jax.jit, static_argnames=("criterion", "link"))
@@ -143,4 +105,4 @@ def model_average(
 
     `criterion` is "bic" or "aic". `link` is one name, or a tuple with one for each candidate.
     """
-    return average_fits(*_fit_candidates(xs, t, weights, link), criterion)
+    return _average_fits(*_fit_candidates(xs, t, weights, link), criterion)

@@ -10,11 +10,20 @@ from jax import Array
 from jax.nn import logsumexp
 from jax.typing import ArrayLike
 
-from causaljax.propensity._ensembles import as_designs, integration_weights, log_averaging_weights
-from causaljax.propensity._families import GAUSSIAN, regress, residual_sd
-from causaljax.propensity._inputs import as_float, as_rows, weights_status
-from causaljax.solvers._linalg import precision
-from causaljax.solvers._status import Status, first_failure, nan_unless_ok, require
+from causaljax.core import (
+    GAUSSIAN,
+    Status,
+    as_float,
+    as_rows,
+    first_failure,
+    nan_unless_ok,
+    precision,
+    require,
+    residual_sd,
+    weights_status,
+)
+from causaljax.learners import integration_weights, log_averaging_weights, regress
+from causaljax.propensity._ensembles import as_designs
 
 
 class DensityFit(NamedTuple):

@@ -9,9 +9,8 @@ from jax.nn import sigmoid
 from jax.typing import ArrayLike
 
 from causaljax._errors import check_choice
-from causaljax.propensity._families import LINKS, regress
-from causaljax.propensity._inputs import arms_status, as_float, as_rows
-from causaljax.solvers._status import first_failure, nan_unless_ok
+from causaljax.core import LINKS, arms_status, as_float, as_rows, first_failure, nan_unless_ok
+from causaljax.learners import regress
 
 
 class GLMFit(NamedTuple):

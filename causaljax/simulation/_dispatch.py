@@ -13,10 +13,10 @@ import jax
 
 from causaljax import _runtime
 from causaljax._errors import DataError
-from causaljax.analysis._limits import physical_memory
+from causaljax._runtime import physical_memory
 from causaljax.simulation._layout import Layout, Span, gaps
-from causaljax.simulation._programs import Runner
 from causaljax.simulation._replicate import Cells
+from causaljax.simulation._runner import Runner
 
 _ROWS_PER_PART = 1_000_000  # about a second of parametric fits: what a killed run can lose
 _COSTLY_PART = 8
@@ -45,7 +45,7 @@ def remaining(runner: Runner, layout: Layout, done: Sequence[Span], replicates: 
     for k, setting in enumerate(layout.settings):
         n = setting["n"]
         size = min(
-            _COSTLY_PART if runner.experiment.costly else _ROWS_PER_PART // n, replicates // 16
+            _COSTLY_PART if runner.replicate.costly else _ROWS_PER_PART // n, replicates // 16
         )
         at_once = runner.planned_batch(n) * jax.local_device_count()
         spans += gaps(done, k, replicates, max(1, size // at_once) * at_once)

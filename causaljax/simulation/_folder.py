@@ -18,7 +18,7 @@ from causaljax._files import PARTIAL, atomic, write_csv
 from causaljax.simulation._layout import Layout, Span, gaps
 from causaljax.simulation._replicate import Cells
 
-FORMAT = 1
+FORMAT = 2
 _TABLES = ("replicates.csv", "summary.csv")
 _PART = re.compile(r"(\d+)-(\d+)-(\d+)\.npz")
 
@@ -50,20 +50,27 @@ class Folder:
         finally:
             lock.release()
 
+    def format(self) -> int:
+        """A folder keeps the format that it was begun in."""
+        return self._read()[0] if self.manifest.is_file() else FORMAT
+
     def read_manifest(self) -> tuple[Layout, int]:
         """The layout, and the most replicates that were asked for."""
+        return self._read()[1:]
+
+    def _read(self) -> tuple[int, Layout, int]:
         if not self.manifest.is_file():
             raise DataError(f"{self.path} is not a study folder: it has no study.json.")
         try:
             stored = json.loads(self.manifest.read_bytes())
-            if (version := stored["format"]) == FORMAT:
-                return Layout(**stored["design"]), int(stored["replicates"])
+            if (version := stored["format"]) in range(1, FORMAT + 1):
+                return version, Layout(**stored["design"]), int(stored["replicates"])
         except (ValueError, KeyError, TypeError) as error:
             raise DataError(
                 f"{self.manifest} is damaged ({error}). Restore it, or use another folder."
             ) from None
         raise DataError(
-            f"{self.path} has format {version}, and this version of causaljax reads format "
+            f"{self.path} has format {version}, and this version of causaljax reads formats up to "
             f"{FORMAT}. Upgrade causaljax."
         )
 
@@ -92,7 +99,7 @@ class Folder:
 
     def begin(self, layout: Layout, replicates: int) -> None:
         document = {
-            "format": FORMAT,
+            "format": self.format(),
             "replicates": replicates,
             "design": dataclasses.asdict(layout),
         }

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from causaljax.analysis._columns import Floats
-from causaljax.analysis._uncertainty import interval
+from causaljax.frames import Floats
+from causaljax.results import interval
 
 MEASURES = (
     "mean",

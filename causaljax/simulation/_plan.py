@@ -1,32 +1,36 @@
-"""From the arguments of `simulate` to an experiment and its layout."""
+"""From the arguments of `simulate` to what a replicate computes, and the study's layout."""
 
 import itertools
 import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, TypeGuard
 
 import numpy as np
 
 from causaljax._errors import DataError, check_choice, check_count, check_keywords, listing
-from causaljax.analysis._limits import check_matching
-from causaljax.effects._outcomes import FAMILIES
-from causaljax.models._estimators import Estimator, Matching, as_estimator, estimator_name
-from causaljax.models._model import Model
-from causaljax.models._parametric import as_model
-from causaljax.models._pipeline import Pipeline
-from causaljax.models._recipe import Recipe, choose_variance, make_recipe
-from causaljax.models._terms import Terms
-from causaljax.propensity._tilts import Estimand, estimand_name, tilt_of
+from causaljax.core import FAMILIES, Estimand, estimand_name, tilt_of
+from causaljax.frames import find_levels
+from causaljax.models import (
+    Contrast,
+    Estimator,
+    Model,
+    Pipeline,
+    ScoreModel,
+    Terms,
+    Variance,
+    as_estimator,
+    as_model,
+    choose_variance,
+)
 from causaljax.simulation._layout import LABELS, Layout
-from causaljax.simulation._matrices import find_levels
 from causaljax.simulation._performance import MEASURES
-from causaljax.simulation._replicate import Experiment, FunctionJob, ModelJob
+from causaljax.simulation._replicate import FunctionJob, ModelJob, Replicate
 from causaljax.simulation._scenario import Scenario
 
 Method = Model | str | Callable[..., Any]
-Estimators = Sequence[Estimator] | Estimator
+Estimators = Sequence[Estimator | str] | Estimator | str
 _RESERVED = {
     "n",
     "replicate",
@@ -50,6 +54,10 @@ def as_list(values: Any, option: str) -> list[Any]:
     if not listed or any(value in listed[:k] for k, value in enumerate(listed)):
         raise DataError(f"{option} needs at least one value, and none twice.")
     return listed
+
+
+def _is_function(method: Method) -> TypeGuard[Callable[..., Any]]:
+    return callable(method) and not isinstance(method, Model)
 
 
 def targets(
@@ -76,7 +84,7 @@ def targets(
         (
             estimand,
             as_list(
-                [as_estimator(e, "augmentation") for e in as_list(listed, "estimators")],
+                [as_estimator(e, in_study=True) for e in as_list(listed, "estimators")],
                 "estimators",
             ),
         )
@@ -106,26 +114,27 @@ def expand_grid(scenario: Scenario, grid: Mapping[str, Sequence[float]]) -> list
     ]
 
 
-@dataclass(frozen=True)
-class Request:
+@dataclass(frozen=True, kw_only=True)
+class Plan:
     """The arguments of `simulate` that decide its results."""
 
     scenario: Scenario
     methods: Mapping[str, Method]
     targets: list[tuple[Estimand, list[Estimator]]]
     sizes: list[int]
-    grid: Mapping[str, Sequence[float]]
-    outcome_model: Terms | None
-    family: str
-    scale: str
-    variance: str | None
-    weights: str | None
-    cluster: str | None
-    draws: int | None
-    level: float
-    seed: int
+    grid: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    outcome_model: Terms | None = None
+    family: str = "auto"
+    scale: str = "difference"
+    variance: str | None = None
+    weights: str | None = None
+    cluster: str | None = None
+    draws: int | None = None
+    level: float = 0.95
+    seed: int = 0
+    as_released: bool = False  # for a folder of format 1
 
-    def plan(self) -> tuple[Experiment, Layout]:
+    def make(self) -> tuple[Replicate, Layout]:
         if not isinstance(self.scenario, Scenario):
             raise DataError("scenario must be a cj.Scenario, such as cj.scenarios.orihara().")
         if not (
@@ -140,7 +149,7 @@ class Request:
             check_count("n", n, least=2)
         points = expand_grid(self.scenario, self.grid)
         pilot = self.scenario.sample(min(self.sizes), seed=self.seed, parameters=points[0])
-        if not pilot.t.isin([0, 1]).all() and not all(map(callable, self.methods.values())):
+        if not pilot.t.isin([0, 1]).all() and not all(map(_is_function, self.methods.values())):
             raise DataError(
                 "The scenario's treatment 't' must be binary, 0 or 1, for the built-in methods."
             )
@@ -152,8 +161,13 @@ class Request:
         levels = find_levels(
             designs, {str(name): np.asarray(values) for name, values in pilot.items()}
         )
-        experiment = Experiment(
-            self.scenario, models, functions, levels, self.weights, self.cluster, self.draws
+        replicate = Replicate(
+            scenario=self.scenario,
+            models=models,
+            functions=functions,
+            levels=levels,
+            weights=self.weights,
+            cluster=self.cluster,
         )
         truths = [self._truths(cells, point) for point in points]
         settings = [
@@ -162,9 +176,14 @@ class Request:
             for point, truth in zip(points, truths, strict=True)
         ]
         layout = Layout(
-            self.scenario.name, int(self.seed), float(self.level), list(self.grid), settings, cells
+            scenario=self.scenario.name,
+            seed=int(self.seed),
+            level=float(self.level),
+            grid=list(self.grid),
+            settings=settings,
+            cells=cells,
         )
-        return experiment, layout
+        return replicate, layout
 
     def _truths(self, cells: list[dict[str, str]], point: dict[str, float]) -> list[float | None]:
         truths = {
@@ -180,8 +199,14 @@ class Request:
         self, family: str
     ) -> tuple[tuple[ModelJob, ...], tuple[FunctionJob, ...], list[dict[str, str]]]:
         """Cells whose fit and variance agree share one job, and so one fit."""
-        shared: dict[tuple[str, Model, str | None], dict[int, Recipe]] = {}
+        shared: dict[tuple[str, ScoreModel, Variance | None], dict[int, Contrast]] = {}
         functions, cells = [], list[dict[str, str]]()
+
+        given = {
+            name: as_model(method, f"methods[{name!r}]")
+            for name, method in self.methods.items()
+            if not _is_function(method)
+        }
 
         def add_cell(*labels: str) -> int:
             cells.append(dict(zip((*LABELS, "variance", "analysis"), labels, strict=True)))
@@ -190,40 +215,49 @@ class Request:
         for (name, method), (estimand, estimators) in itertools.product(
             self.methods.items(), self.targets
         ):
-            if callable(method):
+            if _is_function(method):
                 cell = add_cell(name, estimand_name(estimand), "function", "", "")
                 functions.append(FunctionJob(method, estimand, (cell,)))
                 continue
-            model = as_model(method, f"methods[{name!r}]")._for_estimand(estimand)
-            for estimator in estimators:
-                if isinstance(estimator, Matching):
-                    check_matching(max(self.sizes))
-                recipe = make_recipe(
-                    model, estimand, estimator, self.outcome_model, family, self.scale
+            model = given[name]._for_estimand(estimand)
+            for plain in estimators:
+                plain._check(estimand, max(self.sizes))
+                estimator = plain._with_outcome_model(self.outcome_model, model)
+                contrast = Contrast(
+                    estimand=estimand, estimator=estimator, family=family, scale=self.scale
                 )
-                variance = (
-                    None if self.variance is None else choose_variance(self.variance, model, recipe)
-                )
-                analysis = self._describe(model, recipe, variance)
+                variance = self._variance(model, contrast)
+                kind = "" if variance is None else variance.kind
                 cell = add_cell(
                     name,
                     estimand_name(estimand),
-                    estimator_name(estimator),
-                    variance or "",
-                    analysis,
+                    estimator._name,
+                    kind,
+                    self._describe(model, contrast, kind),
                 )
-                shared.setdefault((name, model, variance), {})[cell] = recipe
+                shared.setdefault((name, model, variance), {})[cell] = contrast
         models = tuple(
-            ModelJob(name, Pipeline(model, tuple(recipes.values())), variance, tuple(recipes))
-            for (name, model, variance), recipes in shared.items()
+            ModelJob(name, Pipeline(model, tuple(contrasts.values())), variance, tuple(contrasts))
+            for (name, model, variance), contrasts in shared.items()
         )
         return models, tuple(functions), cells
 
-    def _describe(self, model: Model, recipe: Recipe, variance: str | None) -> str:
+    def _variance(self, model: ScoreModel, contrast: Contrast) -> Variance | None:
+        if self.variance is None:
+            return None
+        variance = choose_variance(
+            self.variance, model, contrast, self.draws, as_released=self.as_released
+        )
+        # A study keeps no influences, so cells that differ in nothing else can share their draws.
+        return variance._replace(holds_scores=variance.kind == "fixed")
+
+    def _describe(self, model: ScoreModel, contrast: Contrast, variance: str) -> str:
         options = {
-            "outcome_model": recipe.outcome and recipe.outcome.terms,
-            "family": recipe.family if recipe.designs else None,
-            "scale": recipe.scale,
+            "outcome_model": contrast.designs[0].terms
+            if contrast.estimator._takes_outcome_model
+            else None,
+            "family": contrast.family if contrast.designs else None,
+            "scale": contrast.scale,
             "draws": self.draws if variance == "bootstrap" else None,
             "weights": self.weights,
             "cluster": self.cluster,

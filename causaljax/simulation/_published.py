@@ -12,9 +12,8 @@ from jax.nn import sigmoid
 
 from causaljax import _runtime
 from causaljax._errors import DataError, check_choice
-from causaljax.models import CBPS, GLM, BoostedCART, Integrated, ModelAverage, Semiparametric
-from causaljax.models._model import Model
-from causaljax.propensity._tilts import TILTS
+from causaljax.core import TILTS, compile_once
+from causaljax.models import CBPS, GLM, BoostedCART, Integrated, Model, ModelAverage, Semiparametric
 from causaljax.simulation._scenario import Columns, Scenario
 
 _BETA = (0.67, 0.8, -0.24, 0.13, 0.52, -0.55, 0.49, -0.23, 0.73, 0.79, -0.24, -0.09)
@@ -103,7 +102,7 @@ def _orihara_truth(beta: Sequence[float]) -> dict[str, float]:
         heights = jnp.stack([tilt.height(logit) for tilt in TILTS.values()])
         return heights @ jnp.stack([(mass * _orihara_effect(x)).ravel(), mass.ravel()], axis=1)
 
-    program = _runtime.compile_once(jax.jit(totals).lower(np.array(beta), np.zeros(4)), "light")
+    program = compile_once(totals, np.array(beta), np.zeros(4), work="light")
     cells = itertools.product((0.0, 1.0), repeat=4)
     effect, total = np.sum([program(np.array(beta), np.array(cell)) for cell in cells], axis=0).T
     return dict(zip(TILTS, (effect / total).round(6).tolist(), strict=True))

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,17 +12,11 @@ import numpy as np
 from jax import Array, lax
 
 from causaljax._errors import DataError
-from causaljax.inference._bootstrap import default_draws, resample, spread
-from causaljax.inference._sandwich import cluster_codes
-from causaljax.models._ensembles import fit_once
-from causaljax.models._model import Model, Scores
-from causaljax.models._pipeline import Output, Pipeline
-from causaljax.models._recipe import Data
-from causaljax.propensity._inputs import needs_jax
-from causaljax.propensity._tilts import Estimand
-from causaljax.simulation._matrices import Levels, build_matrix
-from causaljax.simulation._scenario import Columns, Scenario, column
-from causaljax.solvers._status import Status, first_failure, nan_unless_ok, require
+from causaljax.core import Estimand, Status, first_failure, nan_unless_ok, needs_jax, require
+from causaljax.frames import Levels, build_matrix, drawn_column
+from causaljax.inference import _cluster_codes, _spread
+from causaljax.models import Data, Output, Pipeline, Scores, TreatmentModel, Variance
+from causaljax.simulation._scenario import Columns, Scenario
 
 _RETURNED = ("estimate", "se", "status")  # by a user's analysis function
 
@@ -41,8 +36,12 @@ class ModelJob:
 
     method: str
     pipeline: Pipeline
-    variance: str | None
+    variance: Variance | None
     cells: tuple[int, ...]
+
+    @property
+    def resamples(self) -> bool:
+        return self.variance is not None and self.variance.kind == "bootstrap"
 
 
 @dataclass(frozen=True)
@@ -54,8 +53,8 @@ class FunctionJob:
     cells: tuple[int]
 
 
-@dataclass(frozen=True, eq=False)
-class Experiment:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Replicate:
     """Everything that a worker needs to compute a replicate."""
 
     scenario: Scenario
@@ -64,11 +63,10 @@ class Experiment:
     levels: Levels
     weights: str | None
     cluster: str | None
-    draws: int | None
 
     @property
     def costly(self) -> bool:
-        return any(job.pipeline.model._costly or job.variance == "bootstrap" for job in self.models)
+        return any(job.pipeline.model._costly or job.resamples for job in self.models)
 
     def run(
         self, key: Array, n: int, parameters: dict[str, Array]
@@ -77,23 +75,25 @@ class Experiment:
         columns = self.scenario._columns(key, n, parameters)
         designs = {design for job in self.models for design in job.pipeline.designs}
         matrices = {d.key: build_matrix(d, columns, self.levels) for d in sorted(designs, key=repr)}
-        data = Data(matrices, columns["t"], columns["y"])
         weights = jnp.ones(n)
         if self.weights is not None:
-            weights = column(columns, self.weights)
+            weights = drawn_column(columns, self.weights)
             weights /= jnp.mean(weights, where=weights > 0)
-        groups = (
-            None if self.cluster is None else cluster_codes(column(columns, self.cluster), weights)
+        clusters = None
+        if self.cluster is not None:
+            clusters = _cluster_codes(drawn_column(columns, self.cluster), weights)
+        data = Data(
+            matrices=matrices, t=columns["t"], y=columns["y"], weights=weights, clusters=clusters
         )
 
         found: dict[tuple[int, ...], Cells] = {}
         scores: dict[str, Array] = {}
-        fits: dict[Model, Any] = {}
+        fits: dict[TreatmentModel, Any] = {}
         for jobs in _batchable(self.models):
             if jobs[0].variance is None:
-                results = _run_together(jobs, data, weights, fits)
+                results = _run_together(jobs, data, fits)
             else:
-                results = [self._run_with_variance(jobs[0], data, weights, groups, key)]
+                results = [_run_with_variance(jobs[0].pipeline, jobs[0].variance, data, key)]
             for job, (cells, score) in zip(jobs, results, strict=True):
                 found[job.cells] = cells
                 scores.setdefault(job.method, score)
@@ -106,56 +106,53 @@ class Experiment:
             nan_unless_ok(estimate, status), nan_unless_ok(se, status), status, failed
         ), scores
 
-    def _run_with_variance(
-        self, job: ModelJob, data: Data, weights: Array, groups: Array | None, key: Array
-    ) -> tuple[Cells, Array]:
-        pipeline = job.pipeline
-        if job.variance == "bootstrap":
-            # A stream that no `split` or small `fold_in` in a user's draw can also reach.
-            stream = jax.random.fold_in(key, 2**32 - 1)
-            keys = jax.random.split(stream, self.draws or default_draws(pipeline.model._costly))
-            draws = lax.map(
-                lambda k: pipeline.run(data, resample(k, weights, groups)).estimates, keys
-            )
-            output, se = pipeline.run(data, weights), spread(draws)
-            failed = jnp.isnan(draws).sum(axis=0, dtype=jnp.int32)
-        else:
-            sandwich, output = pipeline.linearise(
-                data, weights, groups, hold_scores=job.variance == "fixed"
-            )
-            se, failed = sandwich.se, jnp.zeros(len(job.cells), jnp.int32)
-        status = first_failure(_statuses(output), require(jnp.isfinite(se), Status.NO_VARIANCE))
-        return Cells(output.estimates, se, status, failed), output.fit.score
+
+def _run_with_variance(
+    pipeline: Pipeline, variance: Variance, data: Data, key: Array
+) -> tuple[Cells, Array]:
+    if variance.kind == "bootstrap":
+        # A stream that no `split` or small `fold_in` in a user's draw can also reach.
+        keys = jax.random.split(jax.random.fold_in(key, 2**32 - 1), variance.draws)
+        draws = lax.map(partial(pipeline.draw, data), keys)
+        output, se = pipeline.run(data), _spread(draws)
+        failed = jnp.isnan(draws).sum(axis=0, dtype=jnp.int32)
+    else:
+        sandwich, output = pipeline.linearise(data, variance.holds_scores)
+        se, failed = sandwich.se, jnp.zeros(len(sandwich.se), jnp.int32)
+    status = first_failure(_statuses(output), require(jnp.isfinite(se), Status.NO_VARIANCE))
+    return Cells(output.estimates, se, status, failed), output.fit.score
 
 
 def _batchable(jobs: tuple[ModelJob, ...]) -> list[list[ModelJob]]:
     """Jobs that differ in their scores alone, and need no variance, go together."""
     batches: dict[object, list[ModelJob]] = {}
     for job in jobs:
-        batches.setdefault(job.pipeline.recipes if job.variance is None else job.cells, []).append(
-            job
-        )
+        batches.setdefault(
+            job.pipeline.summaries if job.variance is None else job.cells, []
+        ).append(job)
     return list(batches.values())
 
 
 def _run_together(
-    jobs: list[ModelJob], data: Data, weights: Array, shared: dict[Model, Any]
+    jobs: list[ModelJob], data: Data, shared: dict[TreatmentModel, Any]
 ) -> list[tuple[Cells, Array]]:
     """A vmap over the methods compiles their estimators once, and fits each outcome model once."""
-    fits = [fit_once(job.pipeline.model, data.matrices, data.t, weights, shared) for job in jobs]
+    fits = [job.pipeline.model._fit_once(data, shared) for job in jobs]
 
     def finish(scores: Scores) -> Cells:
-        output = jobs[0].pipeline.finish(scores, data, weights)
+        output = jobs[0].pipeline.summarise(scores, data)
         status = _statuses(output)
         return Cells(output.estimates, jnp.full_like(output.estimates, jnp.nan), status, 0 * status)
 
-    stacked = Scores(*(jnp.stack([getattr(fit, name) for fit in fits]) for name in Scores._fields))
+    stacked = Scores(
+        jnp.stack([fit.logit for fit in fits]), jnp.stack([fit.status for fit in fits])
+    )
     cells = jax.vmap(finish)(stacked)
     return [(Cells(*(part[k] for part in cells)), fit.score) for k, fit in enumerate(fits)]
 
 
 def _statuses(output: Output) -> Array:
-    return jnp.stack([effect.status for effect in output.effects])
+    return jnp.stack([found.status for found in output.found])
 
 
 def _run_function(job: FunctionJob, columns: Columns) -> Cells:

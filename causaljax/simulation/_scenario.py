@@ -11,8 +11,8 @@ import pandas as pd
 from jax import Array
 
 from causaljax import _runtime
-from causaljax._errors import DataError, check_count, listing, suggestion, warn
-from causaljax.propensity._inputs import needs_jax
+from causaljax._errors import DataError, check_count, listing, warn
+from causaljax.core import compile_once, needs_jax
 
 Columns = dict[str, Array]
 Truth = float | Mapping[str, float] | None
@@ -51,7 +51,7 @@ class Scenario:
             return self._columns(replicate_key(root, n, number), n, values)
 
         inputs = root_key(seed), replicate, {**self.parameters, **(parameters or {})}
-        program = _runtime.compile_once(jax.jit(draw).lower(*inputs), "brief")
+        program = compile_once(draw, *inputs, work="brief")
         return pd.DataFrame(jax.device_get(program(*inputs)))
 
     def _columns(self, key: Array, n: int, parameters: Mapping[str, Any]) -> Columns:
@@ -89,12 +89,3 @@ def root_key(seed: int) -> Array:
 def replicate_key(root: Array, n: int, replicate: Array) -> Array:
     """It depends on the seed, n and the replicate alone, so every grid value shares its draws."""
     return jax.random.fold_in(jax.random.fold_in(root, n), replicate)
-
-
-def column(columns: Mapping[str, Any], name: Any) -> Any:
-    if name not in columns:
-        raise DataError(
-            f"The scenario has no column {name!r}.{suggestion(name, columns)} "
-            f"It draws {listing(columns, 20)}."
-        )
-    return columns[name]

@@ -11,15 +11,15 @@ import numpy as np
 
 from causaljax import _runtime
 from causaljax._errors import check_between, check_count, warn
-from causaljax.analysis._uncertainty import check_level
-from causaljax.models._terms import Terms
-from causaljax.propensity._tilts import Estimand
+from causaljax.core import Estimand
+from causaljax.models import Terms
+from causaljax.results import check_level
 from causaljax.simulation._dispatch import as_executor, compute, remaining
 from causaljax.simulation._folder import Folder
 from causaljax.simulation._layout import Layout, Span
-from causaljax.simulation._plan import Estimators, Method, Request, as_list, targets
-from causaljax.simulation._programs import Runner
+from causaljax.simulation._plan import Estimators, Method, Plan, as_list, targets
 from causaljax.simulation._replicate import Cells
+from causaljax.simulation._runner import Runner
 from causaljax.simulation._scenario import Scenario
 from causaljax.simulation._study import Study
 
@@ -78,25 +78,25 @@ def simulate(
     if memory is not None:
         check_between("memory", memory, 0, float("inf"))
     pool = as_executor(executor)
-    experiment, layout = Request(
-        scenario,
-        methods,
-        targets(estimands, estimators),
-        as_list(n, "n"),
-        grid or {},
-        outcome_model,
-        family,
-        scale,
-        variance,
-        weights,
-        cluster,
-        draws,
-        level,
-        seed,
-    ).plan()
-    runner, replicates = Runner(experiment, seed, batch_size, memory), int(replicates)
-
     folder = None if out is None else Folder(Path(out))
+    replicate, layout = Plan(
+        scenario=scenario,
+        methods=methods,
+        targets=targets(estimands, estimators),
+        sizes=as_list(n, "n"),
+        grid=grid or {},
+        outcome_model=outcome_model,
+        family=family,
+        scale=scale,
+        variance=variance,
+        weights=weights,
+        cluster=cluster,
+        draws=draws,
+        level=level,
+        seed=seed,
+        as_released=folder is not None and folder.format() == 1,
+    ).make()
+    runner, replicates = Runner(replicate, seed, batch_size, memory), int(replicates)
     with contextlib.nullcontext() if folder is None else folder.locked():
         parts, stored = ({}, 0) if folder is None else _resume(folder, runner, layout, pool)
         spans = remaining(runner, layout, list(parts), replicates)
@@ -115,7 +115,12 @@ def simulate(
                     folder.write_part(span, cells)
                 parts[span] = cells
                 bar.update(span.stop - span.first)
-        study = Study(layout.table(parts, replicates), layout, replicates, runner)
+        study = Study(
+            replicates=layout.table(parts, replicates),
+            _layout=layout,
+            _requested=replicates,
+            _runner=runner,
+        )
         if folder is not None and replicates == stored:
             folder.finish(study.replicates, study.summary())
     if failed := np.count_nonzero(study.replicates.status):

@@ -9,19 +9,19 @@ import numpy as np
 import pandas as pd
 
 from causaljax._errors import DataError, check_count, listing
-from causaljax.analysis._report import Report, Reported
+from causaljax.core import Status
+from causaljax.frames import drawn_column
+from causaljax.results import Report, Reported
 from causaljax.simulation._folder import Folder
 from causaljax.simulation._layout import LABELS, Layout
 from causaljax.simulation._performance import measure
-from causaljax.simulation._programs import Runner
-from causaljax.simulation._scenario import column
-from causaljax.solvers._status import Status
+from causaljax.simulation._runner import Runner
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-@dataclass(frozen=True, repr=False, eq=False)
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Study(Reported):
     """`replicates` has one row for each setting, replicate, method, estimand and estimator.
 
@@ -72,26 +72,26 @@ class Study(Reported):
     def replay(self, n: int, replicate: int, **parameters: float) -> pd.DataFrame:
         """One replicate's data, ready for `estimate`. Name its value of each grid parameter."""
         setting = self._setting(n, parameters)
-        scenario = self._live().experiment.scenario
+        scenario = self._live().replicate.scenario
         return scenario.sample(
             n, replicate, seed=self._layout.seed, parameters=setting["parameters"]
         )
 
     def plot(self) -> "Figure":
         """Box plots of the estimates, with the truth."""
-        from causaljax.plots import _study as plots
+        from causaljax import plots
 
         return plots.estimates(self.replicates, self.summary(), list(self._layout.keys(0)))
 
     def plot_performance(self) -> "Figure":
         """Bias and RMSE by sample size, with 95% Monte Carlo intervals."""
-        from causaljax.plots import _study as plots
+        from causaljax import plots
 
         return plots.performance(self._measured("bias", "a truth"), self._layout.grid)
 
     def plot_coverage(self) -> "Figure":
         """Coverage against its nominal level, with 95% Monte Carlo intervals."""
-        from causaljax.plots import _study as plots
+        from causaljax import plots
 
         summary = self._measured("coverage", "a truth and a variance, such as variance='auto'")
         return plots.coverage(summary, list(self._layout.keys(0)), self._layout.level)
@@ -100,7 +100,7 @@ class Study(Reported):
         self, n: int, replicate: int = 0, truth: str = "e", **parameters: float
     ) -> "Figure":
         """One replicate's estimated scores against the true ones in column `truth`, by arm."""
-        from causaljax.plots import _study as plots
+        from causaljax import plots
 
         check_count("replicate", replicate, least=0)
         data = self.replay(n, replicate, **parameters)
@@ -112,7 +112,7 @@ class Study(Reported):
             for cell in self._layout.cells
             if cell["method"] in scores
         }
-        return plots.scores(column(dict(data), truth), ordered, data.t.to_numpy())
+        return plots.scores(drawn_column(dict(data), truth), ordered, data.t.to_numpy())
 
     def _measured(self, name: str, needs: str) -> pd.DataFrame:
         summary = self.summary().dropna(subset=name)
@@ -150,4 +150,5 @@ def load_study(folder: str | os.PathLike[str]) -> Study:
     """Read the study in a folder, finished or not, without changing it."""
     source = Folder(Path(folder))
     layout, requested = source.read_manifest()
-    return Study(layout.table(source.read_parts(layout), requested), layout, requested, None)
+    table = layout.table(source.read_parts(layout), requested)
+    return Study(replicates=table, _layout=layout, _requested=requested, _runner=None)

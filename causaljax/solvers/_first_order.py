@@ -1,59 +1,80 @@
 """Minimisation with an optax optimiser."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
-from causaljax.solvers._jaxopt import iterate
+from causaljax.core import precision
+from causaljax.solvers._solver import Solver
 
 
-class _State(NamedTuple):
+class DescentState(NamedTuple):
     params: Array
+    iter_num: Array
     memory: Any
     value: Array
     gradient: Array
 
+    @property
+    def error(self) -> Array:
+        return jnp.max(jnp.abs(self.gradient))
 
-def descend(
-    loss: Callable[[Array], Array],
-    init: Array,
-    unravel: Callable[[Array], Any],
-    optimizer: Any | None,
-    *,
-    steps: int,
-    tolerance: float,
-) -> Array:
-    """Run `optimizer` (L-BFGS if None) until the gradient is within `tolerance`, or for `steps`.
+    @property
+    def done(self) -> Array:
+        return ~(self.error > precision(self.gradient, 0.4))
+
+
+class _Loss(NamedTuple):
+    flat: Callable[[Array], Array]
+    unravel: Callable[[Array], Any]
+
+
+@dataclass(eq=False)
+class _Descent(Solver):
+    """Run `optimizer`, L-BFGS if None, to near a minimum of `fun`, from where `Newton` can finish.
 
     The optimiser sees the parameters as the user's own pytree, so masks and labels apply.
     """
-    import optax  # slow to import, and only custom models need it
 
-    solver = optax.with_extra_args_support(optax.lbfgs() if optimizer is None else optimizer)
+    fun: Callable[..., Array]
+    optimizer: Any | None
+    maxiter: int | None
 
-    def ravel(tree: Any) -> Array:
-        return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+    def __post_init__(self) -> None:
+        import optax  # slow to import, and only custom models need it
 
-    def update(state: _State) -> _State:
-        gradient = unravel(state.gradient)
-        change, memory = solver.update(
+        chosen = optax.lbfgs() if self.optimizer is None else self.optimizer
+        self._optimizer = optax.with_extra_args_support(chosen)
+
+    def _differentiates(self) -> bool:
+        return False
+
+    def _bind(self, unravel: Callable[[Array], Any], args: Any, kwargs: Any) -> _Loss:
+        return _Loss(super()._bind(unravel, args, kwargs), unravel)
+
+    def _residual(self, fun: _Loss, params: Array) -> Array:
+        return jax.grad(fun.flat)(params)
+
+    def _start(self, fun: _Loss, params: Array) -> DescentState:
+        memory = jax.tree.map(jnp.asarray, self._optimizer.init(fun.unravel(params)))
+        first = jnp.zeros((), jnp.int32)
+        return DescentState(params, first, memory, *jax.value_and_grad(fun.flat)(params))
+
+    def _step(self, fun: _Loss, state: DescentState) -> DescentState:
+        gradient = fun.unravel(state.gradient)
+        change, memory = self._optimizer.update(
             gradient,
             state.memory,
-            unravel(state.params),
+            fun.unravel(state.params),
             value=state.value,
             grad=gradient,
-            value_fn=lambda tree: loss(ravel(tree)),
+            value_fn=lambda tree: fun.flat(ravel_pytree(tree)[0]),
         )
-        params = state.params + ravel(change)
+        params = state.params + ravel_pytree(change)[0]
         memory = jax.tree.map(lambda new, old: new.astype(old.dtype), memory, state.memory)
-        return _State(params, memory, *jax.value_and_grad(loss)(params))
-
-    memory = jax.tree.map(jnp.asarray, solver.init(unravel(init)))
-    start = _State(init, memory, *jax.value_and_grad(loss)(init))
-    final = iterate(
-        update, start, until=lambda s: ~(jnp.max(jnp.abs(s.gradient)) > tolerance), most=steps
-    )
-    return final.params
+        return DescentState(params, state.iter_num, memory, *jax.value_and_grad(fun.flat)(params))

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from causaljax.solvers._implicit import implicit
-from causaljax.solvers._newton import Point, minimize
-from causaljax.solvers._status import Solution
+from causaljax.core import Solution
+from causaljax.solvers._derivatives import _implicit
+from causaljax.solvers._newton import Newton
+from causaljax.solvers._objective import _Objective, _Point
 
 
-def solve_gmm(
+def _solve_gmm(
     moments: Callable[[Array], Array],
     variance: Callable[[Array, Array], Array],
     init: Array,
@@ -37,18 +38,18 @@ def solve_gmm(
         covariance = jax.hessian(variance, argnums=1)(params, blank) / 2
         return jnp.concatenate([params, jnp.linalg.solve(covariance, moments(params))])
 
-    def evaluate(params: Array) -> Point:
+    def evaluate(params: Array) -> _Point:
         value, gradient = jax.value_and_grad(saddle)(with_multipliers(params))
-        return Point(gradient[:width], index(params), value)
+        return _Point(gradient[:width], index(params), value)
 
-    def hessian(params: Array, _: Point) -> Array:
+    def hessian(params: Array, _: _Point) -> Array:
         full = jax.hessian(saddle)(with_multipliers(params))
         cross = full[width:, :width]
         return full[:width, :width] - cross.T @ jnp.linalg.solve(full[width:, width:], cross)
 
     def solve() -> Solution:
-        params, status = minimize(evaluate, hessian, init, accuracy=0.62)
-        return Solution(with_multipliers(params), status)
+        params, state = Newton(_Objective(evaluate, hessian, accuracy=0.62)).run(init)
+        return Solution(with_multipliers(params), state.status)
 
-    joint, status = implicit(jax.grad(saddle), solve, jnp.concatenate([init, blank]))
+    joint, status = _implicit(jax.grad(saddle), solve, jnp.concatenate([init, blank]))
     return Solution(joint[:width], status), saddle(joint)

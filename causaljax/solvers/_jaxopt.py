@@ -9,18 +9,15 @@ from jax import Array
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", DeprecationWarning)  # it announces that it is unmaintained
     from jaxopt import loop, projection
+    from jaxopt.base import IterativeSolver, OptStep
 
-__all__ = ["iterate", "projection"]
+__all__ = ["IterativeSolver", "OptStep", "projection"]
 
 State = TypeVar("State")
 
 
-def iterate(
+def _iterate(
     update: Callable[[State], State], state: State, *, until: Callable[[State], Array], most: int
 ) -> State:
-    """Apply `update` until the condition holds, at most `most` times.
-
-    This is jaxopt's loop without `IterativeSolver.run`, which compiles each update twice and
-    adds derivatives that work in reverse mode only.
-    """
+    """Apply `update` until the condition holds, at most `most` times."""
     return loop.while_loop(lambda s: ~until(s), update, state, maxiter=most, jit=True)

@@ -1,17 +1,18 @@
 """Damped Newton minimisation, with cheap secant steps between Hessians."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from causaljax.solvers._jaxopt import iterate
-from causaljax.solvers._linalg import largest_magnitude, positive_inverse, precision
-from causaljax.solvers._status import Solution, Status, require
-
-Tree = TypeVar("Tree")
+from causaljax.core import Status, largest_magnitude, positive_inverse, precision, require
+from causaljax.solvers._jaxopt import _iterate
+from causaljax.solvers._objective import _Objective, _Point, descends
+from causaljax.solvers._solver import Solver, select
 
 # A step's `move` is the largest change in position, relative to _REACH + |position|.
 _REACH = 4.0
@@ -19,138 +20,164 @@ _LOCAL_MOVE = 0.25  # within this a Hessian still describes the objective
 _NEAR_MOVE = 0.03  # from this near, one Hessian is enough to finish
 _GOOD_PROGRESS = 0.3  # secant steps go on while the Newton decrement shrinks by this factor
 _SINGULAR_ROUNDS = 8  # curvature that vanishes this often is not a passing accident
+_LARGEST_UNIT = 1e6
 
 
-class Point(NamedTuple):
-    """The objective at some parameters, which should be scaled to order one.
-
-    `position` holds the quantities that no step may move far, such as the rows' logits. A convex
-    objective may leave out `value`: its slope is enough, and saves a logarithm for each row.
-    """
-
-    gradient: Array
-    position: Array
-    value: Array | None = None
-
-
-class _State(NamedTuple):
+class NewtonState(NamedTuple):
     params: Array
-    point: Point
+    iter_num: Array
+    point: _Point
     inverse: Array
     length: Array  # share of the full step to try next
     drift: Array  # total move since the last positive definite Hessian
     stale: Array  # the inverse needs a new Hessian
     converged: Array
     singular_rounds: Array
+    units: Array | None  # from each parameter's greatest curvature so far; None if of order one
+
+    @property
+    def value(self) -> Array | None:
+        return self.point.value
+
+    @property
+    def error(self) -> Array:
+        return jnp.linalg.norm(self.point.gradient, axis=-1)
+
+    @property
+    def broken(self) -> Array:
+        return ~jnp.all(jnp.isfinite(self.point.gradient), axis=-1)
+
+    @property
+    def done(self) -> Array:
+        return self.converged | self.broken | (self.singular_rounds >= _SINGULAR_ROUNDS)
+
+    @property
+    def status(self) -> Array:
+        cause = jnp.where(self.singular_rounds > 0, int(Status.SINGULAR), int(Status.NOT_CONVERGED))
+        return require(self.converged, jnp.where(self.broken, int(Status.NOT_FINITE), cause))
 
 
-def select(condition: Array, new: Tree, old: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
+@dataclass(eq=False)
+class Newton(Solver):
+    """Minimise `fun(params, *args, **kwargs)`, which need not be convex, over any pytree.
 
+    An update takes BFGS steps while they make good progress, and then computes a new Hessian.
+    The status is OK only where the gradient vanishes and a nearby Hessian is positive definite
+    and asks for no further step. A gradient that fades while the parameters run off, as under
+    separation, ends as SINGULAR. Each parameter is measured by its greatest curvature so far, so
+    the columns of a design may be in any units.
 
-def descends(old: Point, new: Point, direction: Array, length: Array, local: Array) -> Array:
-    """Whether a step of `length` along `direction` lowered the objective."""
-    before, after = old.gradient @ direction, new.gradient @ direction
-    mild_overshoot = after <= -0.5 * before
-    if old.value is None or new.value is None:
-        return jnp.isfinite(after) & ((after <= 0) | (local & mild_overshoot))
-    # Near the minimum the fall in value drowns in rounding, and the slope has to decide.
-    level = new.value <= old.value + precision(before, 0.6) * (1 + jnp.abs(old.value))
-    armijo = new.value <= old.value + 1e-4 * length * before
-    return jnp.isfinite(after) & (armijo | (level & mild_overshoot))
-
-
-def minimize(
-    evaluate: Callable[[Array], Point],
-    hessian: Callable[[Array, Point], Array],
-    init: Array,
-    *,
-    inverse: Array | None = None,
-    accuracy: float = 0.75,
-) -> Solution:
-    """Minimise from `init`; `inverse` is a first guess at the inverse Hessian.
-
-    The status is OK only where the gradient is below eps**accuracy and a nearby Hessian is
-    positive definite and asks for no further step. A gradient that fades while the parameters
-    run off, as under separation, ends as SINGULAR.
+    >>> import jax.numpy as jnp
+    >>> params, state = Newton(lambda p, centre: jnp.cosh(p - centre)).run(0.0, 2.0)
+    >>> round(float(params), 4), int(state.status)
+    (2.0, 0)
     """
-    floor = precision(init, 0.85)
 
-    def holds(params: Array, gradient: Array, inverse: Array, drift: Array) -> Array:
-        size = 1 + jnp.max(jnp.abs(params))
-        small = (jnp.abs(gradient) <= precision(init, accuracy) * size) & (
-            jnp.abs(inverse @ gradient) <= precision(init, 0.4) * size
+    fun: Callable[..., Array] | _Objective
+    _: KW_ONLY
+    maxiter: int | None = None
+
+    def _differentiates(self) -> bool:
+        return not isinstance(self.fun, _Objective)
+
+    def _bind(self, unravel: Callable[[Array], Any], args: Any, kwargs: Any) -> _Objective:
+        if isinstance(self.fun, _Objective):
+            return self.fun
+        fun = super()._bind(unravel, args, kwargs)
+
+        def evaluate(params: Array) -> _Point:
+            value, gradient = jax.value_and_grad(fun)(params)
+            return _Point(gradient, params, value)
+
+        return _Objective(evaluate, lambda params, _: jax.hessian(fun)(params))
+
+    def _residual(self, fun: _Objective, params: Array) -> Array:
+        return fun.evaluate(params).gradient
+
+    def _start(self, fun: _Objective, params: Array) -> NewtonState:
+        tuned = isinstance(self.fun, _Objective)
+        state = NewtonState(
+            params=params,
+            iter_num=jnp.zeros((), jnp.int32),
+            point=fun.evaluate(params),
+            inverse=jnp.eye(len(params), dtype=params.dtype)
+            if fun.inverse is None
+            else fun.inverse,
+            length=jnp.ones((), params.dtype),
+            drift=jnp.full((), jnp.inf, params.dtype),
+            stale=jnp.array(fun.inverse is None),
+            converged=jnp.array(False),
+            singular_rounds=jnp.zeros((), jnp.int32),
+            units=None if tuned else _LARGEST_UNIT * (1 + jnp.abs(params)),
         )
-        return jnp.all(small) & (drift <= _LOCAL_MOVE)
+        return state if tuned else _refresh(fun, state)
 
-    def step(state: _State) -> _State:
-        old = state.point
-        direction = -state.inverse @ old.gradient
-        params = state.params + state.length * direction
-        new = evaluate(params)
-        move = largest_magnitude((new.position - old.position) / (_REACH + jnp.abs(old.position)))
-        accepted = (move <= 1) & descends(old, new, direction, state.length, move <= _LOCAL_MOVE)
-
-        inverse = _secant_update(
-            state.inverse, state.length * direction, new.gradient - old.gradient
+    def _step(self, fun: _Objective, state: NewtonState) -> NewtonState:
+        state = _iterate(
+            partial(_secant_step, fun), state, until=lambda s: s.stale | s.converged, most=20
         )
-        before, after = old.gradient @ direction, new.gradient @ direction
-        drift = state.drift + move
-        slow = ~(new.gradient @ inverse @ new.gradient < -_GOOD_PROGRESS * before)
-        stale = slow | (state.length < 1) | ((drift > _LOCAL_MOVE) & (move < _NEAR_MOVE))
-        converged = holds(params, new.gradient, inverse, drift)
-        taken = _State(
-            params,
-            new,
-            inverse,
-            jnp.ones_like(move),
-            drift,
-            stale,
-            converged,
-            state.singular_rounds,
-        )
-        to_flat = jnp.where(after > 0, jnp.clip(before / (before - after), 0.1, 0.7), 0.5)
-        shorter = jnp.where(move > 1, jnp.minimum(0.9 / move, 0.7), to_flat)
-        return select(accepted, taken, state._replace(length=state.length * shorter))
+        return lax.cond(state.converged, lambda s: s, partial(_refresh, fun), state)
 
-    def refresh(state: _State) -> _State:
-        inverse, pivots = positive_inverse(hessian(state.params, state.point), floor)
-        drift = jnp.where(jnp.all(pivots > floor), 0, jnp.inf).astype(init.dtype)
-        return state._replace(
-            inverse=inverse,
-            length=jnp.ones_like(drift),
-            drift=drift,
-            stale=jnp.array(False),
-            converged=holds(state.params, state.point.gradient, inverse, drift),
-            singular_rounds=state.singular_rounds + ~jnp.all(jnp.abs(pivots) > floor),
-        )
 
-    def broken(state: _State) -> Array:
-        return ~jnp.all(jnp.isfinite(state.point.gradient))
-
-    def one_round(state: _State) -> _State:
-        state = iterate(step, state, until=lambda s: s.stale | s.converged, most=20)
-        return lax.cond(state.converged, lambda s: s, refresh, state)
-
-    start = _State(
-        params=init,
-        point=evaluate(init),
-        inverse=jnp.eye(len(init), dtype=init.dtype) if inverse is None else inverse,
-        length=jnp.ones((), init.dtype),
-        drift=jnp.full((), jnp.inf, init.dtype),
-        stale=jnp.array(inverse is None),
-        converged=jnp.array(False),
-        singular_rounds=jnp.zeros((), jnp.int32),
+def _with_verdict(objective: _Objective, state: NewtonState) -> NewtonState:
+    params, gradient = state.params, state.point.gradient
+    step = state.inverse @ gradient
+    if state.units is not None:
+        params, gradient, step = params / state.units, gradient * state.units, step / state.units
+    size = 1 + jnp.max(jnp.abs(params))
+    small = (jnp.abs(gradient) <= precision(params, objective.accuracy) * size) & (
+        jnp.abs(step) <= precision(params, 0.4) * size
     )
-    final = iterate(
-        one_round,
-        start,
-        until=lambda s: s.converged | broken(s) | (s.singular_rounds >= _SINGULAR_ROUNDS),
-        most=100,
+    return state._replace(converged=jnp.all(small) & (state.drift <= _LOCAL_MOVE))
+
+
+def _secant_step(objective: _Objective, state: NewtonState) -> NewtonState:
+    old = state.point
+    direction = -state.inverse @ old.gradient
+    params = state.params + state.length * direction
+    new = objective.evaluate(params)
+    reach = _REACH if state.units is None else _REACH * state.units
+    move = largest_magnitude((new.position - old.position) / (reach + jnp.abs(old.position)))
+    accepted = (move <= 1) & descends(old, new, direction, state.length, move <= _LOCAL_MOVE)
+
+    inverse = _secant_update(state.inverse, state.length * direction, new.gradient - old.gradient)
+    before, after = old.gradient @ direction, new.gradient @ direction
+    drift = state.drift + move
+    slow = ~(new.gradient @ inverse @ new.gradient < -_GOOD_PROGRESS * before)
+    taken = state._replace(
+        params=params,
+        point=new,
+        inverse=inverse,
+        length=jnp.ones_like(move),
+        drift=drift,
+        stale=slow | (state.length < 1) | ((drift > _LOCAL_MOVE) & (move < _NEAR_MOVE)),
     )
-    cause = jnp.where(final.singular_rounds > 0, int(Status.SINGULAR), int(Status.NOT_CONVERGED))
-    cause = jnp.where(broken(final), int(Status.NOT_FINITE), cause)
-    return Solution(final.params, require(final.converged, cause))
+    to_flat = jnp.where(after > 0, jnp.clip(before / (before - after), 0.1, 0.7), 0.5)
+    shorter = jnp.where(move > 1, jnp.minimum(0.9 / move, 0.7), to_flat)
+    refused = state._replace(length=state.length * shorter)
+    return select(accepted, _with_verdict(objective, taken), refused)
+
+
+def _refresh(objective: _Objective, state: NewtonState) -> NewtonState:
+    hessian, floor = objective.hessian(state.params, state.point), precision(state.params, 0.85)
+    units, length = state.units, jnp.ones_like(state.length)
+    if units is None:
+        inverse, pivots = positive_inverse(hessian, floor)
+    else:
+        units = jnp.fmin(units, lax.rsqrt(jnp.abs(jnp.diagonal(hessian))))
+        inverse, pivots = positive_inverse(hessian * jnp.outer(units, units), floor)
+        inverse *= jnp.outer(units, units)
+        # From a flat start, one round may be too few to shorten the step enough.
+        length = jnp.where(state.stale, length, state.length)
+    fresh = state._replace(
+        inverse=inverse,
+        length=length,
+        drift=jnp.where(jnp.all(pivots > floor), 0, jnp.inf).astype(inverse.dtype),
+        stale=jnp.array(False),
+        singular_rounds=state.singular_rounds + ~jnp.all(jnp.abs(pivots) > floor),
+        units=units,
+    )
+    return _with_verdict(objective, fresh)
 
 
 def _secant_update(inverse: Array, step: Array, change: Array) -> Array:

@@ -1,77 +1,112 @@
 """Damped Newton for square systems that are not a gradient."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import lu_factor, lu_solve
 
-from causaljax.solvers._implicit import implicit
-from causaljax.solvers._jaxopt import iterate
-from causaljax.solvers._linalg import precision
-from causaljax.solvers._status import Solution, Status, first_failure, require
+from causaljax.core import Status, first_failure, precision, require
+from causaljax.solvers._jaxopt import _iterate
+from causaljax.solvers._solver import Solver
 
 
-class _State(NamedTuple):
+class RootState(NamedTuple):
     params: Array
+    iter_num: Array
+    residual: Array
     settled: Array
     singular: Array
     stuck: Array
 
+    @property
+    def error(self) -> Array:
+        return jnp.linalg.norm(self.residual, axis=-1)
 
-def find_root(
-    equations: Callable[[Array], Array], init: Array, magnitude: Callable[[Array], Array]
-) -> Solution:
-    """Solve `equations` = 0, with implicit derivatives.
+    @property
+    def done(self) -> Array:
+        return self.settled | self.stuck
 
-    `magnitude` gives the size of the terms that cancel in each equation; the residual is judged
-    against it, so neither the equations' units nor the parameters' matter. A step is accepted
-    when it shortens the next Newton correction (Deuflhard's test).
+    @property
+    def status(self) -> Array:
+        return first_failure(
+            require(jnp.all(jnp.isfinite(self.residual), axis=-1), Status.NOT_FINITE),
+            require(~self.singular, Status.SINGULAR),
+            require(self.settled, Status.NOT_CONVERGED),
+        )
+
+
+class _System(NamedTuple):
+    equations: Callable[[Array], Array]
+    magnitude: Callable[[Array], Array] | None
+
+
+@dataclass(eq=False)
+class NewtonRoot(Solver):
+    """Solve `fun(params, *args, **kwargs) = 0`, with as many equations as parameters.
+
+    A step is accepted when it shortens the next Newton correction (Deuflhard's test). `magnitude`
+    takes the arguments of `fun`, and gives the size of the terms that cancel in each equation; the
+    residual is judged against it, so that no units matter. The default is |J| (|params| + 1e-4).
+
+    >>> params, state = NewtonRoot(lambda p, cube: p**3 - cube).run(1.0, 8.0)
+    >>> round(float(params), 4), int(state.status)
+    (2.0, 0)
     """
 
-    def step(state: _State) -> _State:
-        jacobian = jax.jacfwd(equations)(state.params)
+    fun: Callable[..., Any]
+    _: KW_ONLY
+    magnitude: Callable[..., Any] | None = None
+    maxiter: int | None = None
+
+    def _bind(self, unravel: Callable[[Array], Any], args: Any, kwargs: Any) -> _System:
+        def flat(function: Callable[..., Any], params: Array) -> Array:
+            values = ravel_pytree(function(unravel(params), *args, **kwargs))[0]
+            if len(values) != len(params):
+                raise ValueError(
+                    f"There are {len(values)} equations for {len(params)} parameters. They must be "
+                    "as many."
+                )
+            return values.astype(params.dtype)
+
+        magnitude = None if self.magnitude is None else partial(flat, self.magnitude)
+        return _System(partial(flat, self.fun), magnitude)
+
+    def _residual(self, fun: _System, params: Array) -> Array:
+        return fun.equations(params)
+
+    def _start(self, fun: _System, params: Array) -> RootState:
+        no = jnp.array(False)
+        return RootState(params, jnp.zeros((), jnp.int32), fun.equations(params), no, no, no)
+
+    def _step(self, fun: _System, state: RootState) -> RootState:
+        equations, start = fun.equations, state.params
+        jacobian = jax.jacfwd(equations)(start)
+        magnitude = fun.magnitude or (lambda at: jnp.abs(jacobian) @ (jnp.abs(at) + 1e-4))
         rows, columns = _equilibrate(jacobian)
         factors = lu_factor(jacobian * jnp.outer(rows, columns))
-
-        def correction(params: Array) -> Array:
-            return -lu_solve(factors, rows * equations(params))
-
-        full = correction(state.params)
+        full = -lu_solve(factors, rows * state.residual)
         size = jnp.linalg.norm(full)
-        noise = rows * magnitude(state.params) + jnp.abs(state.params / columns)
-        settled = size <= precision(init, 0.5) * jnp.linalg.norm(noise)
+        noise = rows * magnitude(start) + jnp.abs(start / columns)
+        settled = size <= precision(start, 0.5) * jnp.linalg.norm(noise)
 
         def shortens(length: Array) -> Array:
-            trial = correction(state.params + length * columns * full)
+            trial = lu_solve(factors, rows * equations(start + length * columns * full))
             return settled | (jnp.linalg.norm(trial) <= (1 - length / 4) * size)
 
-        length = iterate(lambda t: t / 2, jnp.ones((), init.dtype), until=shortens, most=30)
-        singular = ~(jnp.min(jnp.abs(jnp.diagonal(factors[0]))) > precision(init, 0.9))
+        length = _iterate(lambda t: t / 2, jnp.ones((), start.dtype), until=shortens, most=30)
+        singular = ~(jnp.min(jnp.abs(jnp.diagonal(factors[0]))) > precision(start, 0.9))
         stuck = singular | (length < 2**-29)
-        params = jnp.where(stuck, state.params, state.params + length * columns * full)
-        return _State(params, settled & holds(params), singular, stuck)
-
-    def holds(params: Array) -> Array:
-        rounding = jax.jvp(equations, (params,), (params,))[1]
-        allowed = precision(init, 0.6) * magnitude(params) + precision(init, 0.9) * abs(rounding)
-        return jnp.all(jnp.abs(equations(params)) <= allowed)
-
-    def solve() -> Solution:
-        no = jnp.array(False)
-        final = iterate(
-            step, _State(init, no, no, no), until=lambda s: s.settled | s.stuck, most=100
-        )
-        status = first_failure(
-            require(jnp.all(jnp.isfinite(equations(final.params))), Status.NOT_FINITE),
-            require(~final.singular, Status.SINGULAR),
-            require(final.settled, Status.NOT_CONVERGED),
-        )
-        return Solution(final.params, status)
-
-    return implicit(equations, solve, init)
+        params = jnp.where(stuck, start, start + length * columns * full)
+        residual, rounding = jax.jvp(equations, (params,), (params,))
+        allowed = precision(start, 0.6) * magnitude(params) + precision(start, 0.9) * abs(rounding)
+        settled &= jnp.all(jnp.abs(residual) <= allowed)
+        return RootState(params, state.iter_num, residual, settled, singular, stuck)
 
 
 def _equilibrate(matrix: Array) -> tuple[Array, Array]:

@@ -1,19 +1,20 @@
-"""Fisher scoring with step control, for a score that is not the gradient of anything."""
+"""Fisher scoring with step control, for a score that need not be the gradient of anything."""
 
+import math
 from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import cho_solve
 
-from causaljax.solvers._jaxopt import iterate
-from causaljax.solvers._linalg import precision
-from causaljax.solvers._status import Status, require
-
-_LONGEST_STEP = 0.3
+from causaljax.core import Status, precision, require
+from causaljax.solvers._solver import Solver
 
 
-class Scored(NamedTuple):
+class _Scored(NamedTuple):
     """The score, the step information⁻¹·score, and what the next evaluation starts from."""
 
     params: Array
@@ -22,39 +23,101 @@ class Scored(NamedTuple):
     carried: Any
 
 
-class _State(NamedTuple):
-    at: Scored
+class _Scoring(NamedTuple):
+    """What a tuned fit gives `FisherScoring`: `evaluate(params, carried)` may normalise them."""
+
+    evaluate: Callable[[Array, Any], _Scored]
+    carried: Any = None
+
+
+class ScoringState(NamedTuple):
+    params: Array
+    iter_num: Array
+    score: Array
+    step: Array
+    carried: Any
     move: Array
     length: Array
+    error: Array  # the score statistic
     converged: Array
 
+    @property
+    def done(self) -> Array:
+        return self.converged | jnp.isnan(self.error)
 
-def fisher_scoring(
-    evaluate: Callable[[Array, Any], Scored], init: Array, carried: Any, *, most: int
-) -> tuple[Scored, Array]:
-    """Follow the scoring steps until the score statistic, score′·step, vanishes.
+    @property
+    def status(self) -> Array:
+        return require(self.converged, Status.NOT_CONVERGED)
 
-    `evaluate` may normalise the parameters. The step length is the secant estimate of Barzilai
-    and Borwein, since the information can be far from the score's true slope.
+
+@dataclass(eq=False)
+class FisherScoring(Solver):
+    """Solve score = 0, where `fun(params, *args, **kwargs)` returns (score, information).
+
+    The information is a positive definite matrix over the flattened parameters. It may be far
+    from the score's true slope, since the step's length is the secant estimate of Barzilai and
+    Borwein, up to `max_step`. The search ends when score′·information⁻¹·score is at most `tol`.
+
+    >>> import jax.numpy as jnp
+    >>> poisson = lambda p, mean: (mean - jnp.exp(p), jnp.exp(p))
+    >>> round(float(jnp.exp(FisherScoring(poisson).run(0.0, 3.0).params)), 3)
+    3.0
     """
 
-    def update(state: _State) -> _State:
-        old = state.at
-        new = evaluate(old.params + state.move, old.carried)
-        fall = jnp.vdot(state.move, old.score - new.score)
-        secant = fall / jnp.vdot(old.step - new.step, old.score - new.score)
+    fun: Callable[..., tuple[Any, Array]] | _Scoring
+    _: KW_ONLY
+    tol: float | None = None
+    max_step: float = math.inf
+    maxiter: int | None = None
+
+    def _most(self, size: int) -> int:
+        return 300
+
+    def _differentiates(self) -> bool:
+        return not isinstance(self.fun, _Scoring)
+
+    def _bind(self, unravel: Callable[[Array], Any], args: Any, kwargs: Any) -> _Scoring:
+        if isinstance(tuned := self.fun, _Scoring):
+            return tuned._replace(evaluate=lambda p, carried: tuned.evaluate(unravel(p), carried))
+        fun = super()._bind(unravel, args, kwargs)
+
+        def evaluate(params: Array, _: None) -> _Scored:
+            score, information = fun(params)
+            score = ravel_pytree(score)[0]
+            factor = jnp.linalg.cholesky(jnp.atleast_2d(information))
+            return _Scored(params, score, cho_solve((factor, True), score), None)
+
+        return _Scoring(evaluate)
+
+    def _residual(self, fun: _Scoring, params: Array) -> Array:
+        return fun.evaluate(params, fun.carried).score
+
+    def _start(self, fun: _Scoring, params: Array) -> ScoringState:
+        zero = jnp.zeros_like(params)  # so the first update only evaluates
+        return ScoringState(
+            params=params,
+            iter_num=jnp.zeros((), jnp.int32),
+            score=zero,
+            step=zero,
+            carried=fun.carried,
+            move=zero,
+            length=jnp.full((), 0.5, params.dtype),
+            error=jnp.full((), jnp.inf, params.dtype),
+            converged=jnp.array(False),
+        )
+
+    def _step(self, fun: _Scoring, state: ScoringState) -> ScoringState:
+        new = fun.evaluate(state.params + state.move, state.carried)
+        fall = state.move @ (state.score - new.score)
+        secant = fall / ((state.step - new.step) @ (state.score - new.score))
         length = jnp.where(fall > 0, jnp.clip(secant, 0.05, 20), jnp.minimum(2 * state.length, 20))
         length = jnp.where(jnp.isfinite(length), length, 1)
         move = length * new.step
-        move *= jnp.minimum(1, _LONGEST_STEP / jnp.linalg.norm(move))
-        statistic = jnp.vdot(new.score, new.step)
-        return _State(new, move, length, statistic <= precision(init, 0.4))
-
-    zero = jnp.zeros_like(init)
-    start = _State(
-        Scored(init, zero, zero, carried), zero, jnp.full((), 0.5, init.dtype), jnp.array(False)
-    )
-    final = iterate(
-        update, start, until=lambda s: s.converged | jnp.isnan(s.at.score).any(), most=most
-    )
-    return final.at, require(final.converged, Status.NOT_CONVERGED)
+        statistic = new.score @ new.step
+        return state._replace(
+            **new._asdict(),
+            move=move * jnp.minimum(1, self.max_step / jnp.linalg.norm(move)),
+            length=length,
+            error=statistic,
+            converged=statistic <= (precision(move, 1.2) if self.tol is None else self.tol),
+        )

@@ -1,0 +1,70 @@
+"""Arrays at the door of every array function: one dtype, matching shapes, valid values."""
+
+import contextlib
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from causaljax._errors import DataError
+from causaljax.core._status import Status, first_failure, require
+
+
+@contextlib.contextmanager
+def needs_jax(function: str) -> Iterator[None]:
+    """Explain the error of a user's function that treats traced arrays as NumPy ones."""
+    try:
+        yield
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise DataError(
+            f"{function} is compiled, so it must use jax.numpy, with jnp.where in place of `if` "
+            f"and of subsets. JAX said: {str(error).splitlines()[0]}"
+        ) from error
+
+
+def as_float(values: ArrayLike, name: str, ndim: int, like: Array | None = None) -> Array:
+    """A floating array; with `like`, in that array's dtype and with as many rows."""
+    array = jnp.asarray(values)
+    if array.ndim != ndim or (like is not None and len(array) != len(like)):
+        rows = "n" if like is None else len(like)
+        wanted = f"({rows},)" if ndim == 1 else f"({rows}, columns)"
+        raise ValueError(f"{name} must have shape {wanted}, not {array.shape}.")
+    return array.astype(jnp.result_type(array, float) if like is None else like.dtype)
+
+
+def as_rows(like: Array, t: ArrayLike, weights: ArrayLike | None) -> tuple[Array, Array]:
+    """The treatment and the row weights, which default to ones."""
+    ones = jnp.ones(len(like), like.dtype)
+    return (
+        as_float(t, "t", 1, like),
+        ones if weights is None else as_float(weights, "weights", 1, like),
+    )
+
+
+def weights_status(weights: Array) -> Array:
+    return require(jnp.all(weights >= 0), Status.INVALID_INPUT)
+
+
+def arms_status(t: Array, weights: Array) -> Array:
+    valid = jnp.all(((t == 0) | (t == 1)) & (weights >= 0))
+    return first_failure(
+        require(valid, Status.INVALID_INPUT),
+        require((weights @ t > 0) & (weights @ (1 - t) > 0), Status.EMPTY_ARM),
+    )
+
+
+def tame(logit: Array, weights: Array) -> Array:
+    """Zero the extreme logits of rows with no weight, where 0 · ∞ would spoil every sum."""
+    return jnp.where((weights == 0) & ~(jnp.abs(logit) < 30), 0, logit)
+
+
+def linear_index(coef: ArrayLike, x: Array, name: str) -> Array:
+    """x @ coef, with a clear word on shapes."""
+    coef = jnp.asarray(coef, x.dtype)
+    if coef.shape != x.shape[1:]:
+        raise ValueError(
+            f"{name} must have shape {x.shape[1:]}, one entry a column, not {coef.shape}."
+        )
+    return x @ coef

@@ -1,0 +1,149 @@
+"""Small dense factorisations that report rank instead of hiding it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_BLOCK = 16
+_ROWS = 8192
+
+
+def precision(like: Array, power: float) -> float:
+    """A tolerance that suits the array's dtype: its machine epsilon to the given power."""
+    return float(float(jnp.finfo(like.dtype).eps) ** power)
+
+
+def order_keys(values: Array) -> Array:
+    """Integers that sort as non-negative `values` do, and whose maximum is faster to find."""
+    return lax.bitcast_convert_type(values, jnp.dtype(f"int{8 * values.dtype.itemsize}"))
+
+
+def take(values: Array, rows: Array) -> Array:
+    """Indexing without the checks that positions known to be valid do not need."""
+    return values.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def largest_magnitude(values: Array) -> Array:
+    return lax.bitcast_convert_type(order_keys(jnp.abs(values)).max(axis=-1), values.dtype)
+
+
+def running_sum(values: Array) -> Array:
+    """`cumsum` along the last axis, as products with a triangle, which vectorise."""
+    *outer, size = values.shape
+    triangle = np.triu(np.ones((_BLOCK, _BLOCK), values.dtype))
+    blocks = jnp.pad(values, [*[(0, 0)] * len(outer), (0, -size % _BLOCK)]).reshape(-1, _BLOCK)
+    totals = (blocks @ triangle[0]).reshape(*outer, -1)
+    before = (jnp.cumsum(totals, axis=-1) - totals).reshape(-1, 1)
+    sums = jnp.matmul(blocks + before * triangle[None, :, 0], triangle, precision="highest")
+    return sums.reshape(*outer, -1)[..., :size]
+
+
+def gram(columns: Array, weights: Array) -> Array:
+    """Σᵢ wᵢ zᵢzᵢ′ for columns stored as (p, n), with rows along the fast axis."""
+
+    def at_once() -> Array:
+        return jnp.matmul(columns * weights[None], columns.T, precision="highest")
+
+    def by_column() -> Array:
+        return lax.map(lambda column: columns @ (column * weights), columns)
+
+    def by_block() -> Array:
+        def add(k: Array, total: Array) -> Array:
+            block, mass = (
+                lax.dynamic_slice_in_dim(v, k * _ROWS, _ROWS, -1) for v in (columns, weights)
+            )
+            return total + gram(block, mass)
+
+        whole = len(weights) // _ROWS
+        rest = gram(columns[:, whole * _ROWS :], weights[whole * _ROWS :])
+        return lax.fori_loop(0, whole, add, rest)
+
+    if len(weights) > 8 * _ROWS:  # a weighted copy of so many rows would double the memory
+        return by_block()
+    # While the columns fit in a CPU's cache, packing them for a matrix product does not pay.
+    narrow = len(columns) <= 12 and 256 <= columns.shape[1] <= 4096
+    return lax.platform_dependent(cpu=by_column, default=at_once) if narrow else at_once()
+
+
+def eliminate(matrix: Array, floor: Array | float) -> tuple[Array, Array]:
+    """Unit lower-triangular E and pivots d with E·matrix·E′ = diag(d).
+
+    A pivot at or below `floor` is reported but not divided by, so it spoils no later row.
+    """
+    size = len(matrix)
+    position = jnp.arange(size)
+    floors = jnp.broadcast_to(floor, (size,))
+
+    def clear_column(k: Array, work: Array) -> Array:
+        row = lax.dynamic_index_in_dim(work, k, keepdims=False)
+        pivot, least = (lax.dynamic_index_in_dim(v, k, keepdims=False) for v in (row, floors))
+        factor = jnp.where((position > k) & (pivot > least), row[:size] / pivot, 0)
+        return work - jnp.outer(factor, row)
+
+    work = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
+    work = lax.fori_loop(0, size, clear_column, work)
+    return work[:, size:], jnp.diagonal(work)
+
+
+def positive_inverse(matrix: Array, floor: float) -> tuple[Array, Array]:
+    """The inverse, made positive definite for choosing a step, and the matrix's true pivots."""
+    lower, pivots = eliminate(matrix, floor)
+    return gram(lower.T, 1 / jnp.maximum(jnp.abs(pivots), floor)), pivots
+
+
+class Basis(NamedTuple):
+    """Orthonormal coordinates for the span of a design: `columns = transform @ x.T`.
+
+    A redundant column has `kept` false and a zero row in `transform`; its row of `redundant`
+    is the combination of columns that vanishes on the weighted rows.
+    """
+
+    transform: Array
+    columns: Array
+    kept: Array
+    redundant: Array
+
+
+def whiten(x: Array, share: Array) -> Basis:
+    """Orthonormalise the columns of x, in order, under row weights that sum to one.
+
+    One pass of the normal equations cannot tell a column shifted by 1e6 from a copy of the
+    intercept. Such a column waits for another pass, which sees its residual at full accuracy
+    and calls it redundant only if that is rounding noise. No solution depends on the basis,
+    so it carries no derivative.
+    """
+    x, share = lax.stop_gradient((x, share))
+    width = x.shape[1]
+
+    class Pass(NamedTuple):
+        transform: Array
+        sizes: Array  # the norms of x; negative until the first pass
+        kept: Array
+        settled: Array
+        number: Array
+
+    def apply(transform: Array) -> Array:
+        return jnp.matmul(transform, x.T, precision="highest")
+
+    def refine(state: Pass) -> Pass:
+        products = gram(apply(state.transform), share)
+        norms = jnp.sqrt(jnp.diagonal(products))
+        sizes = jnp.where(state.sizes < 0, norms, state.sizes)
+        noise = precision(x, 0.8) * (jnp.abs(state.transform) @ sizes)
+        kept = state.kept & ~(norms <= noise)
+        unit = jnp.where(kept, 1 / norms, 0)
+        floor = jnp.maximum(precision(x, 0.4), (noise * unit) ** 2)
+        lower, pivots = eliminate(products * jnp.outer(unit, unit), floor)
+        step = lower * jnp.outer(
+            jnp.where(pivots > floor, lax.rsqrt(pivots), 1), jnp.where(kept, unit, 1)
+        )
+        transform = jnp.matmul(step, state.transform, precision="highest")
+        return Pass(transform, sizes, kept, ~jnp.any(kept & (pivots <= floor)), state.number + 1)
+
+    ones = jnp.ones(width, x.dtype)
+    start = Pass(jnp.diag(ones), -ones, ones > 0, jnp.array(False), jnp.array(0))
+    final = lax.while_loop(lambda state: ~state.settled & (state.number < 12), refine, start)
+    transform = jnp.where(final.kept[:, None], final.transform, 0)
+    return Basis(transform, apply(transform), final.kept, final.transform - transform)

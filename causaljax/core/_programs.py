@@ -1,0 +1,108 @@
+"""Compiling, and keeping what was compiled. A cache may never change a result."""
+
+import functools
+import hashlib
+import inspect
+import re
+import threading
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any, Literal, TypeVar
+
+import jax
+
+Work = Literal["brief", "light", "heavy"]
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Each holds hundreds of memory maps, and a Linux process crashes when it has about 65,000.
+KEPT_EXECUTABLES = 8
+_EXECUTABLES: OrderedDict[bytes, jax.stages.Compiled] = OrderedDict()
+_LOCK = threading.Lock()
+
+
+@functools.cache
+def compiler_options(work: Work) -> dict[str, Any]:
+    """CPU settings that trade compile time against speed, by how much work the program will do."""
+    if jax.default_backend() != "cpu":
+        return {}
+    # The older emitters, where XLA still has them, compile twice as fast but scatter slowly.
+    old = work != "heavy" and _has_old_emitters()
+    emitters = {"xla_cpu_use_fusion_emitters": False} if old else {}
+    if work == "brief":
+        return emitters | {"xla_backend_optimization_level": 0}
+    return emitters | {"xla_cpu_prefer_vector_width": 512}
+
+
+def _has_old_emitters() -> bool:
+    try:
+        jax.jit(lambda: 0).lower().compile({"xla_cpu_use_fusion_emitters": False})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def compile_once(function: Callable[..., Any], *arguments: Any, work: Work) -> jax.stages.Compiled:
+    """Trace `function` anew, and compile it unless the very same program is at hand."""
+    return _executable(_trace(function, *arguments), compiler_options(work))
+
+
+def _trace(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> jax.stages.Traced:
+    # JAX keeps traces by the function's identity, whatever has become of its globals. An unused
+    # argument stays, or two programs that read different ones could have the same text.
+    fresh = functools.partial(function)
+    return jax.jit(fresh, keep_unused=True).trace(*arguments, **keywords)
+
+
+def _executable(traced: jax.stages.Traced, options: dict[str, Any]) -> jax.stages.Compiled:
+    lowered = traced.lower()
+    text = lowered.as_text()
+    # The text omits a callback's Python, and constants that JAX passes as hidden arguments.
+    if re.search(r'callback\w*["(]|jax\.const', text):
+        return lowered.compile(options)
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    key = hashlib.sha256(
+        f"{options}{device}{lowered.in_tree}{lowered.out_tree}{text}".encode()
+    ).digest()
+    executable = _EXECUTABLES.get(key) or lowered.compile(options)
+    with _LOCK:
+        _EXECUTABLES[key] = executable
+        _EXECUTABLES.move_to_end(key)
+        if len(_EXECUTABLES) > KEPT_EXECUTABLES:
+            _EXECUTABLES.popitem(last=False)
+    return executable
+
+
+def jit_with_user_code(*static: str) -> Callable[[Function], Function]:
+    """`jax.jit`, for a function whose `static` arguments may be a user's functions.
+
+    Those can depend on globals, so a call that has one is traced again.
+    """
+
+    def decorate(function: Function) -> Function:
+        jitted, signature = jax.jit(function, static_argnames=static), inspect.signature(function)
+
+        @functools.wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            if not any(map(callable, (*args, *kwargs.values()))):
+                return jitted(*args, **kwargs)
+            arrays = signature.bind(*args, **kwargs).arguments
+            fixed = {name: arrays.pop(name) for name in static if name in arrays}
+            bound = functools.partial(function, **fixed)
+            if not _has_tracers(arrays):
+                traced = _trace(bound, **arrays)
+                # JAX passes a traced value that the function closes over as one more input.
+                inputs = len(traced.jaxpr.in_avals)
+                if inputs == len(jax.tree.leaves(arrays)) and not _has_tracers(traced.jaxpr.consts):
+                    return _executable(traced, {})(**arrays)
+            return jax.jit(bound)(**arrays)
+
+        for name in ("lower", "trace", "eval_shape", "clear_cache"):
+            setattr(call, name, getattr(jitted, name))
+        return call  # type: ignore[return-value]
+
+    return decorate
+
+
+def _has_tracers(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

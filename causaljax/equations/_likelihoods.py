@@ -1,0 +1,49 @@
+"""The likelihoods of a GLM and of the integrated method."""
+
+from jax import Array
+from jax.typing import ArrayLike
+
+from causaljax._errors import check_choice
+from causaljax.core import LINKS, LOGIT, as_float, as_rows, linear_index, tame
+
+
+def log_likelihood(
+    coef: ArrayLike,
+    x: ArrayLike,
+    t: ArrayLike,
+    weights: ArrayLike | None = None,
+    link: str = "logit",
+) -> Array:
+    """The weighted mean of T log e + (1 − T) log(1 − e), where e = link⁻¹(x′coef).
+
+    `x` is (n, p) and includes the intercept column. `link` is "logit", "probit" or "cloglog".
+    `propensity.glm` maximises it. For the logit its gradient is the mean of x (T − e).
+
+    >>> import jax.numpy as jnp
+    >>> round(float(log_likelihood(jnp.zeros(1), jnp.ones((2, 1)), jnp.array([0, 1]))), 4)
+    -0.6931
+    """
+    check_choice("link", link, LINKS)
+    x = as_float(x, "x", 2)
+    t, weights = as_rows(x, t, weights)
+    index = tame(linear_index(coef, x, "coef"), weights)
+    return LOGIT.log_likelihood(LINKS[link].natural(index), t, weights)
+
+
+def integrated_log_likelihood(
+    gamma: ArrayLike, logits: ArrayLike, t: ArrayLike, weights: ArrayLike | None = None
+) -> Array:
+    """The weighted mean of T log e + (1 − T) log(1 − e), where logit e = Σ γₖ logit eₖ.
+
+    `logits` is (n, K), with a column for each fitted candidate; there is no intercept.
+    `propensity.integrated` maximises it: freely, over the unit box, or over the simplex. See
+    Orihara, arXiv:2206.05640.
+
+    >>> import jax.numpy as jnp
+    >>> logits, t = jnp.array([[1.0, -1], [2, -2]]), jnp.array([0, 1])
+    >>> round(float(integrated_log_likelihood(jnp.array([0.5, 0.5]), logits, t)), 4)
+    -0.6931
+    """
+    logits = as_float(logits, "logits", 2)
+    t, weights = as_rows(logits, t, weights)
+    return LOGIT.log_likelihood(linear_index(gamma, logits, "gamma"), t, weights)

@@ -1,0 +1,121 @@
+"""The factors of a formula, evaluated on a data frame."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.stateful_transforms import stateful_eval
+
+from causaljax._errors import DataError, listing
+from causaljax.frames._columns import clean, is_numeric, refuse_numbers_as_text, tidy_levels
+from causaljax.frames._limits import check_levels
+from causaljax.models import Factor
+
+BUILTIN = frozenset(TRANSFORMS) | {"float", "int", "str", "bool"}
+
+
+class _Categorical(NamedTuple):
+    """What C() returns here: its arguments, to be checked before any dummy is allocated."""
+
+    data: Any
+    contrasts: Any = None
+    levels: Any = None
+
+
+@dataclass
+class Evaluator:
+    """One factor, with what it learnt from the fitted data: its levels, or a transform's state."""
+
+    factor: Factor
+    state: dict[str, Any] = field(default_factory=dict)
+    levels: list[Any] | None = None
+    contrasts: Any = None
+    fitted: bool = False
+
+    def __call__(self, frame: pd.DataFrame) -> "pd.Series[Any] | pd.DataFrame":
+        """Categories, numbers, or a frame of numbers for a transform such as a spline."""
+        values = self._evaluate(frame) if self.factor.is_code else frame[self.factor.source]
+        if isinstance(values, _Categorical):
+            self.contrasts, declared = values.contrasts, values.levels
+            result = self._categories(self._as_column(values.data, frame), declared)
+        elif isinstance(values, dict) or np.ndim(values) == 2:
+            result = self._finite(
+                pd.DataFrame(values if isinstance(values, dict) else np.asarray(values))
+            )
+        else:
+            column = clean(self._as_column(values, frame))
+            if self.levels is None and (self.fitted or is_numeric(column)):
+                result = self._finite(column)
+            else:
+                refuse_numbers_as_text(column)
+                result = self._categories(column, None)
+        self.fitted = True
+        return result
+
+    def is_row_wise(self, fitted: pd.DataFrame) -> bool:
+        """Whether a few rows, each taken alone, get the values that they had among all."""
+        whole = self(fitted)
+        for row in np.linspace(0, len(fitted) - 1, 5).astype(int):
+            try:
+                alone = np.asarray(self(fitted.iloc[[row]].reset_index(drop=True)))
+            except DataError:
+                return False
+            among = np.asarray(whole.iloc[[row]])
+            if not (
+                np.allclose(alone, among, 1e-9, 1e-12) if self.levels is None else alone == among
+            ):
+                return False
+        return True
+
+    def _evaluate(self, frame: pd.DataFrame) -> Any:
+        code, aliases = self.factor.code()
+        names = self.factor.variables(frame.columns, BUILTIN)
+        if not code.startswith("C(") and not set(code) & {"'", '"'}:
+            for name in names:
+                refuse_numbers_as_text(frame[name])
+        scope = {**TRANSFORMS, "C": _Categorical, "Q": frame.__getitem__}
+        scope |= {name: frame[name] for name in names if str(name).isidentifier()}
+        scope |= {alias: frame[name] for alias, name in aliases.items()}
+        try:
+            with np.errstate(all="ignore"):
+                values = stateful_eval(code, scope, None, self.state, None)
+        except Exception as error:
+            cure = " Write powers with **." if "^" in code else ""
+            raise DataError(f"The term {self.factor} cannot be computed: {error}.{cure}") from error
+        return getattr(values, "__wrapped__", values)
+
+    def _as_column(self, values: Any, frame: pd.DataFrame) -> "pd.Series[Any]":
+        if np.shape(values) != (len(frame),):
+            raise DataError(f"The term {self.factor} does not give one value for each row.")
+        return pd.Series(values, name=str(self.factor), copy=False).set_axis(frame.index)
+
+    def _finite(self, values: Any) -> Any:
+        if np.ndim(values) == 1 and not is_numeric(values):
+            raise DataError(f"{self.factor} was numeric in the fitted data, and is not here.")
+        if bad := np.count_nonzero(
+            ~np.isfinite(values.to_numpy(float).reshape(len(values), -1)).all(axis=1)
+        ):
+            raise DataError(
+                f"The term {self.factor} is NaN or infinite in {bad:,} rows. Change the "
+                "transformation, or remove those rows."
+            )
+        return values
+
+    def _categories(self, column: "pd.Series[Any]", declared: Any) -> "pd.Series[Any]":
+        if missing := int(column.isna().sum()):
+            raise DataError(f"The factor {self.factor} has no value in {missing:,} rows.")
+        codes, seen = pd.factorize(column, sort=True)
+        present = tidy_levels(list(seen))
+        if self.levels is None:
+            check_levels(str(self.factor), len(present), len(column))
+            self.levels = present if declared is None else [v for v in declared if v in present]
+        if unseen := [level for level in present if level not in self.levels]:
+            known = "the fit never saw" if self.fitted else "its `levels` do not list"
+            raise DataError(
+                f"The factor {self.factor} has levels that {known}: {listing(unseen)}. "
+                f"The known levels are {listing(self.levels)}."
+            )
+        positions = np.array([self.levels.index(level) for level in present])
+        return pd.Series(pd.Categorical.from_codes(positions[codes], pd.Index(self.levels)))

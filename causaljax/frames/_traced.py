@@ -1,0 +1,111 @@
+"""Design matrices from formulas, evaluated on traced arrays."""
+
+import itertools
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from causaljax._errors import DataError, listing, suggestion
+from causaljax.frames._limits import check_design, check_levels
+from causaljax.models import Design, Factor
+
+Levels = Mapping[Factor, tuple[float, ...]]
+
+
+class _Categorical(NamedTuple):
+    values: Any
+    levels: Any = None
+
+
+def _standardise(values: Array) -> Array:
+    return (values - values.mean()) / values.std(ddof=1)
+
+
+_FUNCTIONS: dict[str, Any] = {
+    **{name: getattr(jnp, name) for name in ("log", "log2", "log10", "exp", "exp2")},
+    "np": jnp,
+    "I": lambda values: values,
+    "C": _Categorical,
+    "center": lambda values: values - values.mean(),
+    "scale": _standardise,
+}
+
+
+def _evaluate(factor: Factor, columns: Mapping[str, Any]) -> Any:
+    used = {name: drawn_column(columns, name) for name in factor.variables(columns, _FUNCTIONS)}
+    if {"t", "y"} & set(used):
+        raise DataError(
+            f"The term {factor} uses the treatment 't' or the outcome 'y'. Covariates cannot."
+        )
+    if not factor.is_code:
+        return used[factor.source]
+    code, aliases = factor.code()
+    scope = {
+        **_FUNCTIONS,
+        "Q": used.get,
+        **used,
+        **{alias: used[name] for alias, name in aliases.items()},
+    }
+    try:
+        return eval(code, scope)  # a formula is code, here as in formulaic
+    except Exception as error:
+        raise DataError(
+            f"The term {factor} cannot be computed in a simulation: {str(error).splitlines()[0]}. "
+            f"Terms there may use arithmetic and {', '.join(_FUNCTIONS)}; compute others in draw."
+        ) from error
+
+
+def find_levels(
+    designs: Iterable[Design], sample: Mapping[str, Any]
+) -> dict[Factor, tuple[float, ...]]:
+    """The levels of each C() factor, which fix the shapes: those declared, or those in `sample`."""
+    levels = {}
+    for factor in (factor for design in designs for factor in design.parsed.factors):
+        if factor.is_code and "C(" in factor.source:
+            coded = _evaluate(factor, sample)
+            if isinstance(coded, _Categorical):
+                found = np.unique(coded.values) if coded.levels is None else coded.levels
+                check_levels(str(factor), len(found), len(coded.values))
+                levels[factor] = tuple(map(float, found))
+    return levels
+
+
+def design_width(design: Design, levels: Levels) -> int:
+    products = design.parsed.products
+    return 1 + sum(
+        math.prod(len(levels.get(factor, "1")) for factor in product) for product in products
+    )
+
+
+def build_matrix(design: Design, columns: Mapping[str, Array], levels: Levels) -> Array:
+    parsed, n = design.parsed, len(columns["t"])
+    check_design(n, design_width(design, levels))
+
+    def code(factor: Factor, drop_first: bool) -> list[Array]:
+        values = _evaluate(factor, columns)
+        if not isinstance(values, _Categorical):
+            if jnp.shape(values) != (n,):
+                raise DataError(f"The term {factor} does not give one value for each row.")
+            return [jnp.asarray(values, float)]
+        dummies = [values.values == level for level in levels[factor]]
+        # A level that the shapes have no room for fails the replicate.
+        return [jnp.where(sum(dummies) == 1, dummy, jnp.nan) for dummy in dummies[drop_first:]]
+
+    rows = [jnp.ones(n)] if parsed.intercept and not design.drops_intercept else []
+    for product in parsed.products:
+        coded = [code(factor, parsed.intercept and len(product) == 1) for factor in product]
+        rows += [math.prod(parts[1:], start=parts[0]) for parts in itertools.product(*coded)]
+    return jnp.stack(rows).T
+
+
+def drawn_column(columns: Mapping[str, Any], name: Any) -> Any:
+    if name not in columns:
+        raise DataError(
+            f"The scenario has no column {name!r}.{suggestion(name, columns)} "
+            f"It draws {listing(columns, 20)}."
+        )
+    return columns[name]

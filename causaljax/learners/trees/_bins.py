@@ -1,0 +1,120 @@
+"""Columns sorted and binned once, and their histograms over any set of rows."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from causaljax.core import SortedColumns, running_sum, take
+
+_CHUNKS = 16
+
+
+class Bins(NamedTuple):
+    """The columns' bins lie end to end in one histogram; `cell` is each value's place, by row.
+
+    The last five have one entry a cell. `highest` and `weight` cover the column's lower bins too.
+    """
+
+    cell: Array
+    order: Array
+    column: Array
+    restart: Array  # 1 where a later column begins
+    lowest: Array
+    highest: Array
+    weight: Array
+
+
+def make_bins(columns: Array, sort: SortedColumns, weights: Array, each: int, shared: bool) -> Bins:
+    """One bin for each distinct value if they fit, else bins of about equal weight.
+
+    A column has at most `each` bins, unless `shared` lets it take those that others do not need.
+    Rows with no weight have no say in the bins, and negating a column mirrors them exactly.
+    """
+    width, size = len(columns), len(columns) * min(each, len(weights))
+    rank, position = jax.vmap(_ranks, (0, 0, None))(*sort, weights)
+    distinct = rank[:, -1:] + 1
+    most = jnp.int32(size // width)
+    if shared:
+        needs = jnp.sort(distinct.ravel())
+        most = jnp.max((size - jnp.cumsum(needs) + needs) // jnp.arange(width, 0, -1))
+    half, used = (most - 1) // 2, jnp.minimum(distinct, most)
+    quantile = half + jnp.round(position * (half + 0.5).astype(position.dtype)).astype(jnp.int32)
+    ends = jnp.cumsum(used, axis=0)
+    in_order = ends - used + jnp.clip(jnp.where(distinct <= most, rank, quantile), 0, used - 1)
+    cell = jnp.put_along_axis(
+        jnp.zeros_like(sort.order), sort.order, in_order.astype(jnp.int32), 1, inplace=False
+    ).T
+    column = jnp.searchsorted(
+        ends[:-1, 0], jnp.arange(size), side="right", method="compare_all"
+    ).astype(jnp.int32)
+
+    def extreme(sign: float) -> Array:
+        values = jnp.where(weights[:, None] > 0, sign * columns.T, -jnp.inf)
+        return sign * jnp.full(size, -jnp.inf, columns.dtype).at[cell].max(values)
+
+    restart = jnp.diff(column, prepend=0).astype(columns.dtype)
+    lowest, highest = extreme(-1), extreme(1)
+    last_filled = lax.cummax(jnp.where(highest > -jnp.inf, jnp.arange(size), 0))
+    bins = Bins(cell.ravel(), sort.order, column, restart, lowest, highest[last_filled], lowest)
+    return bins._replace(weight=cumulative(bins, weights))
+
+
+def _ranks(order: Array, run_ends: Array, weights: Array) -> tuple[Array, Array]:
+    """In sorted order: the rank among distinct values with weight, and the mid-rank in [−1, 1]."""
+    run = jnp.cumsum(run_ends) - run_ends
+    mass = jnp.zeros_like(weights).at[run].add(weights[order])
+    through = jnp.cumsum(mass)
+    position = (2 * through - mass - through[-1]) / through[-1]
+    return (jnp.cumsum(mass > 0) - 1)[run], position[run]
+
+
+def _scatter(histogram: Array, cell: Array, values: Array) -> Array:
+    spread = jnp.repeat(values, len(cell) // len(values))
+    return histogram.at[cell].add(spread, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _within_columns(bins: Bins, histogram: Array) -> Array:
+    """Running sums that restart at each column. Every whole column adds the same total."""
+    total = histogram @ jnp.ones_like(histogram) / len(bins.order)
+    return running_sum(histogram - total * bins.restart)
+
+
+def cumulative(bins: Bins, values: Array) -> Array:
+    """The sum of `values` over the rows in or below each bin."""
+    flat = _scatter(jnp.zeros(bins.lowest.size, values.dtype), bins.cell, values)
+    return _within_columns(bins, flat)
+
+
+def cumulative_of_tail(
+    bins: Bins,
+    values: Array,
+    weights: Array,
+    counted: Array,
+    column: Array,
+    count: Array,
+    upper: Array,
+) -> tuple[Array, Array]:
+    """`cumulative` of `values` and `weights` over the `counted` rows.
+
+    Those must lie among the `count` rows, at most half of all, with the lowest values of `column`,
+    or the highest if `upper`. The time is proportional to `count`.
+    """
+    n = len(values)
+    size = -(-n // _CHUNKS)
+    paired = lax.complex(
+        jnp.where(counted, values, 0), jnp.where(counted, weights, 0)
+    )  # one scatter carries both
+
+    def add_chunk(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        done, histogram = state
+        corner = (column, jnp.where(upper, n - size - done, done))
+        rows = lax.dynamic_slice(bins.order, corner, (1, size), allow_negative_indices=False)[0]
+        return done + size, _scatter(
+            histogram, take(bins.cell.reshape(n, -1), rows).ravel(), take(paired, rows)
+        )
+
+    start = (jnp.zeros_like(column), jnp.zeros(bins.lowest.size, paired.dtype))
+    flat = lax.while_loop(lambda state: state[0] < count, add_chunk, start)[1]
+    return _within_columns(bins, flat.real), _within_columns(bins, flat.imag)

@@ -1,0 +1,49 @@
+"""The treatment model of a continuous treatment."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from causaljax.core import Status
+from causaljax.models._data import Data, Evidence
+from causaljax.models._terms import Design
+from causaljax.models._treatment import TreatmentModel
+from causaljax.propensity import gaussian
+
+
+@dataclass(frozen=True, repr=False)
+class DoseModel(TreatmentModel):
+    """Gaussian regressions of a dose: one, or several that `combine` joins with its `options`."""
+
+    designs: tuple[Design, ...]
+    label: str
+    _: KW_ONLY
+    combine: Callable[..., Any] | None = None
+    options: tuple[tuple[str, Any], ...] = ()
+    sandwich_holds: bool = True
+
+    @property
+    def _label(self) -> str:
+        return self.label
+
+    @property
+    def _designs(self) -> tuple[Design, ...]:
+        return self.designs
+
+    @property
+    def _sandwich_holds(self) -> bool:
+        return self.sandwich_holds
+
+    def _fit(self, data: Data, fits: dict[TreatmentModel, Any]) -> Any:
+        xs = [data.matrices[design.key] for design in self.designs]
+        if self.combine is None:
+            return gaussian(xs[0], data.t, weights=data.weights)
+        return self.combine(xs, data.t, weights=data.weights, **dict(self.options))
+
+    def _failure(self, fit: Any, evidence: Evidence) -> str:
+        if fit.status == Status.SINGULAR:
+            return (
+                "The dose has no density: the covariates determine it exactly. Remove the term "
+                "that does."
+            )
+        return f"The dose model failed: {Status(int(fit.status)).message}."

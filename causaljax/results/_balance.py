@@ -1,0 +1,107 @@
+"""Balance and effective sample sizes."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from causaljax._runtime import in_float64
+from causaljax.core import arm_contrast, ks_distances, sort_columns
+from causaljax.frames import Floats
+
+DENOMINATORS = {None: "pooled SD", 1: "treated SD", 0: "control SD"}
+
+
+def effective_size(weights: Floats) -> float:
+    """Kish's (Σw)² / Σw²."""
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+class _Arms:
+    """The arms' moments under one set of row weights."""
+
+    def __init__(self, t: Floats, weights: Floats) -> None:
+        in_arm = np.stack([1 - t, t]) * weights
+        self.shares = in_arm / in_arm.sum(axis=1, keepdims=True)
+        self.unbiased = 1 - np.sum(self.shares**2, axis=1)
+
+    def variances(self, centred: Floats, binary: bool) -> Floats:
+        """p(1 − p) for a two-valued column; otherwise corrected as for a sample variance."""
+        spread = np.maximum(self.shares @ centred**2 - (self.shares @ centred) ** 2, 0)
+        return np.asarray(spread if binary else spread / self.unbiased)
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def mean_differences(
+    columns: Iterable[tuple[str, Floats]], t: Floats, before: Floats, after: Floats, arm: int | None
+) -> pd.DataFrame:
+    """Standardised differences and variance ratios. The SD is that before weighting, both times."""
+    stages = {"before": _Arms(t, before), "after": _Arms(t, after)}
+    names, records = [], []
+    for name, column in columns:
+        low, high = column.min(), column.max()
+        binary = bool(np.all((column == low) | (column == high)))
+        centred = column - (column.mean() if low < high else low)
+        variances = {stage: arms.variances(centred, binary) for stage, arms in stages.items()}
+        own = arm is not None and variances["before"][arm] > 1e-14 * variances["before"].sum()
+        sd = np.sqrt(variances["before"][arm] if own else variances["before"].mean())
+        record: dict[str, Any] = {}
+        for stage, arms in stages.items():
+            control, treated = arms.shares @ centred
+            record[f"smd_{stage}"] = (treated - control) / sd if low < high else 0.0
+        for stage, (control, treated) in variances.items():
+            record[f"variance_ratio_{stage}"] = np.nan if binary else treated / control
+        record["mean_control"], record["mean_treated"] = stages["after"].shares @ column
+        names.append(name)
+        records.append(record | {"sd": sd, "denominator": DENOMINATORS[arm if own else None]})
+    return pd.DataFrame(records, pd.Index(names, name="covariate"), columns=_COLUMNS)
+
+
+_COLUMNS = [
+    "smd_before",
+    "smd_after",
+    "variance_ratio_before",
+    "variance_ratio_after",
+    "mean_control",
+    "mean_treated",
+    "sd",
+    "denominator",
+]
+
+
+@jax.jit
+def _ks_pair(column: Any, t: Any, before: Any, after: Any) -> list[Any]:
+    sort = sort_columns(column[None])
+    return [ks_distances(sort, arm_contrast(t, weights))[0] for weights in (before, after)]
+
+
+@in_float64
+def balance_table(
+    columns: list[tuple[str, Floats]], t: Floats, before: Floats, after: Floats, arm: int | None
+) -> pd.DataFrame:
+    table = mean_differences(columns, t, before, after, arm)
+    distances = np.array([_ks_pair(column, t, before, after) for _, column in columns]).reshape(
+        -1, 2
+    )
+    table.insert(4, "ks_before", distances[:, 0])
+    table.insert(5, "ks_after", distances[:, 1])
+    return table
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def correlation_table(
+    columns: list[tuple[str, Floats]], t: Floats, before: Floats, after: Floats
+) -> pd.DataFrame:
+    """Each covariate's weighted correlation with a continuous treatment."""
+
+    def correlation(column: Floats, weights: Floats) -> float:
+        (spread, shared), (_, other) = np.cov(t, column, aweights=weights)
+        return float(shared / np.sqrt(spread * other)) if np.ptp(column) else 0.0
+
+    return pd.DataFrame(
+        [[correlation(column, w) for w in (before, after)] for _, column in columns],
+        pd.Index([name for name, _ in columns], name="covariate"),
+        ["correlation_before", "correlation_after"],
+    )

@@ -1,0 +1,206 @@
+"""A fitted propensity score for a binary treatment, with its diagnostics."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from causaljax._errors import DataError, check_count, number
+from causaljax._runtime import in_float64
+from causaljax.core import Estimand, estimand_name, target_arm
+from causaljax.frames import Floats, Rows, as_frame, complete_frame
+from causaljax.models import ScoreModel, Terms
+from causaljax.results._advice import BALANCE_LIMIT, on_balance, on_overlap
+from causaljax.results._balance import balance_table, effective_size, mean_differences
+from causaljax.results._report import Report
+from causaljax.results._weighted import Weighted
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+ARMS = ("control", "treated")
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class PropensityFit(Weighted):
+    """The design stage of an analysis: scores, weights and their diagnostics.
+
+    `details` is the array-level fit, as its function in `cj.propensity` returns it.
+    """
+
+    details: Any
+    _model: ScoreModel
+    _estimand: Estimand
+    _levels: tuple[Any, Any]
+
+    @property
+    def propensity(self) -> "pd.Series[float]":
+        """Each row's score, on the data's index. Unused rows have NaN."""
+        return self._rows.series(self._score, "propensity", np.nan)
+
+    @property
+    def coef(self) -> "pd.Series[float] | pd.DataFrame":
+        """By column, or by candidate for an ensemble. For `dim` > 1, a column for each index."""
+        return self._by_name(self._part("coef", "coefficients"))
+
+    @property
+    def coef_se(self) -> "pd.Series[float] | pd.DataFrame":
+        """Standard errors of a semiparametric fit's `coef`."""
+        se = self._by_name(self._part("coef_se", "standard errors for its coefficients"))
+        if not self._rows.roles.independent:
+            raise DataError("coef_se assumes independent rows without sampling weights.")
+        return se
+
+    @property
+    def relative_influence(self) -> "pd.Series[float]":
+        """Each column's share of a boosted fit's improvement, in percent, largest first."""
+        shares = self._part("relative_influence", "relative influence")
+        return pd.Series(shares, self._names, name="relative_influence").sort_values(
+            ascending=False
+        )
+
+    @property
+    def balance_path(self) -> "pd.Series[float]":
+        """A boosted fit's stopping criterion, by number of trees."""
+        path = self._part("balance_path", "balance path")
+        trees = pd.Index(self.details.path_trees, name="trees")
+        return pd.Series(path, trees, name=getattr(self._model, "stop", None) or "es.mean").dropna()
+
+    @property
+    @in_float64
+    def j_test(self) -> "pd.Series[float]":
+        """An over-identified CBPS fit's J `statistic`, with its `df` and `p_value`."""
+        values = self._part("j_statistic", "J test"), self.details.j_df, self.details.j_p_value
+        return pd.Series(map(float, values), ["statistic", "df", "p_value"], name="j_test")
+
+    @property
+    def ess(self) -> "pd.Series[float]":
+        """Each arm's effective sample size, (Σw)² / Σw²."""
+        sizes = [effective_size(self._row_weights[self._t == arm]) for arm in (0, 1)]
+        return pd.Series(sizes, list(ARMS), name="ess")
+
+    def balance(self, extra: Terms | None = None) -> pd.DataFrame:
+        """Balance before and after weighting, for the models' terms and any `extra` ones."""
+        return balance_table(self._covariates(extra), *self._weightings())
+
+    def largest_weights(self, count: int = 10) -> pd.DataFrame:
+        """The rows that carry the largest share of their arm's weight."""
+        check_count("count", count)
+        arm = self._t.astype(int)
+        share = self._row_weights / np.bincount(arm, self._row_weights)[arm]
+        table = self._row_table().assign(share_of_arm=share)
+        return table.iloc[np.argsort(-share, kind="stable")[:count]]
+
+    @in_float64
+    def predict(self, data: Any) -> "pd.Series[float]":
+        """The scores of new rows."""
+        frame, designs = as_frame(data), self._model._own_designs
+        logit = np.zeros(0)
+        if len(frame):
+            columns = complete_frame(
+                Rows(frame, self._rows.roles, np.ones(len(frame), bool)), designs
+            )
+            fitted = self._rows.frame(designs)
+            matrices: Any = {
+                d.key: self._encoders[d.key].transform_new(columns, fitted) for d in designs
+            }
+            logit = np.asarray(self._model._predict(self.details, matrices))
+        return pd.Series(expit(logit), frame.index, name="propensity")
+
+    def plot_balance(self, extra: Terms | None = None, *, ax: "Axes | None" = None) -> "Axes":
+        """A Love plot of the absolute standardised differences."""
+        from causaljax import plots
+
+        table = mean_differences(self._covariates(extra), *self._weightings())
+        label = f"Absolute standardised difference ({', or '.join(table.denominator.unique())})"
+        return plots.love(table.smd_before, table.smd_after, BALANCE_LIMIT, label, ax)
+
+    def plot_overlap(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Mirrored histograms of the arms' scores, before and after weighting."""
+        from causaljax import plots
+
+        t, before, after, _ = self._weightings()
+        return plots.overlap(self._score, t, before, after, self._arm_names(), ax)
+
+    def plot_path(self, *, ax: "Axes | None" = None) -> "Axes":
+        """A boosted fit's balance against the number of trees."""
+        from causaljax import plots
+
+        return plots.balance_path(self.balance_path, int(self.details.n_trees), ax)
+
+    @in_float64
+    def plot_link(self, *, ax: "Axes | None" = None) -> "Axes":
+        """A semiparametric fit's score against its first one or two indices."""
+        from causaljax import plots
+
+        loadings, designs = self._part("loadings", "fitted link"), self._model._designs
+        x = self._encoders[designs[0].key].transform(self._rows.frame(designs))
+        index = (x - self.details.centre) @ loadings
+        return plots.link(index, self._t, lambda at: expit(np.asarray(self.details.link(at))), ax)
+
+    @property
+    def _names(self) -> list[str]:
+        return self._encoders[self._model._designs[0].key].names
+
+    def _row_table(self) -> pd.DataFrame:
+        columns = {"arm": np.array(ARMS)[self._t.astype(int)], "propensity": self._score}
+        return pd.DataFrame(
+            columns | {"weight": self._row_weights}, self._rows.source.index[self._rows.used]
+        )
+
+    def _part(self, name: str, description: str) -> Any:
+        if getattr(self.details, name, None) is None:
+            raise AttributeError(f"The {self._model._label} score has no {description}.")
+        return getattr(self.details, name)
+
+    def _by_name(self, values: Any) -> "pd.Series[float] | pd.DataFrame":
+        rows, columns = self._model._coef_labels(self._names, self.details)
+        if columns is not None:
+            return pd.DataFrame(values, rows, columns)
+        flat = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(values)])
+        return pd.Series(flat, rows, name="coef")
+
+    @cached_property
+    @in_float64
+    def _score(self) -> Floats:
+        return np.asarray(self.details.score)
+
+    def _weightings(self) -> tuple[Any, Any, Any, int | None]:
+        return self._t, self._sampling_weights, self._row_weights, target_arm(self._estimand)
+
+    def _arm_names(self) -> list[str]:
+        return [f"{self._rows.roles.treatment} = {level}" for level in self._levels]
+
+    @cached_property
+    def _diagnosis(self) -> tuple[dict[str, str], tuple[str, ...]]:
+        """The lines of a summary that describe the design, and the advice that they call for."""
+        counts = np.bincount(self._t.astype(int))
+        remark = self._model._remark(self.details, self._rows.roles.independent)
+        facts = {"Propensity": self._model._label + remark, **self._row_facts()}
+        for arm, name, count, size in zip(ARMS, self._arm_names(), counts, self.ess, strict=True):
+            facts[arm.capitalize()] = f"{name}: {count:,} rows, effective size {size:,.1f}"
+        facts["Scores"] = f"{number(self._score.min())} to {number(self._score.max())}"
+        table = mean_differences(self._fitted_covariates(), *self._weightings())
+        if len(table):
+            before, after = table.smd_before.abs().max(), table.smd_after.abs().max()
+            facts["Largest |SMD|"] = (
+                f"{before:.3f} before weighting, {after:.3f} after ({table.denominator.mode()[0]})"
+            )
+        advice = (
+            on_overlap(self._score, *self._weightings()[:3], self._estimand),
+            on_balance(table.smd_after, "standardised difference"),
+            self._model._advice(self.details),
+        )
+        return facts, tuple(note for note in advice if note)
+
+    def _report(self) -> Report:
+        table = None
+        if getattr(self.details, "coef", None) is not None:
+            table = pd.DataFrame(self.coef).rename_axis("term").reset_index()
+        treatment, estimand = self._rows.roles.treatment, estimand_name(self._estimand)
+        title = f"Propensity score of {treatment}, weighted for the {estimand}"
+        return Report(title, table, *self._diagnosis)

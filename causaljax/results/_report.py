@@ -1,0 +1,78 @@
+"""Summaries as text and as HTML, in which users' text stays text."""
+
+import abc
+from html import escape
+from typing import Any, NamedTuple
+
+import cloudpickle
+import pandas as pd
+
+from causaljax._errors import number
+
+
+class Text(str):
+    """A string that a prompt or a notebook shows as it is, without quotes or escapes."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+class Report(NamedTuple):
+    title: str
+    table: pd.DataFrame | None
+    facts: dict[str, str]
+    notes: tuple[str, ...] = ()
+
+    def text(self) -> Text:
+        width = max(map(len, self.facts), default=0)
+        blocks = [self.title]
+        if self.table is not None:
+            blocks.append(self.table.to_string(index=False, float_format=number))
+        blocks.append("\n".join(f"{name:<{width}}  {fact}" for name, fact in self.facts.items()))
+        blocks += [f"Note: {note}" for note in self.notes]
+        return Text("\n\n".join(blocks))
+
+    def html(self) -> str:
+        left = 'style="text-align:left"'
+        facts = "".join(
+            f"<tr><th {left}>{escape(name)}</th><td {left}>{escape(fact)}</td></tr>"
+            for name, fact in self.facts.items()
+        )
+        table = (
+            ""
+            if self.table is None
+            else self.table.to_html(index=False, float_format=number, border=0)
+        )
+        notes = "".join(f"<p>Note: {escape(note)}</p>" for note in self.notes)
+        # The classes stop notebooks from reading $x$ as mathematics.
+        return (
+            '<div class="tex2jax_ignore mathjax_ignore">'
+            f"<p><strong>{escape(self.title)}</strong></p>{table}<table>{facts}</table>{notes}</div>"
+        )
+
+
+class Reported(abc.ABC):
+    """A result that shows itself, and pickles even when it holds a user's lambda."""
+
+    @abc.abstractmethod
+    def _report(self) -> Report: ...
+
+    def __repr__(self) -> str:
+        return str(self._report().text())
+
+    def _repr_html_(self) -> str:
+        return self._report().html()
+
+    def __getstate__(self) -> bytes:
+        return cloudpickle.dumps(vars(self))
+
+    def __setstate__(self, state: Any) -> None:
+        vars(self).update(cloudpickle.loads(state))
+
+
+class Summarised(Reported):
+    def summary(self) -> str:
+        """The result, how it was obtained, and anything that needs attention."""
+        return self._report().text()

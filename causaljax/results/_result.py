@@ -1,0 +1,130 @@
+"""An estimated effect."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causaljax._errors import DataError, check_count, listing, number
+from causaljax.core import estimand_name
+from causaljax.models import Contrast
+from causaljax.results._fit import ARMS, PropensityFit
+from causaljax.results._report import Report
+from causaljax.results._uncertainty import Uncertainty, interval, p_value
+
+_RATIOS = {"log_risk_ratio": "Risk ratio", "log_odds_ratio": "Odds ratio"}
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Result(PropensityFit):
+    """An effect with its uncertainty. It has every diagnostic of a `PropensityFit` too."""
+
+    _contrast: Contrast
+    _effect: Any
+    _uncertainty: Uncertainty
+    _level: float
+
+    @property
+    def estimate(self) -> float:
+        return float(self._effect.estimate)
+
+    @property
+    def se(self) -> float:
+        return float(self._uncertainty.se[0])
+
+    @property
+    def ci(self) -> tuple[float, float]:
+        """The normal interval at the analysis's `level`."""
+        low, high = interval(self.estimate, self.se, self._level)
+        return float(low), float(high)
+
+    @property
+    def p_value(self) -> float:
+        """Two-sided, against no effect."""
+        return float(p_value(self.estimate, self.se))
+
+    @property
+    def means(self) -> tuple[float, float]:
+        """The target population's mean outcome under (control, treatment)."""
+        return float(self._effect.means[0]), float(self._effect.means[1])
+
+    @property
+    def augmentation(self) -> float:
+        """AIPW's contrast of the weighted mean residuals; zero for other estimators."""
+        return float(self._effect.augmentation)
+
+    @property
+    def draws(self) -> "pd.Series[float]":
+        """The bootstrap estimates, NaN where a draw failed; empty for other variances."""
+        draws = self._uncertainty.draws
+        return pd.Series([] if draws is None else draws[:, 0], dtype=float, name="estimate")
+
+    @property
+    def influence(self) -> "pd.Series[float]":
+        """About how much the estimate would fall without each row. Unused rows have 0.
+
+        The scores are held fixed if the variance holds them so, or if they have no derivative.
+        """
+        return self._rows.series(self._uncertainty.influence[:, 0], "influence", 0.0)
+
+    def influential(self, count: int = 10) -> pd.DataFrame:
+        """The rows that move the estimate most, with first-order estimates without them."""
+        check_count("count", count)
+        influence = self._uncertainty.influence[:, 0]
+        table = self._row_table().assign(
+            influence=influence, estimate_without=self.estimate - influence
+        )
+        return table.iloc[np.argsort(-np.abs(influence), kind="stable")[:count]]
+
+    def estimate_without(self, labels: Iterable[Hashable]) -> float:
+        """To first order, the estimate without all rows that have these index labels."""
+        labels, influence = list(labels), self.influence
+        if unknown := [label for label in labels if label not in influence.index]:
+            raise DataError(f"The data's index has no {listing(unknown)}.")
+        return float(self.estimate - influence[influence.index.isin(labels)].sum())
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row, to stack with those of other analyses."""
+        record: dict[str, Any] = {
+            "estimand": estimand_name(self._estimand),
+            "estimator": self._contrast.estimator._name,
+            "scale": self._contrast.scale,
+            "estimate": self.estimate,
+            "se": self.se,
+            **dict(zip(("ci_low", "ci_high"), self.ci, strict=True)),
+            "p_value": self.p_value,
+            **{f"mean_{arm}": mean for arm, mean in zip(ARMS, self.means, strict=True)},
+            "n": self.n,
+            "variance": self._uncertainty.variance,
+        }
+        return pd.DataFrame([record])
+
+    def _title(self) -> str:
+        roles, scale = self._rows.roles, self._contrast.scale.replace("_", " ")
+        return f"{estimand_name(self._estimand)} of {roles.treatment} on {roles.outcome} ({scale})"
+
+    def _report(self) -> Report:
+        design, notes = self._diagnosis
+        span = f"{100 * self._level:g}% interval"
+        table = pd.DataFrame(
+            [[self.estimate, self.se, " to ".join(map(number, self.ci)), f"{self.p_value:.2g}"]],
+            columns=["estimate", "SE", span, "p"],
+        )
+        facts = {}
+        if self._contrast.scale in _RATIOS:
+            ratio, low, high = map(number, np.exp([self.estimate, *self.ci]))
+            facts[_RATIOS[self._contrast.scale]] = f"{ratio} ({low} to {high})"
+        facts["Means"] = (
+            f"{number(self.means[0])} under control, {number(self.means[1])} under treatment"
+        )
+        estimator = self._contrast.estimator
+        facts["Estimator"] = estimator._name + estimator._remark(self._effect)
+        facts["Outcome family"] = self._contrast.family
+        facts["Variance"] = self._uncertainty.describe()
+        if self._model._known and self._uncertainty.draws is not None:
+            facts["Variance"] += "; the scores are held fixed"
+        if any("score outside" in reason for reason in self._rows.removed):
+            facts["Variance"] += "; the trimming is taken as given"
+        return Report(self._title(), table, facts | design, notes)

@@ -1,0 +1,17 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from causaljax.core import whiten
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def test_whitening_tells_a_shifted_column_from_a_redundant_one():
+    a, b, c = np.random.default_rng(0).normal(size=(3, 500))
+    one = np.ones(500)
+    x = np.column_stack([a + 1e6, 1e9 * b, one, a - b, 0 * one, c + 1e8, 3 * one, (a + 1e3) ** 2])
+    basis = jax.jit(whiten)(x, one / 500)
+    assert basis.kept.tolist() == [True, True, True, False, False, True, False, True]
+    assert_allclose(basis.columns @ basis.columns.T / 500, np.diag(basis.kept), atol=1e-6)

@@ -1,0 +1,72 @@
+"""A cache may never change a result."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import causaljax as cj
+from causaljax.core import compile_once
+from tests.helpers import arrays, frame, run
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def test_programs_that_read_different_arguments_are_different():
+    assert [
+        compile_once(lambda *pair, k=k: pair[k] + 0, 1.0, 5.0, work="brief")(1.0, 5.0)
+        for k in (0, 1)
+    ] == [1, 5]
+
+
+def test_programs_that_differ_in_a_callback_or_a_large_constant_are_different():
+    def by_callback(value):
+        return lambda x: jax.pure_callback(lambda v: v + value, x, x)
+
+    def by_constant(value):
+        table = np.append(np.zeros(100_000), value)
+        return lambda x: x + jnp.asarray(table)[x.astype(int) - 1]
+
+    zero = jnp.zeros(())
+    for make in (by_callback, by_constant):
+        assert [compile_once(make(v), zero, work="brief")(zero) for v in (1.0, 5.0)] == [1, 5]
+
+
+def test_a_tilt_is_read_again_when_its_closure_changes(compilations):
+    (x, t, y), setting, model = arrays(), {}, cj.GLM(list("abc"))
+
+    def tilt(e):
+        return (e * (1 - e)) ** setting["power"]
+
+    for setting["power"], name in ((0, "ATE"), (1, "ATO")):
+        found, expected = (cj.effects.ipw(x[:, 1], t, y, estimand=e) for e in (tilt, name))
+        assert_allclose(found.estimate, expected.estimate)
+        found, expected = (run(frame(), model, estimand=e) for e in (tilt, name))
+        assert_allclose([found.estimate, found.se], [expected.estimate, expected.se])
+    compilations.clear()
+    run(frame(), model, estimand=tilt)
+    assert not compilations
+
+
+def test_a_tilt_may_close_over_a_traced_value():
+    x, t, y = arrays()
+
+    def effect(power):
+        return cj.effects.ipw(x[:, 1], t, y, estimand=lambda e: e**power).estimate
+
+    assert_allclose(jax.grad(effect)(1.0), (effect(1.0001) - effect(0.9999)) / 2e-4, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_custom_model_is_read_again_when_its_closure_changes():
+    (x, t, _), setting = arrays(), {}
+
+    def logit(params, x):
+        return params[0] + params[1] * x[:, 1] ** setting["power"]
+
+    for setting["power"] in (1, 3):
+        expected = cj.propensity.glm(x[:, :2] ** setting["power"], t).coef
+        assert_allclose(cj.propensity.custom(logit, np.zeros(2), x, t).coef, expected, rtol=1e-7)
+        model = cj.Custom(logit, np.zeros(2), "a")
+        assert_allclose(cj.fit_propensity(frame(), "t", model).coef, expected, rtol=1e-7)

@@ -1,0 +1,192 @@
+"""Checkpoints: nothing stored is lost, mixed up or overwritten."""
+
+import errno
+import json
+import shutil
+import subprocess
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from filelock import FileLock
+
+import causaljax as cj
+from tests.helpers import ROOT, SIMPLE, draw_simple, quick_among, simulate
+
+
+def contents(folder):
+    return {
+        path.relative_to(folder): path.read_bytes()
+        for path in folder.rglob("*")
+        if path.is_file() and path.suffix != ".lock"
+    }
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("unbroken")
+    simulate(out=folder)
+    return folder
+
+
+@pytest.fixture
+def folder(unbroken, tmp_path):
+    return shutil.copytree(unbroken, tmp_path / "study")
+
+
+def assert_same_table(first, second):
+    assert (first / "replicates.csv").read_bytes() == (second / "replicates.csv").read_bytes()
+
+
+@pytest.mark.slow
+def test_a_killed_run_resumes_to_the_same_bytes(tmp_path):
+    killed, whole = tmp_path / "killed", tmp_path / "whole"
+    script = f"import tests.helpers as t; t.simulate(replicates=40000, out={str(killed)!r})"
+    with subprocess.Popen([sys.executable, "-c", script], cwd=ROOT) as process:
+        while process.poll() is None and not list(killed.glob("parts/*.npz")):
+            time.sleep(0.005)
+        process.kill()
+    partial = cj.load_study(killed)
+    assert not partial.complete
+    assert 0 < partial.summary().replicates[0] < 40_000
+    for out in (killed, whole):
+        simulate(replicates=40_000, out=out)
+    assert_same_table(killed, whole)
+
+
+@pytest.mark.parametrize("batch_size", quick_among([None, 7], None))
+def test_more_replicates_extend_a_study_and_fewer_lose_nothing(tmp_path, batch_size):
+    grown, whole = tmp_path / "grown", tmp_path / "whole"
+    simulate(replicates=17, out=grown, batch_size=batch_size)
+    stored = {path: path.stat().st_mtime_ns for path in grown.glob("parts/*")}
+    for out in (grown, whole):
+        simulate(out=out, batch_size=batch_size)
+    assert stored == {path: path.stat().st_mtime_ns for path in stored}
+    assert len(simulate(replicates=5, out=grown, batch_size=batch_size).replicates) == 5
+    assert_same_table(grown, whole)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"seed": 1},
+        {"n": 301},
+        {"variance": "auto"},
+        {"methods": {"cbps": cj.CBPS("x1 + x3")}},
+        {"scenario": cj.Scenario(draw_simple, 2.0)},
+        {"scenario": cj.Scenario(lambda key, n: draw_simple(key, n, 0.7), SIMPLE.truth)},
+    ],
+)
+def test_a_different_design_is_refused_with_nothing_changed(change, folder):
+    before = contents(folder)
+    with pytest.raises(cj.DataError, match="different design"):
+        simulate(out=folder, replicates=60, **change)
+    assert contents(folder) == before
+
+
+def test_a_second_writer_and_foreign_files_are_refused(folder, tmp_path):
+    with FileLock(folder / "study.lock"), pytest.raises(cj.DataError, match="Another run"):
+        simulate(out=folder)
+    (tmp_path / "summary.csv").write_text("mine")
+    with pytest.raises(cj.DataError, match="no study"):
+        simulate(out=tmp_path)
+    assert (tmp_path / "summary.csv").read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda raw: raw[: len(raw) // 2],
+        lambda raw: b"",
+        lambda raw: raw[:190] + b"\1\2\3" + raw[193:],
+    ],
+)
+def test_a_damaged_part_loses_only_itself(damage, folder, unbroken):
+    part = sorted(folder.glob("parts/*"))[2]
+    part.write_bytes(damage(part.read_bytes()))
+    with pytest.warns(cj.CausalWarning, match=part.name):
+        assert len(cj.load_study(folder).replicates) == 47
+    simulate(out=folder)
+    assert_same_table(folder, unbroken)
+
+
+def test_a_full_disk_loses_only_that_part(tmp_path, unbroken, monkeypatch):
+    save, calls = np.savez, []
+
+    def fill_up_once(file, **arrays):
+        calls.append(file)
+        if len(calls) == 3:
+            file.write(b"half")
+            raise OSError(errno.ENOSPC, "No space left on device")
+        save(file, **arrays)
+
+    monkeypatch.setattr(np, "savez", fill_up_once)
+    with pytest.warns(cj.CausalWarning, match="No space left"):
+        assert simulate(out=tmp_path).complete
+    assert len(cj.load_study(tmp_path).replicates) == 47
+    assert not list(tmp_path.rglob("*.partial"))
+    simulate(out=tmp_path)
+    assert cj.load_study(tmp_path).complete
+    assert_same_table(tmp_path, unbroken)
+
+
+def test_a_newer_format_is_refused(folder):
+    manifest = folder / "study.json"
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format": 99}))
+    with pytest.raises(cj.DataError, match="format 99"):
+        cj.load_study(folder)
+
+
+def test_a_stored_folder_of_format_1_opens_whole():
+    """Never regenerate this folder: users have ones like it."""
+    stored = ROOT / "tests" / "reference" / "format_1"
+    study = cj.load_study(stored)
+    assert study.complete
+    for name, table in (("replicates", study.replicates), ("summary", study.summary())):
+        expected = pd.read_csv(stored / f"{name}.csv")
+        pd.testing.assert_frame_equal(table[expected.columns], expected, check_dtype=False)
+
+
+def test_names_stay_text_in_csv(tmp_path):
+    simulate(methods={"=1+1": "e"}, out=tmp_path, replicates=2)
+    assert set(pd.read_csv(tmp_path / "replicates.csv").method) == {"'=1+1"}
+    assert set(cj.load_study(tmp_path).replicates.method) == {"=1+1"}
+
+
+def draw_released(key, n):
+    x, z, noise = jax.random.normal(key, (3, n))
+    t = jax.random.bernoulli(jax.random.fold_in(key, 1), jax.nn.sigmoid(x / 2))
+    return {"t": t, "y": t + x + noise, "x": x, "z": z, "c": jnp.arange(n) % 8, "r": z > 2}
+
+
+# What version 0.1 ran, with variance="auto", to write each folder. Never regenerate them.
+RELEASED = {
+    "semiparametric": {"methods": {"l": cj.Semiparametric("x+z")}},
+    "clusters": {
+        "methods": {"g": cj.GLM("x")},
+        "cluster": "c",
+        "estimators": ["ipw", "aipw", cj.Matching(2)],
+    },
+    "rare_level": {
+        "methods": {"g": cj.GLM("x + r")},
+        "estimands": ["ATE", "ATT"],
+        "estimators": ["aipw", "augmentation", "subclassification"],
+        "draws": 10,
+    },
+}
+
+
+@pytest.mark.parametrize("name", quick_among(RELEASED, "clusters"))
+def test_a_released_folder_resumes_with_the_variance_that_it_began_with(name, tmp_path):
+    folder = shutil.copytree(ROOT / "tests" / "reference" / "format_1_auto" / name, tmp_path / name)
+    before = cj.load_study(folder).replicates
+    options = {"n": 120, "replicates": 8, "variance": "auto", "out": folder} | RELEASED[name]
+    after = simulate(cj.Scenario(draw_released, 1.0), **options).replicates
+    assert after.replicate.max() == 7
+    pd.testing.assert_frame_equal(after[: len(before)], before)
+    pd.testing.assert_frame_equal(cj.load_study(folder).replicates, after)
+    assert json.loads((folder / "study.json").read_text())["format"] == 1
