@@ -9,27 +9,43 @@ from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import numpy as np
 from tqdm import tqdm
 
-from causaljax._errors import check_keywords
+from causaljax._errors import check_count, check_keywords
 
 Arguments = ParamSpec("Arguments")
 Value = TypeVar("Value")
 
 _ROWS_PER_CPU_BATCH = 512  # a larger vmap leaves the cache and waits for its slowest solve
 _MOST_PER_BATCH = 4096
+_GENERATOR = "threefry2x32"
 
 
 def in_float64(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
-    """Turn on 64-bit arithmetic for this call and this thread only."""
+    """Turn on 64-bit arithmetic for this call and this thread only.
+
+    The generator's settings are fixed too, since threads and workers do not inherit them.
+    """
 
     @functools.wraps(function)
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Value:
         check_keywords(function, function.__name__, kwargs)
-        with jax.enable_x64(True):
+        with (
+            jax.enable_x64(True),
+            jax.default_prng_impl(_GENERATOR),
+            jax.threefry_partitionable(True),
+        ):
             return function(*args, **kwargs)
 
     return wrapped
+
+
+def root_key(seed: int) -> jax.Array:
+    """`jax.random.key(seed)` under JAX's default settings, whatever they now are."""
+    check_count("seed", seed, least=0, most=2**63 - 1)
+    words: Any = np.array(divmod(int(seed), 2**32), np.uint32)
+    return jax.random.wrap_key_data(words, impl=_GENERATOR)
 
 
 def worker_threads() -> int:
@@ -52,14 +68,34 @@ def device_memory() -> float:
     return float(statistics.get("bytes_limit", 2**31)) / 2
 
 
-def physical_memory() -> float:
-    """Bytes of memory, within a container's limit; 64 GB where the system does not tell."""
+def physical_memory(root: Path = Path("/")) -> float:
+    """Bytes of memory, within a container's or a job's limit; 64 GB where the system is silent."""
     if not hasattr(os, "sysconf"):
         return 64e9
-    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    limit = Path("/sys/fs/cgroup/memory.max")
-    text = limit.read_text().strip() if os.access(limit, os.R_OK) else ""
-    return min(total, int(text)) if text.isdigit() else total
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for line in ["0::/", "1:memory:/", *_text(root / "proc/self/cgroup").splitlines()]:
+        _, controllers, group = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        mount, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        for folder in (own := Path(group.lstrip("/")), *own.parents):  # a parent's limit binds too
+            limits.append(_whole(_text(root / "sys/fs/cgroup" / mount / folder / name)))
+    node, each, cpus = (
+        _whole(os.environ.get(f"SLURM_{name}", ""))
+        for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
+    )
+    return min(filter(None, [*limits, 2**20 * (node or each * cpus)]))
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text().strip()
+    except OSError:
+        return ""
+
+
+def _whole(text: str) -> int:
+    return int(text) if text.isdigit() else 0
 
 
 def progress_bar(total: int, unit: str, show: bool) -> "tqdm[Any]":

@@ -69,6 +69,12 @@ SMOOTH = {
     "average": scored(lambda x, t, w: propensity.model_average(candidates(x), t, weights=w)),
     "custom": scored(lambda x, t, w: propensity.custom(linear_logit, np.zeros(4), x, t, weights=w)),
     "liu": scored(lambda x, t, w: propensity.semiparametric(x[:, 1:], t, weights=w)),
+    "ridge": scored(lambda x, t, w: propensity.glm(x, t, weights=w, ridge=0.05)),
+    "ridge_exact": scored(lambda x, t, w: propensity.cbps(x, t, weights=w, ridge=0.05)),
+    "ridge_gmm": scored(
+        lambda x, t, w: propensity.cbps(x, t, weights=w, ridge=0.05, method="twostep")
+    ),
+    "poisson": estimated(effects.aipw, True, True, family="poisson", exposure=np.full(300, 2.0)),
     "horvitz_thompson": estimated(effects.horvitz_thompson, estimand="ATC"),
     "aipw": estimated(effects.aipw, True, estimand="ATEN"),
     "bang_robins": estimated(
@@ -99,9 +105,7 @@ def _compile_quickly():
     jax.config.update("jax_disable_most_optimizations", False)
 
 
-@pytest.mark.parametrize(
-    "name", quick_among(EVERY, "logit", "exact", "aipw", "dose", "subclassification")
-)
+@pytest.mark.parametrize("name", quick_among(EVERY, "logit", "aipw"))
 def test_contract(name, compilations):
     analysis, batch = jax.jit(EVERY[name]), [(*arrays(seed), counts(seed)) for seed in range(3)]
     value, status = analysis(*batch[0])

@@ -29,9 +29,13 @@ def compare(
     variance: str = "auto",
     weights: Hashable | None = None,
     cluster: Hashable | None = None,
+    strata: Hashable | None = None,
+    frequency: Hashable | None = None,
+    exposure: Hashable | None = None,
     treated: Any = None,
     missing: str = "raise",
     trim: Trim = None,
+    cap: float | None = None,
     level: float = 0.95,
     draws: int | None = None,
     seed: int = 0,
@@ -50,11 +54,20 @@ def compare(
         scale=scale,
         treated=treated,
         trim=trim,
+        cap=cap,
         inference=Inference(
             variance=variance, level=level, draws=draws, seed=seed, progress=progress
         ),
     )
-    roles = Roles(treatment=treatment, outcome=outcome, weights=weights, cluster=cluster)
+    roles = Roles(
+        treatment=treatment,
+        outcome=outcome,
+        weights=weights,
+        cluster=cluster,
+        strata=strata,
+        frequency=frequency,
+        exposure=exposure,
+    )
     models = _named(propensity)
     designs = [design for model in models.values() for design in analysis.designs(model)]
     rows = select_rows(as_frame(data), roles, designs, missing)

@@ -10,7 +10,9 @@ from causaljax._runtime import in_float64
 from causaljax.analysis._engine import Inference, run
 from causaljax.frames import Roles, as_frame, as_numbers, code_outcome, pose, select_rows, variables
 from causaljax.models import Curve, Design, Model, Pipeline, as_model, freeze
-from causaljax.results import DoseResult
+from causaljax.results import DoseResult, on_influence
+
+_MOST_ARMS = 10
 
 
 @in_float64
@@ -25,7 +27,11 @@ def dose_response(
     variance: str = "auto",
     weights: Hashable | None = None,
     cluster: Hashable | None = None,
+    strata: Hashable | None = None,
+    frequency: Hashable | None = None,
+    exposure: Hashable | None = None,
     missing: str = "raise",
+    cap: float | None = None,
     level: float = 0.95,
     draws: int | None = None,
     seed: int = 0,
@@ -42,23 +48,38 @@ def dose_response(
     shape = Design((freeze([treatment] if curve is None else curve, "curve"),), "curve")
     if others := [name for name in variables(shape, frame.columns) if name != treatment]:
         raise DataError(f"curve may use only the treatment {treatment!r}, not {listing(others)}.")
-    roles = Roles(treatment=treatment, outcome=outcome, weights=weights, cluster=cluster)
+    roles = Roles(
+        treatment=treatment,
+        outcome=outcome,
+        weights=weights,
+        cluster=cluster,
+        strata=strata,
+        frequency=frequency,
+        exposure=exposure,
+    )
     rows = select_rows(frame, roles, model._designs, missing)
     t = as_numbers(rows.column(treatment), "treatment")
-    if len(np.unique(t)) < 3:
+    if (doses := len(np.unique(t))) < 3:
         raise DataError(
             f"The treatment {treatment!r} has fewer than three values. For two, use cj.estimate."
         )
-    y, family = code_outcome(rows.column(outcome), family)
-    summary = Curve(design=shape, family=family)
+    coded = code_outcome(rows.column(outcome), family, exposed=exposure is not None)
+    summary = Curve(design=shape, family=coded.family, cap=cap)
     pipeline = Pipeline(model, (summary,))
-    problem = pose(rows, pipeline.designs, t, y)
+    problem = pose(rows, pipeline.designs, t, coded.values)
     output, uncertainty = run(pipeline, problem, settings)
+    notes = (
+        _on_arms(treatment, doses),
+        *uncertainty.notes,
+        on_influence(problem, uncertainty.influence, by_arm=False),
+    )
     result = DoseResult._of(
         problem,
+        output.found[0].row_weights,
         details=output.fit,
         _model=model,
-        _row_weights=output.found[0].row_weights,
+        _cap=cap,
+        _warnings=tuple(filter(None, notes)),
         _curve=summary,
         _coef=output.estimates,
         _uncertainty=uncertainty,
@@ -67,3 +88,13 @@ def dose_response(
     for note in result._notes:
         warn(note)
     return result
+
+
+def _on_arms(treatment: Hashable, doses: int) -> str | None:
+    if doses > _MOST_ARMS:
+        return None
+    return (
+        f"The treatment {treatment!r} has only {doses} values, so they are arms and not a dose "
+        "with a normal density. These weights do not remove its confounding. Compare two arms at a "
+        "time with cj.estimate."
+    )

@@ -7,10 +7,25 @@ import numpy as np
 
 from causaljax._runtime import in_float64
 from causaljax.analysis._engine import Inference
-from causaljax.analysis._two_arms import Analysis, Trim, advise, fit_scores, trimmed
-from causaljax.core import Estimand, tilt_of
+from causaljax.analysis._two_arms import (
+    Analysis,
+    Trim,
+    advised,
+    fit_scores,
+    on_counterparts,
+    trimmed,
+)
+from causaljax.core import Estimand, capped_by_arm, check_cap, finite, tilt_of
 from causaljax.frames import Roles, as_frame, select_rows
-from causaljax.models import Estimator, Model, Terms, as_estimator, as_model, raise_for_weights
+from causaljax.models import (
+    Estimator,
+    Model,
+    Terms,
+    as_estimator,
+    as_model,
+    raise_for_counterparts,
+    raise_for_weights,
+)
 from causaljax.results import PropensityFit, Result
 
 
@@ -29,9 +44,13 @@ def estimate(
     variance: str = "auto",
     weights: Hashable | None = None,
     cluster: Hashable | None = None,
+    strata: Hashable | None = None,
+    frequency: Hashable | None = None,
+    exposure: Hashable | None = None,
     treated: Any = None,
     missing: str = "raise",
     trim: Trim = None,
+    cap: float | None = None,
     level: float = 0.95,
     draws: int | None = None,
     seed: int = 0,
@@ -48,19 +67,25 @@ def estimate(
         estimator: "ipw", "horvitz_thompson", "aipw", "bang_robins", "subclassification" or
             "matching"; or a `Subclassification` or `Matching` with options.
         outcome_model: Terms for AIPW and Bang-Robins; by default the propensity model's.
-        family: The outcome model's. "auto" is "binomial" for a 0/1 outcome, else "gaussian".
-        scale: "difference", "log_risk_ratio" or "log_odds_ratio".
-        variance: "sandwich", "bootstrap", or "fixed" to take the scores as known. "auto" is the
-            sandwich where that holds, else the bootstrap.
+        family: The outcome model's. "auto" is "poisson" with `exposure`, "binomial" for a 0/1
+            outcome, and otherwise "gaussian".
+        scale: "difference", "log_risk_ratio", "log_odds_ratio" or "log_rate_ratio".
+        variance: "sandwich", "jackknife", "bootstrap", or "fixed" to take the scores as known.
+            "auto" is the jackknife with 50 clusters or fewer, else the sandwich where that holds,
+            else the bootstrap.
         weights: A column of sampling weights.
         cluster: A column of cluster labels.
+        strata: A column of survey strata. Clusters may be numbered within them.
+        frequency: A column of how many identical rows each row stands for.
+        exposure: A column of time at risk, which makes the means rates.
         treated: The treated arm's level, unless the treatment is 0/1, yes/no or true/false.
         missing: "raise", or "drop" to leave out and report the incomplete rows.
         trim: Remove rows with a score outside [trim, 1 − trim], or a (low, high) pair, and refit.
+        cap: Cap each arm's weights at this quantile of them, such as 0.99.
         level: The interval's confidence level.
         draws: Bootstrap draws: by default 500, or 200 for boosted and semiparametric scores.
         seed: The bootstrap's seed.
-        progress: Whether the bootstrap shows a bar on standard error.
+        progress: Whether long refits show a bar on standard error.
 
     Raises:
         DataError: The data or an option cannot be used.
@@ -74,11 +99,20 @@ def estimate(
         scale=scale,
         treated=treated,
         trim=trim,
+        cap=cap,
         inference=Inference(
             variance=variance, level=level, draws=draws, seed=seed, progress=progress
         ),
     )
-    roles = Roles(treatment=treatment, outcome=outcome, weights=weights, cluster=cluster)
+    roles = Roles(
+        treatment=treatment,
+        outcome=outcome,
+        weights=weights,
+        cluster=cluster,
+        strata=strata,
+        frequency=frequency,
+        exposure=exposure,
+    )
     model = as_model(propensity, "propensity")
     return analysis.run(select_rows(as_frame(data), roles, analysis.designs(model), missing), model)
 
@@ -91,25 +125,33 @@ def fit_propensity(
     *,
     estimand: Estimand = "ATE",
     weights: Hashable | None = None,
+    frequency: Hashable | None = None,
     treated: Any = None,
     missing: str = "raise",
     trim: Trim = None,
+    cap: float | None = None,
 ) -> PropensityFit:
     """Fit and check a propensity score without looking at any outcome. Arguments as `estimate`."""
+    check_cap(cap)
     tilt, chosen = tilt_of(estimand), as_model(model, "model")._for_estimand(estimand)
-    rows = select_rows(
-        as_frame(data), Roles(treatment=treatment, weights=weights), chosen._designs, missing
-    )
+    roles = Roles(treatment=treatment, weights=weights, frequency=frequency)
+    rows = select_rows(as_frame(data), roles, chosen._designs, missing)
     problem, levels, fit = fit_scores(trimmed(rows, chosen, treated, trim), chosen, treated)
-    row_weights = problem.weights * np.asarray(tilt.weight(fit.logit, problem.data.t))
+    raise_for_counterparts(fit.logit, estimand, problem)
+    t, before = problem.data.t, problem.data.weights
+    each = tilt.weight(finite(fit.logit), t)
+    row_weights = np.asarray(before * capped_by_arm(each, t, before, cap))
     raise_for_weights(fit.logit, row_weights, problem)
-    result = PropensityFit._of(
-        problem,
-        details=fit,
-        _model=chosen,
-        _row_weights=row_weights,
-        _estimand=estimand,
-        _levels=levels,
+    notes = tuple(filter(None, [on_counterparts(chosen, fit, estimand, problem)]))
+    return advised(
+        PropensityFit._of(
+            problem,
+            row_weights,
+            details=fit,
+            _model=chosen,
+            _estimand=estimand,
+            _levels=levels,
+            _cap=cap,
+            _warnings=notes,
+        )
     )
-    advise(result, problem)
-    return result

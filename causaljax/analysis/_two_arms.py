@@ -2,7 +2,7 @@
 
 import numbers
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -10,10 +10,20 @@ from causaljax._errors import DataError, check_between, warn
 from causaljax.analysis._engine import Inference, fit_only, run
 from causaljax.core import Estimand, tilt_of
 from causaljax.frames import Problem, Rows, code_outcome, code_treatment, pose
-from causaljax.models import Contrast, Design, Estimator, Pipeline, ScoreModel, Terms
-from causaljax.results import PropensityFit, Result
+from causaljax.models import (
+    Contrast,
+    Design,
+    Estimator,
+    Pipeline,
+    ScoreModel,
+    Terms,
+    describe_alone,
+    without_counterparts,
+)
+from causaljax.results import Events, PropensityFit, Result, on_influence, on_small_arms
 
 Trim = float | tuple[float, float] | None
+Fit = TypeVar("Fit", bound=PropensityFit)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +37,7 @@ class Analysis:
     scale: str
     treated: Any
     trim: Trim
+    cap: float | None
     inference: Inference
 
     def designs(self, model: ScoreModel) -> list[Design]:
@@ -45,29 +56,51 @@ class Analysis:
         model = model._for_estimand(self.estimand)
         rows = trimmed(rows, model, self.treated, self.trim)
         t, levels = code_treatment(rows.raw(rows.roles.treatment), self.treated)
-        y, family = code_outcome(rows.column(rows.roles.outcome), self.family)
-        estimator = self.estimator._with_outcome_model(self.outcome_model, model)
+        exposed = rows.roles.exposure is not None
+        outcome = code_outcome(
+            rows.column(rows.roles.outcome), self.family, exposed=exposed, scale=self.scale
+        )
         contrast = Contrast(
-            estimand=self.estimand, estimator=estimator, family=family, scale=self.scale
+            estimand=self.estimand,
+            estimator=self.estimator._with_outcome_model(self.outcome_model, model),
+            family=outcome.family,
+            scale=self.scale,
+            cap=self.cap,
+            events=outcome.events,
         )
         pipeline = Pipeline(model, (contrast,))
-        problem = pose(rows, pipeline.designs, t, y)
+        problem = pose(rows, pipeline.designs, t, outcome.values)
         problem.check_arms()
         output, uncertainty = run(pipeline, problem, self.inference)
-        result = Result._of(
-            problem,
-            details=output.fit,
-            _model=model,
-            _row_weights=output.found[0].row_weights,
-            _estimand=self.estimand,
-            _levels=levels,
-            _contrast=contrast,
-            _effect=output.found[0],
-            _uncertainty=uncertainty,
-            _level=self.inference.level,
+        effect, events = output.found[0], None
+        if outcome.events and uncertainty.sizes is not None:
+            events = Events(outcome.events, self.scale, effect.means, uncertainty.sizes)
+            events = events if events.few else None
+        notes = (
+            on_counterparts(model, output.fit, self.estimand, problem),
+            *contrast.advice(effect, problem),
+            *uncertainty.notes,
+            on_small_arms(problem, effect.row_weights, events is not None)
+            or (None if events else on_influence(problem, uncertainty.influence, by_arm=True)),
         )
-        advise(result, problem)
-        return result
+        return advised(
+            Result._of(
+                problem,
+                effect.row_weights,
+                details=output.fit,
+                _model=model,
+                _estimand=self.estimand,
+                _levels=levels,
+                _cap=self.cap,
+                _warnings=tuple(filter(None, notes)),
+                _unpredicted=effect.unpredicted,
+                _contrast=contrast,
+                _effect=effect,
+                _uncertainty=uncertainty,
+                _level=self.inference.level,
+                _few_events=events,
+            )
+        )
 
 
 def fit_scores(rows: Rows, model: ScoreModel, treated: Any) -> tuple[Problem, tuple[Any, Any], Any]:
@@ -96,8 +129,21 @@ def trimmed(rows: Rows, model: ScoreModel, treated: Any, trim: Trim) -> Rows:
     return rows.without(reason, outside)
 
 
-def advise(fit: PropensityFit, problem: Problem) -> None:
-    if levels := problem.one_sided(fit._model._own_designs):
-        warn(f"{'; '.join(levels[:5])}. No weights can balance that: merge or remove such rows.")
+def on_counterparts(
+    model: ScoreModel, fit: Any, estimand: Estimand, problem: Problem
+) -> str | None:
+    alone, target = without_counterparts(fit.logit, estimand, problem.data)
+    if alone.any():
+        return (
+            f"{describe_alone(alone, target, problem)} They keep a weight of one, and are listed "
+            "in without_counterparts. trim=0.01 would leave them out."
+        )
+    if not np.isinf(fit.logit).any() and (levels := problem.one_sided(model._own_designs)):
+        return f"{'; '.join(levels[:5])}. No weights can balance that: merge or remove such rows."
+    return None
+
+
+def advised(fit: Fit) -> Fit:
     for note in fit._diagnosis[1]:
         warn(note)
+    return fit

@@ -78,7 +78,7 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
 
 def _estimate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "file", type=Path, metavar="FILE", help="CSV, TSV, Parquet, Excel, Stata or SAS"
+        "file", type=Path, metavar="FILE", help="CSV, TSV, Parquet, Excel, Stata, SAS or SPSS"
     )
     add = parser.add_argument_group("columns").add_argument
     add("--treatment", required=True, metavar="COLUMN")
@@ -93,6 +93,9 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
     add("--treated", metavar="LEVEL", help="unless the treatment is 0/1, yes/no or true/false")
     add("--weights", metavar="COLUMN", help="sampling weights")
     add("--cluster", metavar="COLUMN")
+    add("--strata", metavar="COLUMN", help="of a survey; clusters may be numbered within them")
+    add("--frequency", metavar="COLUMN", help="how many identical rows each row stands for")
+    add("--exposure", metavar="COLUMN", help="time at risk, which makes the means rates")
     add("--missing", default="raise", help="raise (default), or drop the incomplete rows")
 
     add = parser.add_argument_group("propensity score").add_argument
@@ -113,6 +116,8 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
     )
     add("--propensity", metavar="COLUMN", help="scores from elsewhere, in place of a method")
     add("--trim", type=float, help="remove rows with a score outside [TRIM, 1 - TRIM] and refit")
+    add("--ridge", type=float, help="a penalty on the slopes, for wide or separated data")
+    add("--cap", type=float, metavar="QUANTILE", help="cap each arm's weights there, such as 0.99")
 
     add = parser.add_argument_group("effect").add_argument
     add(
@@ -133,13 +138,15 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
         metavar="TERMS",
         help="for aipw and bang_robins (default: the covariates)",
     )
-    add("--family", default="auto", help="auto (default), gaussian or binomial")
+    add("--family", default="auto", help="auto (default), gaussian, binomial or poisson")
     add(
         "--scale",
         default="difference",
-        help="difference (default), log_risk_ratio or log_odds_ratio",
+        help="difference (default), log_risk_ratio, log_odds_ratio or log_rate_ratio",
     )
-    add("--variance", default="auto", help="auto (default), sandwich, bootstrap or fixed")
+    add(
+        "--variance", default="auto", help="auto (default), sandwich, jackknife, bootstrap or fixed"
+    )
     add("--level", type=float, default=0.95, help="default: 0.95")
     add("--draws", type=int, help="of the bootstrap")
     add("--seed", type=int, default=0, help="of the bootstrap (default: 0)")

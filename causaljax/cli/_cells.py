@@ -2,15 +2,18 @@
 
 import re
 import unicodedata
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from causaljax._errors import DataError, listing
+from causaljax._errors import DataError, listing, warn
+from causaljax.frames import refuse_numbers_as_text
 
 _MISSING = {"", ".", "na", "n/a", "#n/a", "<na>", "nan", "null"}
 _ANSWERS = ({"yes", "no"}, {"true", "false"})
+_PADDED, _WHOLE = re.compile(r"0\d+"), re.compile(r"[+-]?\d{1,19}")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\ufeff"))
 
 
@@ -52,9 +55,17 @@ class _Text:
 
     def replaced(self, values: dict[str, Any]) -> "pd.Series[Any]":
         lookup = self.missing | values
-        return self.column.map(lambda cell: lookup.get(cell, cell))
+        cells = [lookup.get(cell, cell) if isinstance(cell, str) else cell for cell in self.column]
+        return pd.Series(cells, self.column.index, object, self.column.name)
 
     def numbers(self, mark: str) -> "pd.Series[Any]":
+        if padded := [text for text in self.cells.values() if _PADDED.fullmatch(text)]:
+            warn(
+                f"Column {self.column.name!r} is read as numbers, though {padded[0]!r} looks like "
+                "a code. If it is a factor, write it inside C() in a formula."
+            )
+        if all(_WHOLE.fullmatch(text) for text in self.cells.values()):  # long ones stay exact
+            return self.replaced({cell: int(text) for cell, text in self.cells.items()})
         plain = str.maketrans(dict.fromkeys(".,'’ ") | {mark: "."})
         return self.replaced(
             {cell: float(text.translate(plain)) for cell, text in self.cells.items()}
@@ -75,7 +86,7 @@ class _Text:
 
 
 def convert(
-    table: pd.DataFrame, identifier: str | None, decimal: str | None, semicolons: bool
+    table: pd.DataFrame, identifiers: Collection[str], decimal: str | None, semicolons: bool
 ) -> pd.DataFrame:
     """Text that is all numbers becomes numbers. The analysis refuses text that nearly is."""
     texts = {
@@ -84,11 +95,13 @@ def convert(
         if column.dtype.kind == "O" and not isinstance(column.dtype, pd.CategoricalDtype)
     }
     shown = {
-        text.marks[0] for name, text in texts.items() if len(text.marks) == 1 and name != identifier
+        text.marks[0]
+        for name, text in texts.items()
+        if len(text.marks) == 1 and name not in identifiers
     }
     converted = table.copy()
     for name, text in texts.items():
-        if name == identifier:
+        if name in identifiers:
             converted[name] = text.replaced(text.cells)
         elif not text.marks or (decimal and decimal not in text.marks):
             converted[name] = text.levels()
@@ -109,3 +122,22 @@ def _settle_mark(name: Any, example: str, shown: set[str], semicolons: bool) -> 
         f"In column {name!r}, {example!r} could hold a decimal mark or a thousands separator. "
         "Name the decimal mark with --decimal . or --decimal ,"
     )
+
+
+def keep_text(column: "pd.Series[Any]") -> "pd.Series[Any]":
+    """A column that a file stores as text is a factor, whatever it spells. Blank is missing."""
+    if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
+        return column
+    cells = column.astype(object)
+    if not all(isinstance(cell, str) for cell in cells.dropna().unique()):
+        return column
+    cells = cells.map(lambda cell: cell.strip() or None, na_action="ignore").astype(object)
+    try:
+        refuse_numbers_as_text(cells)
+    except DataError:
+        return cells.astype("category")
+    return cells
+
+
+def looks_like_codes(cells: Iterable[str]) -> bool:
+    return any(_PADDED.fullmatch(cell.strip()) for cell in cells)

@@ -15,8 +15,10 @@ from causaljax._errors import DataError
 from causaljax._files import write_csv
 from causaljax.analysis import estimate
 from causaljax.cli._arguments import METHODS
+from causaljax.cli._dates import with_dates
 from causaljax.cli._figures import save
-from causaljax.cli._read import Reading, read_table
+from causaljax.cli._read import read_table
+from causaljax.cli._reading import Reading
 from causaljax.frames import variables
 from causaljax.models import Design, ScoreModel, Supplied, Terms, as_estimator
 from causaljax.results import Result
@@ -29,6 +31,10 @@ _PASSED_ON = (
     "variance",
     "weights",
     "cluster",
+    "strata",
+    "frequency",
+    "exposure",
+    "cap",
     "treated",
     "missing",
     "trim",
@@ -40,32 +46,38 @@ _PASSED_ON = (
 
 def run(arguments: argparse.Namespace) -> None:
     roles = [arguments.treatment, arguments.outcome]
+    labels, numbers = (
+        [name for role in kind if (name := getattr(arguments, role)) is not None]
+        for kind in (("cluster", "strata"), ("weights", "frequency", "exposure", "propensity"))
+    )
+
+    def designs(columns: Collection[str]) -> list[Design]:
+        more = (words for words in (arguments.outcome_model, arguments.covariates) if words)
+        return [
+            *_model(arguments, columns)._designs,
+            *(Design((_terms(w, columns),)) for w in more),
+        ]
 
     def wanted(columns: Collection[str]) -> list[Any]:
-        designs = [*_model(arguments, columns)._designs]
-        designs += [
-            Design((_terms(words, columns),))
-            for words in (arguments.outcome_model, arguments.covariates)
-            if words
-        ]
-        others = [name for name in (arguments.weights, arguments.cluster) if name is not None]
         return [
             *roles,
-            *others,
-            *(name for design in designs for name in variables(design, columns)),
+            *labels,
+            *numbers,
+            *(n for d in designs(columns) for n in variables(d, columns)),
         ]
 
-    coded = roles if arguments.treated is None else roles[1:]
     reading = Reading(
         known=roles,
         wanted=wanted,
-        coded=coded,
-        identifier=arguments.cluster,
+        coded=roles if arguments.treated is None else roles[1:],
+        identifiers=labels,
+        numbers=[arguments.outcome, *numbers],
         encoding=arguments.encoding,
         decimal=arguments.decimal,
         sheet=arguments.sheet,
     )
     data = read_table(arguments.file, reading)
+    data = with_dates(data, [f for design in designs(data.columns) for f in design.parsed.factors])
     covariates = _terms(arguments.covariates, data.columns) if arguments.covariates else None
     outcome_model = (
         _terms(arguments.outcome_model, data.columns) if arguments.outcome_model else None
@@ -100,20 +112,22 @@ def _terms(words: list[str], columns: Collection[str]) -> Terms:
 
 def _model(arguments: argparse.Namespace, columns: Collection[str]) -> ScoreModel:
     if arguments.propensity is not None:
-        if arguments.method or arguments.candidate or arguments.option:
+        if arguments.method or arguments.candidate or arguments.option or arguments.ridge:
             raise DataError(
                 "--propensity supplies the scores, so it cannot go with --method, "
-                "--candidate or --option."
+                "--candidate, --option or --ridge."
             )
         return Supplied(arguments.propensity)
     name, fixed = METHODS[arguments.method or "logistic"]
     terms: Any
+    ridge: dict[str, Any] = {} if arguments.ridge is None else {"ridge": arguments.ridge}
     if name in ("Integrated", "ModelAverage"):
         if not arguments.candidate:
             raise DataError(
                 f"--method {arguments.method} needs its models: repeat --candidate TERMS."
             )
-        terms = [models.GLM(_terms(words, columns)) for words in arguments.candidate]
+        terms = [models.GLM(_terms(words, columns), **ridge) for words in arguments.candidate]
+        ridge = {}
     elif arguments.candidate:
         raise DataError("--candidate goes with --method integrated or model_average.")
     elif not arguments.covariates:
@@ -122,7 +136,7 @@ def _model(arguments: argparse.Namespace, columns: Collection[str]) -> ScoreMode
         terms = _terms(arguments.covariates, columns)
     try:
         model: ScoreModel = getattr(models, name)(
-            terms, **fixed | dict(map(_option, arguments.option))
+            terms, **fixed | ridge | dict(map(_option, arguments.option))
         )
     except TypeError as error:
         raise DataError(str(error)) from None
@@ -142,7 +156,12 @@ def _option(text: str) -> tuple[str, Any]:
 
 def _as_json(result: Result) -> str:
     record = result.to_frame().drop(columns=["ci_low", "ci_high"]).iloc[0].to_dict()
-    record |= {"ci": result.ci, "removed": len(result.removed), "notes": result._report().notes}
+    record |= {
+        "ci": result.ci,
+        "removed": len(result.removed),
+        "without_counterparts": len(result.without_counterparts),
+        "notes": result._report().notes,
+    }
     return json.dumps(record | {"p_value": result.p_value if result.se else None})
 
 
@@ -158,7 +177,13 @@ def _prepare_folder(folder: Path, source: Path) -> None:
 
 def _write(result: Result, covariates: Terms | None, folder: Path) -> None:
     rows = pd.concat(
-        [result.propensity, result.weights, result.influence, result.removed.rename("removed")],
+        [
+            result.propensity,
+            result.weights,
+            result.influence,
+            result.removed.rename("removed"),
+            result.without_counterparts.rename("without_counterparts"),
+        ],
         axis=1,
     )
     tables = (result.to_frame(), rows.reset_index(), result.balance(covariates).reset_index())

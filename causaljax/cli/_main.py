@@ -1,20 +1,23 @@
 """Run a subcommand, turning errors and warnings into plain lines on standard error."""
 
+import contextlib
 import importlib
 import io
 import os
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from causaljax._errors import CausalWarning, ConvergenceError, DataError
 from causaljax.cli._arguments import make_parser
+from causaljax.cli._cache import CACHE_FAULT, mend_cache, open_cache
 
 _KEYWORD = re.compile(
-    r"\b(treated|missing|variance|estimand|estimator|trim|scale|family|cluster)=(?:'(\w+)'|(\d[\d.]*\d))?"
+    r"\b(treated|missing|variance|estimand|estimator|trim|scale|family|cluster|strata|frequency|exposure|weights|cap)=(?:'(\w+)'|(\d[\d.]*\d))?"
 )
 
 
@@ -23,11 +26,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = make_parser().parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    os.environ.setdefault("MPLBACKEND", "Agg")
-    _cache_compilations()
-    with warnings.catch_warnings():
+    cache = open_cache()
+    with warnings.catch_warnings(), _drawing_to_files():
         warnings.simplefilter("default", CausalWarning)
-        warnings.showwarning = _show_warning
+        warnings.filterwarnings("always", CACHE_FAULT.pattern)
+        warnings.showwarning = partial(_show_warning, cache)
         try:
             importlib.import_module(f"causaljax.cli._{arguments.command}").run(arguments)
         except (DataError, ConvergenceError) as error:
@@ -49,20 +52,18 @@ def _say(kind: str, message: object) -> None:
     print(f"causaljax: {kind}: {' '.join(in_flags.splitlines())}", file=sys.stderr)
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    _say("warning", message)
+def _show_warning(cache: Path | None, message: Warning | str, *_: Any, **__: Any) -> None:
+    if not mend_cache(cache, str(message)):
+        _say("warning", message)
 
 
-def _cache_compilations() -> None:
-    """Keep compiled programs between runs, unless JAX's own settings say where or whether."""
-    import jax
-
-    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
-        try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "causaljax"
-            folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        except (OSError, RuntimeError):
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_compilation_cache_max_size", 2**30)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+@contextlib.contextmanager
+def _drawing_to_files() -> Iterator[None]:
+    """A notebook's shell passes on a backend that works only in its own kernel."""
+    before = os.environ.get("MPLBACKEND")
+    os.environ["MPLBACKEND"] = "Agg"
+    try:
+        yield
+    finally:
+        os.environ.pop("MPLBACKEND")
+        os.environ.update({} if before is None else {"MPLBACKEND": before})

@@ -88,7 +88,7 @@ def _decode(path: Path, encoding: str | None) -> str:
     if chosen is None and b"\0" in raw:
         raise DataError(
             f"{path} is not a text file. Other formats are known by their endings: .parquet, "
-            ".xlsx, .xls, .dta, .sas7bdat and .xpt."
+            ".xlsx, .xls, .dta, .sas7bdat, .xpt, .sav and .por."
         )
     try:
         return raw.decode(chosen or "utf-8")

@@ -1,5 +1,15 @@
 """What every array layer shares: status, input checks, families, estimands, linear algebra."""
 
+from causaljax.core._caps import capped, capped_by_arm, check_cap
+from causaljax.core._certainty import (
+    CERTAIN,
+    TOLERATED,
+    beyond_share,
+    combine_logits,
+    finite,
+    has_run_off,
+    to_limit,
+)
 from causaljax.core._derivatives import derivative_only_if, refuse_derivatives
 from causaljax.core._families import (
     FAMILIES,
@@ -12,16 +22,19 @@ from causaljax.core._families import (
 )
 from causaljax.core._inputs import (
     arms_status,
+    as_coef,
     as_float,
     as_rows,
-    linear_index,
+    check_ridge,
     needs_jax,
+    shares,
     tame,
     weights_status,
 )
 from causaljax.core._linalg import (
     Basis,
     eliminate,
+    escapes,
     gram,
     largest_magnitude,
     order_keys,
@@ -42,7 +55,6 @@ from causaljax.core._ranks import SortedColumns, arm_contrast, ks_distances, sor
 from causaljax.core._scales import SCALES
 from causaljax.core._status import Solution, Status, first_failure, nan_unless_ok, relabel, require
 from causaljax.core._tilts import (
-    CERTAIN,
     ROUNDED_ATM,
     TILTS,
     Estimand,
@@ -52,6 +64,7 @@ from causaljax.core._tilts import (
     estimand_name,
     has_jumps,
     target_arm,
+    target_height,
     tilt_of,
 )
 
@@ -65,6 +78,7 @@ __all__ = [
     "ROUNDED_ATM",
     "SCALES",
     "TILTS",
+    "TOLERATED",
     "Basis",
     "Estimand",
     "Family",
@@ -75,23 +89,32 @@ __all__ = [
     "Work",
     "arm_contrast",
     "arms_status",
+    "as_coef",
     "as_float",
     "as_rows",
     "bernoulli_variance",
+    "beyond_share",
+    "capped",
+    "capped_by_arm",
     "check_balance_for",
+    "check_cap",
+    "check_ridge",
+    "combine_logits",
     "compile_once",
     "compiler_options",
     "derivative_only_if",
     "eliminate",
+    "escapes",
     "estimand_name",
     "family_of",
+    "finite",
     "first_failure",
     "gram",
     "has_jumps",
+    "has_run_off",
     "jit_with_user_code",
     "ks_distances",
     "largest_magnitude",
-    "linear_index",
     "nan_unless_ok",
     "needs_jax",
     "order_keys",
@@ -102,11 +125,14 @@ __all__ = [
     "require",
     "residual_sd",
     "running_sum",
+    "shares",
     "sort_columns",
     "take",
     "tame",
     "target_arm",
+    "target_height",
     "tilt_of",
+    "to_limit",
     "weights_status",
     "whiten",
 ]

@@ -11,6 +11,7 @@ from jax.scipy.special import log_ndtr, logit, ndtri
 from jax.scipy.stats import norm
 
 from causaljax._errors import check_choice
+from causaljax.core._certainty import finite
 from causaljax.core._inputs import tame
 
 _Elementwise = Callable[[Array], Array]
@@ -19,18 +20,18 @@ _Elementwise = Callable[[Array], Array]
 class Family(NamedTuple):
     """A response distribution with a link, as functions of the linear index."""
 
-    natural: _Elementwise  # the natural parameter θ: the logit, or the Gaussian mean
+    natural: _Elementwise  # the natural parameter θ: the logit, the log rate or the Gaussian mean
     slope: Callable[[Array, Array], Array]  # −∂ log density / ∂ index, up to the dispersion
     link: _Elementwise | None  # the index that gives a mean; None for the Gaussian
-
-    def mean(self, natural: Array) -> Array:
-        return natural if self.link is None else sigmoid(natural)
+    mean: _Elementwise = sigmoid  # of θ
+    allows: _Elementwise = lambda response: (response == 0) | (response == 1)
+    unit: _Elementwise = jnp.ones_like  # the size of `slope`, from the mean response
 
     def log_density(self, natural: Array, response: Array, weights: Array) -> Array:
-        """Each row's log density, with a Gaussian's variance at its maximum-likelihood value."""
+        """Of a 0/1 response, or a Gaussian one with its variance at the maximum likelihood."""
         if self.link is None:
             return norm.logpdf(response, natural, residual_sd(response - natural, weights))
-        return log_sigmoid((2 * response - 1) * tame(natural, weights))
+        return log_sigmoid((2 * response - 1) * finite(tame(natural, weights)))
 
     def log_likelihood(self, natural: Array, response: Array, weights: Array) -> Array:
         """The weighted mean of the log densities."""
@@ -63,7 +64,21 @@ def _logistic_slope(index: Array, t: Array) -> Array:
     return sign * sigmoid(sign * index)
 
 
-GAUSSIAN = Family(lambda index: index, lambda index, y: index - y, None)
+GAUSSIAN = Family(
+    lambda index: index,
+    lambda index, y: index - y,
+    None,
+    mean=lambda index: index,
+    allows=lambda y: jnp.ones_like(y, bool),
+)
+POISSON = Family(
+    lambda index: index,
+    lambda index, y: jnp.exp(index) - y,
+    jnp.log,
+    mean=jnp.exp,
+    allows=lambda y: y >= 0,
+    unit=lambda mean: mean,
+)
 LOGIT = Family(lambda index: index, _logistic_slope, logit)
 LINKS = {
     "logit": LOGIT,
@@ -72,7 +87,7 @@ LINKS = {
 }
 
 
-FAMILIES = {"gaussian": GAUSSIAN, "binomial": LOGIT}
+FAMILIES = {"gaussian": GAUSSIAN, "binomial": LOGIT, "poisson": POISSON}
 
 
 def family_of(name: str) -> Family:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from causaljax._errors import DataError
+from causaljax._errors import DataError, check_between
 from causaljax.core._status import Status, first_failure, require
 
 
@@ -60,11 +60,20 @@ def tame(logit: Array, weights: Array) -> Array:
     return jnp.where((weights == 0) & ~(jnp.abs(logit) < 30), 0, logit)
 
 
-def linear_index(coef: ArrayLike, x: Array, name: str) -> Array:
-    """x @ coef, with a clear word on shapes."""
+def as_coef(coef: ArrayLike, x: Array, name: str = "coef") -> Array:
     coef = jnp.asarray(coef, x.dtype)
     if coef.shape != x.shape[1:]:
         raise ValueError(
             f"{name} must have shape {x.shape[1:]}, one entry a column, not {coef.shape}."
         )
-    return x @ coef
+    return coef
+
+
+def check_ridge(ridge: float) -> None:
+    if ridge != 0:
+        check_between("ridge", ridge, 0, float("inf"))
+
+
+def shares(weights: Array) -> Array:
+    """Weights that sum to one, or zeros."""
+    return weights / jnp.where(weights.sum() == 0, 1, weights.sum())

@@ -147,3 +147,12 @@ def whiten(x: Array, share: Array) -> Basis:
     final = lax.while_loop(lambda state: ~state.settled & (state.number < 12), refine, start)
     transform = jnp.where(final.kept[:, None], final.transform, 0)
     return Basis(transform, apply(transform), final.kept, final.transform - transform)
+
+
+def escapes(x: Array, redundant: Array) -> Array:
+    """The rows of x on which some `redundant` combination is not zero, but for rounding."""
+    x = lax.stop_gradient(x)
+    sizes = jnp.abs(redundant) @ jnp.abs(x).max(axis=0)
+    # One sum with incommensurate factors tests them all, with no second copy of x.
+    factors = jnp.where(sizes > 0, (2 + jnp.sin(jnp.arange(len(sizes), dtype=x.dtype))) / sizes, 0)
+    return jnp.abs(x @ (factors @ redundant)) > precision(x, 0.7) * (factors @ sizes)

@@ -7,6 +7,7 @@ import re
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal, TypeVar
 
 import jax
@@ -59,6 +60,7 @@ def _executable(traced: jax.stages.Traced, options: dict[str, Any]) -> jax.stage
     text = lowered.as_text()
     # The text omits a callback's Python, and constants that JAX passes as hidden arguments.
     if re.search(r'callback\w*["(]|jax\.const', text):
+        _keep_precision(lowered)
         return lowered.compile(options)
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
     key = hashlib.sha256(
@@ -71,6 +73,19 @@ def _executable(traced: jax.stages.Traced, options: dict[str, Any]) -> jax.stage
         if len(_EXECUTABLES) > KEPT_EXECUTABLES:
             _EXECUTABLES.popitem(last=False)
     return executable
+
+
+def _keep_precision(lowered: jax.stages.Lowered) -> None:
+    """A callback may run on one of XLA's threads, which would not know of 64-bit arithmetic."""
+    wide = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def call(callback: Callable[..., Any], *args: Any) -> Any:
+        with jax.enable_x64(wide):
+            return callback(*args)
+
+    # JAX has no public way to reach them. Should this one go, such a callback raises an error.
+    callbacks = getattr(lowered._lowering, "compile_args", {}).get("host_callbacks", [])
+    callbacks[:] = [partial(call, c) if callable(c) else c for c in callbacks]
 
 
 def jit_with_user_code(*static: str) -> Callable[[Function], Function]:

@@ -117,5 +117,7 @@ def check_balance_for(estimand: Estimand | None) -> None:
         tilt_of(estimand, "balance_for")
 
 
-# At this logit a score is exactly 1 in floating point; a finite stand-in for ∞ avoids ∞ − ∞.
-CERTAIN = 750
+def target_height(logit: Array, t: Array, estimand: Estimand) -> Array:
+    """Each row's place in the target population. An arm stands for itself, not through e."""
+    arm = target_arm(estimand)
+    return tilt_of(estimand).height(logit) if arm is None else t if arm else 1 - t

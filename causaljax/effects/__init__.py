@@ -2,8 +2,8 @@
 
 from causaljax.effects._dose import dose_response
 from causaljax.effects._matching import _MATCHING_ESTIMANDS as _MATCHING_ESTIMANDS
+from causaljax.effects._matching import _match_on_both_scores as _match_on_both_scores
 from causaljax.effects._matching import matching
-from causaljax.effects._outcomes import _prognostic_score as _prognostic_score
 from causaljax.effects._subclasses import _check_subclasses as _check_subclasses
 from causaljax.effects._subclasses import subclassification
 from causaljax.effects._weighting import aipw, bang_robins, horvitz_thompson, ipw

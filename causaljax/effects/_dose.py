@@ -13,6 +13,7 @@ from causaljax.core import (
     Status,
     as_float,
     as_rows,
+    capped,
     family_of,
     first_failure,
     nan_unless_ok,
@@ -31,7 +32,7 @@ class DoseResponse(NamedTuple):
     row_weights: Array
 
 
-@partial(jax.jit, static_argnames="family")
+@partial(jax.jit, static_argnames=("family", "cap"))
 def dose_response(
     log_density: ArrayLike,
     t: ArrayLike,
@@ -40,22 +41,31 @@ def dose_response(
     *,
     weights: ArrayLike | None = None,
     family: str = "gaussian",
+    exposure: ArrayLike | None = None,
+    cap: float | None = None,
 ) -> DoseResponse:
     """Regress y on `curve`, functions of the dose with an intercept, weighted by f(t) / f(t | x).
 
     `log_density` is log f(t | x), and f(t) is the Gaussian fitted to the doses. See Robins,
-    Hernán and Brumback, Epidemiology 2000.
+    Hernán and Brumback, Epidemiology 2000. With `exposure` the curve is that of y's rate. `cap` is
+    the quantile at which the weights are capped.
     """
     log_density = as_float(log_density, "log_density", 1)
     t, weights = as_rows(log_density, t, weights)
     design = as_float(curve, "curve", 2, t)
     marginal = GAUSSIAN.log_density(jnp.average(t, weights=weights), t, weights)
-    stabilised = weights * jnp.exp(tame(marginal - log_density, weights))
-    fit = fit_outcome(design, as_float(y, "y", 1, t), stabilised, weights, family_of(family))
+    stabilised = weights * capped(jnp.exp(tame(marginal - log_density, weights)), weights, cap)
+    exposure = jnp.ones_like(t) if exposure is None else as_float(exposure, "exposure", 1, t)
+    fit = fit_outcome(
+        design, as_float(y, "y", 1, t) / exposure, stabilised * exposure, family_of(family)
+    )
     status = first_failure(
         weights_status(weights),
         require(jnp.isfinite(stabilised.sum()), Status.NOT_FINITE),
+        require(jnp.all(exposure > 0), Status.INVALID_INPUT),
         fit.status,
+        # The coefficients are the result here, and a separated fit has none.
+        require(~jnp.isinf(fit.natural).any(), Status.OUTCOME_SEPARATION),
         require(fit.n_params == design.shape[1], Status.SINGULAR),
     )
     return DoseResponse(nan_unless_ok(fit.coef, status), status, stabilised)

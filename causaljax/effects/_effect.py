@@ -1,6 +1,6 @@
 """Two arms with their weights and target, and the result that every estimator returns."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,11 +15,14 @@ from causaljax.core import (
     arms_status,
     as_float,
     as_rows,
+    beyond_share,
+    capped_by_arm,
+    finite,
     first_failure,
     nan_unless_ok,
     require,
     tame,
-    target_arm,
+    target_height,
     tilt_of,
 )
 
@@ -29,7 +32,8 @@ class Effect(NamedTuple):
 
     `augmentation` is AIPW's contrast of weighted mean residuals, and zero for the others.
     `row_weights` is each row's weight in its arm, including its own `weights`. `subclasses` is
-    how many subclassification used.
+    how many subclassification used. With outcome models, `unpredicted` marks the target rows that
+    each arm's model leaves open, and `separated` the rows that it predicts perfectly; both (2, n).
     """
 
     estimate: Array
@@ -38,6 +42,8 @@ class Effect(NamedTuple):
     status: Array
     row_weights: Array
     subclasses: Array | None = None
+    unpredicted: Array | None = None
+    separated: Array | None = None
 
     def _with_status(self, status: Array) -> "Effect":
         estimate, means, augmentation = (nan_unless_ok(value, status) for value in self[:3])
@@ -47,36 +53,47 @@ class Effect(NamedTuple):
 
 
 class Arms(NamedTuple):
+    """`alone` marks the target's rows that have no counterparts; `logit` is finite even there."""
+
     logit: Array
     t: Array
     y: Array
     weights: Array
+    exposure: Array
+    alone: Array
+    estimand: Estimand
+    tolerated: ArrayLike
 
     @property
     def members(self) -> Array:
         """Indicators of (control, treated), as (2, n)."""
         return jnp.stack([1 - self.t, self.t])
 
-    def balancing(self, estimand: Estimand) -> Array:
-        return self.weights * tilt_of(estimand).weight(tame(self.logit, self.weights), self.t)
+    @property
+    def target(self) -> Array:
+        """Row weights of the target population."""
+        return self.weights * target_height(tame(self.logit, self.weights), self.t, self.estimand)
 
-    def target(self, estimand: Estimand) -> Array:
-        """Row weights of the target population. An arm stands for itself, not through e."""
-        arm = target_arm(estimand)
-        if arm is not None:
-            return self.weights * self.members[arm]
-        return self.weights * tilt_of(estimand).height(tame(self.logit, self.weights))
+    @property
+    def reached(self) -> Array:
+        """Whether each arm has counterparts for each row, as (2, n)."""
+        return (self.members == 1) | ~self.alone[None]
+
+    def balancing(self, cap: float | None = None) -> Array:
+        each = tilt_of(self.estimand).weight(tame(self.logit, self.weights), self.t)
+        return self.weights * capped_by_arm(each, self.t, self.weights, cap)
 
     def arm_means(self, values: Array, row_weights: Array) -> Array:
-        return self.members @ (row_weights * values) / (self.members @ row_weights)
+        return (
+            self.members @ (row_weights * values) / (self.members @ (row_weights * self.exposure))
+        )
+
+    def few(self, rows: Array) -> Array:
+        """Whether these rows are a tolerable share of the target."""
+        return ~beyond_share(rows, self.target, self.tolerated)
 
     def effect(
-        self,
-        means: Array,
-        row_weights: Array,
-        scale: str,
-        *statuses: Array,
-        augmentation: Array | None = None,
+        self, means: Array, row_weights: Array, scale: str, *statuses: Array, **parts: Any
     ) -> Effect:
         check_choice("scale", scale, SCALES)
         control, treated = SCALES[scale](means)
@@ -85,17 +102,43 @@ class Arms(NamedTuple):
         )
         status = first_failure(
             arms_status(self.t, self.weights),
+            require(jnp.all(self.exposure > 0), Status.INVALID_INPUT),
             require(inputs, Status.NOT_FINITE),
+            require(self.few(self.alone), Status.SEPARATION),
             *statuses,
             require(jnp.all(jnp.isfinite(means)), Status.NOT_FINITE),
             require(jnp.isfinite(treated - control), Status.UNDEFINED_SCALE),
         )
-        extra = jnp.zeros_like(control) if augmentation is None else augmentation
-        return Effect(treated - control, means, extra, status, row_weights)._with_status(status)
+        effect = Effect(treated - control, means, jnp.zeros_like(control), status, row_weights)
+        return effect._replace(**parts)._with_status(status)
 
 
-def as_arms(logit: ArrayLike, t: ArrayLike, y: ArrayLike, weights: ArrayLike | None) -> Arms:
+def as_arms(
+    logit: ArrayLike,
+    t: ArrayLike,
+    y: ArrayLike,
+    *,
+    weights: ArrayLike | None,
+    exposure: ArrayLike | None,
+    estimand: Estimand,
+    tolerated: ArrayLike,
+) -> Arms:
+    """Certain rows that the estimand gives no weight leave here, so no outcome model sees them."""
     logit = as_float(logit, "logit", 1)
     t, weights = as_rows(logit, t, weights)
-    logit = jnp.where(jnp.isinf(logit), CERTAIN * jnp.sign(logit), logit)
-    return Arms(logit, t, as_float(y, "y", 1, logit), weights)
+    ones = jnp.ones_like(t)
+    exposure = ones if exposure is None else as_float(exposure, "exposure", 1, logit)
+    certain = jnp.isinf(logit) & ((logit > 0) == (t == 1))
+    tilt, limit = tilt_of(estimand), jnp.full(1, CERTAIN, t.dtype)
+    outside = jnp.where(t == 1, tilt.treated(limit), tilt.control(limit)) == 0
+    weights = jnp.where(certain & outside, 0, weights)
+    return Arms(
+        logit=finite(logit),
+        t=t,
+        y=as_float(y, "y", 1, logit),
+        weights=weights,
+        exposure=jnp.where(weights == 0, ones, exposure),
+        alone=certain & (weights > 0),
+        estimand=estimand,
+        tolerated=tolerated,
+    )

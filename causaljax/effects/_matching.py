@@ -1,7 +1,9 @@
 """Nearest-neighbour matching with replacement, on the score alone or with a prognostic score."""
 
 import itertools
+from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +14,20 @@ from jax.typing import ArrayLike
 from causaljax._errors import check_choice, check_count
 from causaljax.core import (
     GAUSSIAN,
+    TOLERATED,
     Estimand,
+    Status,
     as_float,
+    family_of,
     first_failure,
     precision,
+    require,
+    tame,
     target_arm,
     whiten,
 )
 from causaljax.effects._effect import Arms, Effect, as_arms
+from causaljax.effects._outcomes import prognostic_score
 from causaljax.learners import regress
 
 _MATCHING_ESTIMANDS = ("ATE", "ATT", "ATC")
@@ -37,6 +45,9 @@ def matching(
     matches: int = 1,
     prognostic: ArrayLike | None = None,
     scale: str = "difference",
+    exposure: ArrayLike | None = None,
+    frequency: ArrayLike | None = None,
+    tolerated: ArrayLike = TOLERATED,
 ) -> Effect:
     """Impute each target row's other outcome from its `matches` nearest rows; ties all count.
 
@@ -47,30 +58,74 @@ def matching(
     The estimate is a step function, and the ordinary bootstrap fails for it. Its derivative is
     defined as that of its linear representation (Abadie and Imbens, Econometrica 2006 and 2016),
     so `inference.sandwich` gives a valid variance, with the scores' own estimation included.
+    Give it the same `frequency`, if rows stand for several. Rows without counterparts are not
+    matched, and count in their own arm's mean alone.
     """
     check_choice("For matching, estimand", estimand, _MATCHING_ESTIMANDS)
     check_count("matches", matches, most=100)
-    arms = as_arms(logit, t, y, weights)
-    predictions = None if prognostic is None else as_float(prognostic, "prognostic", 2, arms.logit)
-    target = arms.target(estimand)
-    means, row_weights, statuses = [], jnp.zeros_like(target), []
+    whole = as_arms(
+        logit, t, y, weights=weights, exposure=exposure, estimand=estimand, tolerated=tolerated
+    )
+    arms = whole._replace(weights=jnp.where(whole.alone, 0, whole.weights))
+    predictions = None if prognostic is None else as_float(prognostic, "prognostic", 2, arms.t)
+    repeats = (
+        1 if frequency is None else jnp.maximum(as_float(frequency, "frequency", 1, arms.t), 1)
+    )
+    outcomes = [arms.y] if exposure is None else [arms.y, arms.exposure]
+    means, row_weights, statuses = [], jnp.zeros_like(arms.t), []
     for arm, member in enumerate(arms.members):
-        if target_arm(estimand) == arm:
-            mean, weight = jnp.average(arms.y, weights=target), target
-        else:
+        weight = arms.target
+        found = [jnp.average(values, weights=weight) for values in outcomes]
+        if target_arm(estimand) != arm:
             scores = [sigmoid(arms.logit)]
             if predictions is not None:
-                scores = [arms.logit, predictions[:, arm]]
-            mean, weight, status = _arm_mean(arms, member, target, jnp.stack(scores), matches)
+                scores = [tame(arms.logit, arms.weights), predictions[:, arm]]
+            found, weight, status = _arm_means(
+                arms, outcomes, member, jnp.stack(scores), matches, repeats
+            )
             statuses.append(status)
-        means.append(mean)
-        row_weights += weight
-    return arms.effect(jnp.stack(means), row_weights, scale, first_failure(*statuses))
+        alone = jnp.where(whole.alone, whole.weights * member, 0)
+        share = alone / (alone.sum() + arms.target.sum())
+        mean, *time = (m + share @ (values - m) for m, values in zip(found, outcomes, strict=True))
+        means.append(mean / time[0] if time else mean)
+        row_weights += weight + alone
+    return whole.effect(jnp.stack(means), row_weights, scale, *statuses)
 
 
-def _arm_mean(
-    arms: Arms, member: Array, target: Array, scores: Array, matches: int
-) -> tuple[Array, Array, Array]:
+def _match_on_both_scores(
+    logit: Array, t: Array, y: Array, xs: Sequence[Array], *, family: str, **options: Any
+) -> Effect:
+    """`matching`, with each arm's prognostic score fitted from the candidate designs `xs`."""
+    arms = as_arms(
+        logit,
+        t,
+        y,
+        **{name: options[name] for name in ("weights", "exposure", "estimand", "tolerated")},
+    )
+    none = jnp.zeros(len(t), bool)
+    unused = jnp.zeros_like(arms.t), jnp.zeros((), jnp.int32), none, none
+    found = [
+        unused
+        if arm == target_arm(arms.estimand)
+        else prognostic_score(arms, arm, xs, family_of(family))
+        for arm in (0, 1)
+    ]
+    scores, statuses, unpredicted, separated = map(jnp.stack, zip(*found, strict=True))
+    effect = matching(logit, t, y, prognostic=scores.T, **options)
+    effect = effect._replace(unpredicted=unpredicted, separated=separated)
+    overlap = require(arms.few(arms.alone), Status.SEPARATION)
+    return effect._with_status(first_failure(overlap, *statuses, effect.status))
+
+
+def _arm_means(
+    arms: Arms,
+    outcomes: list[Array],
+    member: Array,
+    scores: Array,
+    matches: int,
+    repeats: ArrayLike,
+) -> tuple[list[Array], Array, Array]:
+    target = arms.target
     fixed = lax.stop_gradient
     share = fixed(arms.weights / arms.weights.sum())
     centred = scores - fixed(scores @ share)[:, None]
@@ -82,21 +137,24 @@ def _arm_mean(
     uses = _uses(fixed(points), fixed(donors), fixed(seekers), matches)
     weight = target * member + donors * uses
 
-    # The linear representation: a regression on the scores, plus the matched residuals. The
-    # scores act through the regression alone, since the matches move with them.
-    terms = _polynomial(points)
-    fit = regress(terms, fixed(arms.y), fixed(donors), GAUSSIAN)
-    residual = arms.y - fixed(fit.natural)
-    corrected = (target @ fit.natural + weight @ residual) / target.sum()
-    mean = corrected if len(scores) > 1 else weight @ arms.y / target.sum()
-
     # A donor in a sparse region is used often and pulls the regression to itself, so its own
     # residual would hide just the variance that matters. Its leave-one-out residual does not.
-    mass = fixed(donors / donors.sum())
-    leverage = mass * jnp.sum(whiten(terms, mass).columns ** 2, axis=0)
-    hidden = fixed(residual) * leverage / jnp.maximum(1 - leverage, precision(mass, 0.25))
-    linear = corrected + (weight - fixed(weight)) @ hidden / fixed(target.sum())
-    return fixed(mean) + (linear - fixed(linear)), weight, fit.status
+    terms, mass = _polynomial(points), fixed(donors / donors.sum())
+    leverage = mass / repeats * jnp.sum(whiten(terms, mass).columns ** 2, axis=0)
+    inflation = leverage / jnp.maximum(1 - leverage, precision(mass, 0.25))
+
+    means, statuses = [], []
+    for y in outcomes:
+        # The linear representation: a regression on the scores, plus the matched residuals. The
+        # scores act through the regression alone, since the matches move with them.
+        fit = regress(terms, fixed(y), fixed(donors), GAUSSIAN)
+        residual = y - fixed(fit.natural)
+        corrected = (target @ fit.natural + weight @ residual) / target.sum()
+        mean = corrected if len(scores) > 1 else weight @ y / target.sum()
+        linear = corrected + (weight - fixed(weight)) @ fixed(residual * inflation / target.sum())
+        means.append(fixed(mean) + (linear - fixed(linear)))
+        statuses.append(fit.status)
+    return means, weight, first_failure(*statuses)
 
 
 def _polynomial(points: Array) -> Array:

@@ -1,47 +1,131 @@
-"""Linear and logistic outcome models, fitted within an arm."""
+"""Linear, logistic and Poisson outcome models, fitted within an arm."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from causaljax.core import Family, Status, first_failure, precision, relabel, require
-from causaljax.learners import Regression, integration_weights, regress
+from causaljax.core import (
+    TOLERATED,
+    Family,
+    Status,
+    finite,
+    first_failure,
+    relabel,
+    require,
+    tame,
+    target_arm,
+)
+from causaljax.effects._effect import Arms
+from causaljax.learners import Regression, integrate, regress
 
 
-def fit_outcome(x: Array, y: Array, weights: Array, target: Array, family: Family) -> Regression:
-    """A fit on the weighted rows, such as one arm's, that has to predict for the target rows.
+def fit_outcome(x: Array, y: Array, weights: Array, family: Family) -> Regression:
+    """A fit on the weighted rows, such as one arm's, that has to predict for others too.
 
-    A column that is redundant in the arm but not among the `target` rows has no estimable
-    effect there. Setting it to zero would be a guess, so that is a failure.
+    An outcome that never occurs is predicted never to. Complete separation is a failure unless
+    the rarer outcome is so rare that little is left open by it.
     """
-    fit = regress(x, y, weights, family)
-    in_range = jnp.all((weights == 0) | (y == 0) | (y == 1)) | (family.link is None)
-    mixed = ~((weights @ y == 0) | (weights @ (1 - y) == 0)) | (family.link is None)
-    status = first_failure(
-        require(in_range, Status.INVALID_INPUT),
-        require(_vanish(fit.redundant, x, target), Status.OUTCOME_UNIDENTIFIED),
-        require(mixed, Status.OUTCOME_SEPARATION),
-        relabel(fit.status, Status.SEPARATION, Status.OUTCOME_SEPARATION),
+    in_range = require(jnp.all((weights == 0) | family.allows(y)), Status.INVALID_INPUT)
+    if family.link is None:
+        return regress(x, y, weights, family)
+    mean = lax.stop_gradient(weights @ y / weights.sum())
+    never, always = weights @ y == 0, ~family.allows(jnp.array(2.0)) & (weights @ (1 - y) == 0)
+    fit = regress(x, jnp.where(never | always, 0.5, y), weights, family)
+    complete = jnp.all((weights == 0) | jnp.isinf(fit.natural))
+    status = jnp.where(complete & (jnp.minimum(mean, 1 - mean) <= TOLERATED), 0, fit.status)
+    return fit._replace(
+        natural=jnp.where(never, -jnp.inf, jnp.where(always, jnp.inf, fit.natural)),
+        unknown=fit.unknown & ~(never | always),
+        status=first_failure(
+            in_range, relabel(status, Status.SEPARATION, Status.OUTCOME_SEPARATION)
+        ),
     )
-    return fit._replace(status=status)
 
 
-def _vanish(combinations: Array, x: Array, target: Array) -> Array:
-    """Whether these combinations of columns are zero, but for rounding, on the target rows."""
-    share, x = lax.stop_gradient((target / target.sum(), x))
-    sizes = jnp.abs(combinations) @ jnp.sqrt(jnp.einsum("n,np,np->p", share, x, x))
-    # One sum with incommensurate factors tests them all, with no second copy of x.
-    factors = jnp.where(sizes > 0, (2 + jnp.sin(jnp.arange(len(sizes), dtype=x.dtype))) / sizes, 0)
-    leftover = share @ jnp.abs(x @ (factors @ combinations))
-    return ~(leftover > precision(x, 0.7) * (factors @ sizes))
+class Predictions(NamedTuple):
+    """Each arm's predicted totals, and their mean over the target rows that it can predict."""
+
+    totals: Array
+    means: Array
+    status: Array
+    unpredicted: Array
+    separated: Array
 
 
-def _prognostic_score(
-    xs: Sequence[Array], y: Array, weights: Array, target: Array, family: Family
-) -> tuple[Array, Array]:
-    """Candidate outcome models, fitted on the weighted rows and integrated; and a status."""
-    fits = [fit_outcome(x, y, weights, target, family) for x in xs]
-    naturals = jnp.stack([fit.natural for fit in fits])
-    gamma, status = integration_weights(naturals, y, weights, family, None)
-    return gamma @ naturals, first_failure(*(fit.status for fit in fits), status)
+def predict_arms(
+    arms: Arms, design: Callable[[Array], Array], usable: Array, family: Family
+) -> Predictions:
+    """Both arms' outcome models, on `design(arm)`, whose `usable` rows are given as (2, n).
+
+    An arm that is itself the target needs no model: its outcomes stand for themselves.
+    """
+    own = target_arm(arms.estimand)
+
+    def of_arm(arm: Array) -> tuple[Array, Array, Array, Array]:
+        weights = arms.weights * arms.exposure * (arms.t == arm)
+        fit = fit_outcome(design(arm), arms.y / arms.exposure, weights, family)
+        unknown = fit.unknown | ~usable[arm.astype(int)]
+        natural = jnp.where(unknown, 0, fit.natural)
+        totals = arms.exposure * family.mean(
+            finite(tame(natural, arms.weights)) if family.link else natural
+        )
+        return (
+            totals,
+            fit.status,
+            unknown & (arms.target > 0),
+            jnp.isinf(fit.natural) & (weights > 0),
+        )
+
+    if own is None:  # a loop compiles the fit only once
+        found = lax.map(of_arm, jnp.arange(2, dtype=arms.t.dtype))
+    else:
+        other = of_arm(jnp.asarray(1 - own, arms.t.dtype))
+        itself = arms.y, *map(jnp.zeros_like, other[1:])
+        found = jax.tree.map(lambda *pair: jnp.stack(pair[:: 1 if own else -1]), other, itself)
+    totals, statuses, unpredicted, separated = found
+    target = jnp.where(unpredicted, 0, arms.target[None])
+    status = first_failure(
+        require(arms.few(unpredicted[0]) & arms.few(unpredicted[1]), Status.OUTCOME_UNIDENTIFIED),
+        *statuses,
+    )
+    means = jnp.sum(totals * target, axis=1) / (target @ arms.exposure)
+    return Predictions(totals, means, status, unpredicted, separated)
+
+
+def prognostic_score(
+    arms: Arms, arm: int, xs: Sequence[Array], family: Family
+) -> tuple[Array, Array, Array, Array]:
+    """An arm's candidate outcome models, integrated, on the scale of the link.
+
+    Also returns a status, the target rows that a candidate leaves open, which get the arm's mean
+    score, and the rows that one predicts perfectly.
+    """
+    weights, rates = arms.weights * arms.exposure * arms.members[arm], arms.y / arms.exposure
+    fits = [fit_outcome(x, rates, weights, family) for x in xs]
+    naturals = jnp.stack([_bounded(fit.natural, weights) for fit in fits])
+    constant = jnp.all(naturals == 0)
+    _, gamma, status = integrate(naturals, jnp.where(constant, 0.5, rates), weights, family, None)
+    score, unknown = gamma @ naturals, jnp.stack([fit.unknown for fit in fits]).any(axis=0)
+    status = first_failure(
+        require(arms.few(unknown), Status.OUTCOME_UNIDENTIFIED),
+        *(fit.status for fit in fits),
+        status,
+    )
+    separated = jnp.stack([jnp.isinf(fit.natural) for fit in fits]).any(axis=0) & (weights > 0)
+    score = jnp.where(unknown, jnp.average(score, weights=weights), score)
+    return (
+        score,
+        relabel(status, Status.SEPARATION, Status.OUTCOME_SEPARATION),
+        unknown & (arms.target > 0),
+        separated,
+    )
+
+
+def _bounded(natural: Array, weights: Array) -> Array:
+    """A score to match on must be finite, so rows that ran off rank with the furthest others."""
+    inner = (weights > 0) & ~jnp.isinf(natural)
+    low, high = natural.min(where=inner, initial=0), natural.max(where=inner, initial=0)
+    return jnp.where(jnp.isinf(natural).any(), jnp.clip(finite(natural), low, high), natural)

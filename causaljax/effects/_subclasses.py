@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from causaljax._errors import check_count
 from causaljax.core import (
     CERTAIN,
+    TOLERATED,
     Estimand,
     Status,
     jit_with_user_code,
@@ -38,41 +39,79 @@ def subclassification(
     weights: ArrayLike | None = None,
     subclasses: int | None = None,
     scale: str = "difference",
+    exposure: ArrayLike | None = None,
+    tolerated: ArrayLike = TOLERATED,
 ) -> Effect:
     """Cut the score at its quantiles, and weight by each subclass's share of treated rows.
 
     The quantiles are those of the target arm for the ATT and ATC, else of all rows. Equal scores
-    stay together. A subclass counts by its size times h(share treated), so one that lacks an arm
+    stay together, and are a subclass of their own if they would fill one, or if there are no more
+    distinct scores than subclasses. Rows without counterparts are in none, and keep a weight of
+    one.
+
+    A subclass counts by its size times h(share treated), so one that lacks an arm
     is a failure unless that tilt is zero. There is no derivative with respect to `logit`.
 
     A fixed number of subclasses leaves a bias however large n is. The default is the most, from
     1.5 n^(1/3) down to 5, for which that failure does not occur.
     """
     _check_subclasses(subclasses)
-    arms = as_arms(refuse_derivatives("Subclassification", jnp.asarray(logit)), t, y, weights)
-    fixed = lax.stop_gradient(arms)
-    assign = _quantile_classes(fixed, estimand, subclasses or _MOST)
-
-    def complete(count: Array) -> Array:
-        return _pool(fixed, assign(count), estimand)[1]
+    logit = refuse_derivatives("Subclassification", jnp.asarray(logit))
+    whole = as_arms(
+        logit, t, y, weights=weights, exposure=exposure, estimand=estimand, tolerated=tolerated
+    )
+    arms = whole._replace(weights=jnp.where(whole.alone, 0, whole.weights))
+    fixed = arms._replace(weights=lax.stop_gradient(arms.weights))
+    assign = _classes(fixed, subclasses or _MOST)
 
     count = jnp.asarray(subclasses or 0, jnp.int32)
     if subclasses is None:
         most = jnp.clip(1.5 * jnp.cbrt(fixed.weights.sum() + 0.5), _FEWEST, _MOST).astype(jnp.int32)
-        count = lax.while_loop(lambda k: (k > _FEWEST) & ~complete(k), lambda k: k - 1, most)
-    pooled, usable = _pool(arms, assign(count), estimand)
-    balancing = pooled.balancing(estimand)
+        count = lax.while_loop(
+            lambda k: (k > _FEWEST) & ~_pool(fixed, assign(k))[1], lambda k: k - 1, most
+        )
+    pooled, usable, used = _pool(arms, assign(count))
+    balancing = whole._replace(logit=jnp.where(whole.alone, whole.logit, pooled)).balancing()
     status = require(usable, Status.EMPTY_SUBCLASS)
-    effect = arms.effect(arms.arm_means(arms.y, balancing), balancing, scale, status)
-    return effect._replace(subclasses=count)
+    return whole.effect(
+        whole.arm_means(whole.y, balancing), balancing, scale, status, subclasses=used
+    )
 
 
-def _quantile_classes(arms: Arms, estimand: Estimand, most: int) -> Callable[[Array], Array]:
-    """A function from the number of subclasses to each row's subclass."""
-    arm = target_arm(estimand)
+def _classes(arms: Arms, most: int) -> Callable[[Array], Array]:
+    """A function from the number of subclasses asked for to each row's subclass."""
+    arm = target_arm(arms.estimand)
     mass = arms.weights if arm is None else arms.weights * arms.members[arm]
     order = jnp.argsort(arms.logit)
-    ranked, through = arms.logit[order], jnp.cumsum(mass[order])
+    by_quantile, by_tie = (
+        _quantile_classes(arms.logit, order, mass, most),
+        _tie_classes(arms, order, mass),
+    )
+    return lambda count: by_quantile(count) + by_tie(count)
+
+
+def _tie_classes(arms: Arms, order: Array, mass: Array) -> Callable[[Array], Array]:
+    """How many further cuts lie below each row, to part scores that both arms share."""
+    gaps = jnp.diff(arms.logit[order], prepend=-jnp.inf)
+    run = jnp.zeros_like(order).at[order].set(jnp.cumsum(gaps > precision(mass, 0.7)) - 1)
+    size, control, treated = (
+        jnp.zeros_like(mass).at[run].add(v) for v in (mass, *(arms.members * arms.weights[None]))
+    )
+    shared, distinct = (control > 0) & (treated > 0), jnp.count_nonzero(control + treated)
+    latest = lax.cummax(jnp.where(shared, jnp.arange(len(run)), -1))
+    previous = jnp.concatenate([jnp.full(1, -1), latest[:-1]])
+
+    def assign(count: Array) -> Array:
+        own = (size * count >= (1 - precision(mass, 0.7)) * mass.sum()) | (distinct <= count)
+        return jnp.cumsum(shared & (previous >= 0) & (own | own[previous]))[run]
+
+    return assign
+
+
+def _quantile_classes(
+    logit: Array, order: Array, mass: Array, most: int
+) -> Callable[[Array], Array]:
+    ranked, through = logit[order], jnp.cumsum(mass[order])
     slack, position = precision(mass, 0.8) * through[-1], jnp.arange(1, most, dtype=mass.dtype)
 
     def assign(count: Array) -> Array:
@@ -84,25 +123,23 @@ def _quantile_classes(arms: Arms, estimand: Estimand, most: int) -> Callable[[Ar
         cuts = (low + high) / 2
         outward = jnp.where(
             2 * position == count,
-            cuts - mass @ tame(arms.logit, mass) / through[-1],
+            cuts - mass @ tame(logit, mass) / through[-1],
             2 * position - count,
         )
         cuts += precision(mass, 0.7) * jnp.where(outward > 0, 1, -1).astype(mass.dtype)
-        return jnp.searchsorted(jnp.where(position < count, cuts, jnp.inf).sort(), arms.logit)
+        return jnp.searchsorted(jnp.where(position < count, cuts, jnp.inf).sort(), logit)
 
     return assign
 
 
-def _pool(arms: Arms, subclass: Array, estimand: Estimand) -> tuple[Arms, Array]:
-    """The arms with each subclass's own logit, and whether all that count have both arms."""
-
-    def totals(values: Array) -> Array:
-        return jnp.zeros(_MOST, values.dtype).at[subclass].add(values)[subclass]
-
-    control, treated = (totals(member * arms.weights) for member in arms.members)
+def _pool(arms: Arms, subclass: Array) -> tuple[Array, Array, Array]:
+    """Each row's subclass's own logit, whether all that count have both arms, and how many do."""
+    control, treated = (
+        jnp.zeros(3 * _MOST, arms.t.dtype).at[subclass].add(member * arms.weights)
+        for member in arms.members
+    )
     both = (control > 0) & (treated > 0)
     odds = jnp.where(both, treated, 1) / jnp.where(both, control, 1)
-    pooled = arms._replace(
-        logit=jnp.where(both, jnp.log(odds), CERTAIN * jnp.sign(treated - control))
-    )
-    return pooled, ~jnp.any(~both & (pooled.target(estimand) > 0))
+    logit = jnp.where(both, jnp.log(odds), CERTAIN * jnp.sign(treated - control))[subclass]
+    usable = ~jnp.any(~both[subclass] & (arms._replace(logit=logit).target > 0))
+    return logit, usable, jnp.count_nonzero(control + treated).astype(jnp.int32)

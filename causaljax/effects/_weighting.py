@@ -1,25 +1,23 @@
 """Weighting estimators: Hájek, Horvitz-Thompson, augmented, and Bang and Robins'."""
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from causaljax.core import (
+    TOLERATED,
     Estimand,
     as_float,
     family_of,
-    first_failure,
     jit_with_user_code,
     tame,
     tilt_of,
 )
-from causaljax.effects._effect import Arms, Effect, as_arms
-from causaljax.effects._outcomes import fit_outcome
+from causaljax.effects._effect import Effect, as_arms
+from causaljax.effects._outcomes import predict_arms
 
 
-@jit_with_user_code("estimand", "scale")
+@jit_with_user_code("estimand", "scale", "cap")
 def ipw(
     logit: ArrayLike,
     t: ArrayLike,
@@ -28,21 +26,28 @@ def ipw(
     estimand: Estimand = "ATE",
     weights: ArrayLike | None = None,
     scale: str = "difference",
+    exposure: ArrayLike | None = None,
+    cap: float | None = None,
+    tolerated: ArrayLike = TOLERATED,
 ) -> Effect:
     """Hájek's estimator: each arm's mean of y, weighted by h/e or h/(1 − e).
 
-    `estimand` is ATE, ATT, ATC, ATO, ATM, ATEN or a function h(e).
+    `estimand` is ATE, ATT, ATC, ATO, ATM, ATEN or a function h(e). With `exposure`, the means are
+    rates. `cap` is the quantile at which each arm's weights are capped. Rows with an infinite logit
+    have no counterparts: they keep a weight of one, up to the `tolerated` share of the target.
 
     >>> import jax.numpy as jnp
     >>> float(ipw(jnp.zeros(4), jnp.array([0, 0, 1, 1]), jnp.array([1.0, 2, 4, 5])).estimate)
     3.0
     """
-    arms = as_arms(logit, t, y, weights)
-    balancing = arms.balancing(estimand)
+    arms = as_arms(
+        logit, t, y, weights=weights, exposure=exposure, estimand=estimand, tolerated=tolerated
+    )
+    balancing = arms.balancing(cap)
     return arms.effect(arms.arm_means(arms.y, balancing), balancing, scale)
 
 
-@jit_with_user_code("estimand", "scale")
+@jit_with_user_code("estimand", "scale", "cap")
 def horvitz_thompson(
     logit: ArrayLike,
     t: ArrayLike,
@@ -51,15 +56,20 @@ def horvitz_thompson(
     estimand: Estimand = "ATE",
     weights: ArrayLike | None = None,
     scale: str = "difference",
+    exposure: ArrayLike | None = None,
+    cap: float | None = None,
+    tolerated: ArrayLike = TOLERATED,
 ) -> Effect:
     """As `ipw`, but each arm's weighted sum is divided by the target population's total."""
-    arms = as_arms(logit, t, y, weights)
-    balancing = arms.balancing(estimand)
-    means = arms.members @ (balancing * arms.y) / arms.target(estimand).sum()
+    arms = as_arms(
+        logit, t, y, weights=weights, exposure=exposure, estimand=estimand, tolerated=tolerated
+    )
+    balancing = arms.balancing(cap)
+    means = arms.members @ (balancing * arms.y) / (arms.reached @ (arms.target * arms.exposure))
     return arms.effect(means, balancing, scale)
 
 
-@jit_with_user_code("estimand", "family", "scale")
+@jit_with_user_code("estimand", "family", "scale", "cap")
 def aipw(
     logit: ArrayLike,
     t: ArrayLike,
@@ -70,20 +80,33 @@ def aipw(
     weights: ArrayLike | None = None,
     family: str = "gaussian",
     scale: str = "difference",
+    exposure: ArrayLike | None = None,
+    cap: float | None = None,
+    tolerated: ArrayLike = TOLERATED,
 ) -> Effect:
     """The target mean of each arm's outcome model, plus its weighted mean residual.
 
-    `x` is the outcome model's design, with the intercept column. `family` is "gaussian" or
-    "binomial". See Mao, Li and Greene, Statistical Methods in Medical Research 2019.
+    `x` is the outcome model's design, with the intercept column. `family` is "gaussian", "binomial"
+    or "poisson". An arm's target mean skips the rows that its data cannot predict, up to the
+    `tolerated` share. See Mao, Li and Greene, Statistical Methods in Medical Research 2019.
     """
-    arms = as_arms(logit, t, y, weights)
+    arms = as_arms(
+        logit, t, y, weights=weights, exposure=exposure, estimand=estimand, tolerated=tolerated
+    )
     design = as_float(x, "x", 2, arms.logit)
-    balancing, target = arms.balancing(estimand), arms.target(estimand)
-    predictions, status = _predict(arms, lambda _: design, target, family)
-    own = jnp.where(arms.t == 1, predictions[1], predictions[0])
+    balancing = arms.balancing(cap)
+    found = predict_arms(arms, lambda _: design, jnp.ones_like(arms.reached), family_of(family))
+    own = jnp.where(arms.t == 1, found.totals[1], found.totals[0])
     residuals = arms.arm_means(arms.y - own, balancing)
-    means = predictions @ target / target.sum() + residuals
-    return arms.effect(means, balancing, scale, status, augmentation=residuals[1] - residuals[0])
+    return arms.effect(
+        found.means + residuals,
+        balancing,
+        scale,
+        found.status,
+        augmentation=residuals[1] - residuals[0],
+        unpredicted=found.unpredicted,
+        separated=found.separated,
+    )
 
 
 @jit_with_user_code("estimand", "family", "scale")
@@ -97,35 +120,31 @@ def bang_robins(
     weights: ArrayLike | None = None,
     family: str = "gaussian",
     scale: str = "difference",
+    exposure: ArrayLike | None = None,
+    tolerated: ArrayLike = TOLERATED,
 ) -> Effect:
     """The target mean of outcome models that take the arm's weight as one more column.
 
     The column enters on the link scale, so the means of a 0/1 outcome stay within [0, 1].
     See Bang and Robins, Biometrics 2005, and Appendix B of Orihara, arXiv:2206.05640.
     """
-    arms = as_arms(logit, t, y, weights)
+    arms = as_arms(
+        logit, t, y, weights=weights, exposure=exposure, estimand=estimand, tolerated=tolerated
+    )
     design = as_float(x, "x", 2, arms.logit)
-    tamed = tame(arms.logit, arms.weights)
 
     def with_weight(arm: Array) -> Array:
+        # A row without counterparts would have an infinite weight in the other arm.
+        tamed = jnp.where(arms.alone & (arms.t != arm), 0, tame(arms.logit, arms.weights))
         weight = tilt_of(estimand).weight(tamed, jnp.full_like(tamed, arm))
         return jnp.concatenate([design, weight[:, None]], axis=1)
 
-    target = arms.target(estimand)
-    predictions, status = _predict(arms, with_weight, target, family)
-    means = predictions @ target / target.sum()
-    return arms.effect(means, arms.balancing(estimand), scale, status)
-
-
-def _predict(
-    arms: Arms, design: Callable[[Array], Array], target: Array, family_name: str
-) -> tuple[Array, Array]:
-    """Both arms' predictions for every row, as (2, n). A loop compiles the fit only once."""
-    family = family_of(family_name)
-
-    def of_arm(arm: Array) -> tuple[Array, Array]:
-        fit = fit_outcome(design(arm), arms.y, arms.weights * (arms.t == arm), target, family)
-        return fit.natural, fit.status
-
-    naturals, statuses = lax.map(of_arm, jnp.arange(2, dtype=arms.t.dtype))
-    return family.mean(naturals), first_failure(*statuses)
+    found = predict_arms(arms, with_weight, arms.reached, family_of(family))
+    return arms.effect(
+        found.means,
+        arms.balancing(),
+        scale,
+        found.status,
+        unpredicted=found.unpredicted,
+        separated=found.separated,
+    )

@@ -3,7 +3,7 @@
 from jax import Array
 from jax.typing import ArrayLike
 
-from causaljax.core import Estimand, as_float, as_rows, linear_index, tame, tilt_of
+from causaljax.core import Estimand, as_coef, as_float, as_rows, tame, tilt_of
 
 
 def balance_moments(
@@ -27,5 +27,5 @@ def balance_moments(
     x = as_float(x, "x", 2)
     t, weights = as_rows(x, t, weights)
     g = x if balance is None else as_float(balance, "balance", 2, x)
-    logit = tame(linear_index(coef, x, "coef"), weights)
+    logit = tame(x @ as_coef(coef, x), weights)
     return (weights * tilt_of(estimand).imbalance(logit, t)) @ g / weights.sum()

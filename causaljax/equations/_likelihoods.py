@@ -4,7 +4,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from causaljax._errors import check_choice
-from causaljax.core import LINKS, LOGIT, as_float, as_rows, linear_index, tame
+from causaljax.core import LINKS, LOGIT, as_coef, as_float, as_rows, combine_logits, tame
 
 
 def log_likelihood(
@@ -26,7 +26,7 @@ def log_likelihood(
     check_choice("link", link, LINKS)
     x = as_float(x, "x", 2)
     t, weights = as_rows(x, t, weights)
-    index = tame(linear_index(coef, x, "coef"), weights)
+    index = tame(x @ as_coef(coef, x), weights)
     return LOGIT.log_likelihood(LINKS[link].natural(index), t, weights)
 
 
@@ -46,4 +46,6 @@ def integrated_log_likelihood(
     """
     logits = as_float(logits, "logits", 2)
     t, weights = as_rows(logits, t, weights)
-    return LOGIT.log_likelihood(linear_index(gamma, logits, "gamma"), t, weights)
+    return LOGIT.log_likelihood(
+        combine_logits(as_coef(gamma, logits, "gamma"), logits.T), t, weights
+    )

@@ -1,5 +1,6 @@
 """Columns of any frame and dtype, as float64 numbers or as categories."""
 
+import datetime
 import decimal
 import numbers
 from collections.abc import Collection, Iterable, Mapping
@@ -13,24 +14,46 @@ from causaljax._errors import DataError, listing, suggestion
 
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
+EXACT_FLOATS = 2**53  # float64 holds every whole number below this
 
 
 def as_frame(data: Any) -> pd.DataFrame:
+    """Whole numbers beside a null stay whole: as floats, 64-bit identifiers would merge."""
     if isinstance(data, pd.DataFrame):
         return data.copy(deep=False)
     if hasattr(data, "get_columns"):  # polars, whose own conversion would need pyarrow
         return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
     if hasattr(data, "to_pandas"):
-        return as_frame(data.to_pandas())
+        from_arrow = type(data).__module__.startswith("pyarrow")
+        return as_frame(data.to_pandas(**{"integer_object_nulls": True} if from_arrow else {}))
     if isinstance(data, Mapping):
-        return pd.DataFrame({name: np.asarray(values) for name, values in data.items()})
+        columns = {name: _from_values(values) for name, values in data.items()}
+        if len({np.shape(column) for column in columns.values()} - {()}) > 1 or any(
+            np.ndim(column) > 1 for column in columns.values()
+        ):
+            raise DataError("The columns of a dict must be flat, and all of one length.")
+        return pd.DataFrame(columns)
     raise DataError(f"data must be a pandas or polars data frame, not a {type(data).__name__}.")
+
+
+def _from_values(values: Any) -> Any:
+    """NumPy's own conversion would spell NaN among text, and lift a mask."""
+    if isinstance(values, np.ma.MaskedArray):
+        return np.array(values.tolist(), object)
+    if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        return getattr(values, "array", values)
+    if hasattr(values, "is_null") and hasattr(values, "to_list"):
+        return _from_polars(values)
+    if isinstance(values, list | tuple):
+        return np.array([None if value is np.ma.masked else value for value in values], object)
+    return np.asarray(values)
 
 
 def _from_polars(column: Any) -> Any:
     if type(column.dtype).__name__ == "Enum":
         return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
-    return column.to_numpy() if column.dtype.is_numeric() else column.to_list()
+    exact = column.dtype.is_float() or (column.dtype.is_integer() and not column.null_count())
+    return column.to_numpy() if exact else np.fromiter(column.to_list(), object)
 
 
 def check_names(frame: pd.DataFrame, names: Iterable[Any]) -> None:
@@ -51,23 +74,65 @@ def check_names(frame: pd.DataFrame, names: Iterable[Any]) -> None:
 
 def clean(column: "pd.Series[Any]") -> "pd.Series[Any]":
     """float64, so that no power of a small integer type overflows, or else text or categories."""
-    dtype = column.dtype
-    if isinstance(dtype, pd.CategoricalDtype):
-        return column
-    if dtype.kind in "biuf":
-        return pd.Series(
-            column.to_numpy(float, na_value=np.nan), column.index, name=column.name, copy=False
+    column = for_terms(column)
+    if isinstance(column.dtype, pd.PeriodDtype | pd.IntervalDtype):
+        return column.astype("category")
+    if column.dtype.kind in "mM":
+        name = column.name if str(column.name).isidentifier() else "x"
+        cure = (
+            f"C({name}.dt.year) or I(({name} - {name}.min()).dt.days)"
+            if column.dtype.kind == "M"
+            else f"I({name}.dt.days)"
         )
-    values = column.astype(object)
-    kinds = {type(value) for value in values.dropna().unique()}
-    if all(issubclass(kind, numbers.Real | decimal.Decimal | np.bool_) for kind in kinds):
-        return values.where(values.notna(), np.nan).astype(float)
-    if not any(issubclass(kind, str) for kind in kinds):
         raise DataError(
-            f"Column {column.name!r} holds {kinds.pop().__name__} values. Convert it to numbers "
-            "(such as days since a date) or to text."
+            f"Column {column.name!r} holds {type(column.dropna().iloc[0]).__name__} values. Say "
+            f"how to use them in a formula, as in {cure}."
         )
-    return values.map(str, na_action="ignore").astype(object)
+    return column.astype(float) if column.dtype.kind in "iu" else column
+
+
+def for_terms(column: "pd.Series[Any]") -> "pd.Series[Any]":
+    """As `clean`, but dates stay dates, and whole numbers too long for float64 stay whole."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype | pd.PeriodDtype | pd.IntervalDtype):
+        return column
+    if dtype.kind in "mM":
+        return _as_times(column, dtype.kind)
+    if dtype.kind not in "biuf":
+        column = column.astype(object)
+        kinds = {type(value) for value in column.dropna()}
+        if any(issubclass(kind, str) for kind in kinds):
+            return column.map(as_text, na_action="ignore").astype(object)
+        for kind, code in ((datetime.date, "M"), (datetime.timedelta, "m")):
+            if kinds and all(issubclass(k, kind) for k in kinds):
+                return _as_times(column, code)
+        if kinds and kinds <= {pd.Period, pd.Interval}:
+            return column.astype("category")
+        if others := [
+            k for k in kinds if not issubclass(k, numbers.Real | decimal.Decimal | np.bool_)
+        ]:
+            raise DataError(
+                f"Column {column.name!r} holds {others[0].__name__} values. Convert it to numbers "
+                "or to text."
+            )
+    values = column.to_numpy(float, na_value=np.nan)
+    if dtype.kind != "f" and (np.abs(values) >= EXACT_FLOATS).any():
+        whole = pd.array(column.astype(object).where(column.notna(), None).tolist())
+        if whole.dtype.kind in "iu":
+            return pd.Series(whole, column.index, name=column.name)
+    return pd.Series(values, column.index, name=column.name, copy=False)
+
+
+def _as_times(column: "pd.Series[Any]", kind: str) -> "pd.Series[Any]":
+    if isinstance(column.dtype, np.dtype | pd.DatetimeTZDtype) and column.dtype.kind == kind:
+        return column
+    values = column.astype(object)
+    return pd.to_datetime(values) if kind == "M" else pd.to_timedelta(values)
+
+
+def as_text(value: Any) -> str:
+    """One spelling for 7, 7.0 and "7", which a spreadsheet mixes in one column."""
+    return str(tidy_levels([value])[0])
 
 
 def is_numeric(column: "pd.Series[Any]") -> bool:

@@ -17,7 +17,7 @@ from formulaic.transforms import C
 from causaljax._errors import DataError
 from causaljax.core import whiten
 from causaljax.frames._columns import Floats, Mask
-from causaljax.frames._factors import BUILTIN, Evaluator
+from causaljax.frames._factors import BUILTIN, Evaluator, sample_size
 from causaljax.frames._limits import check_design
 from causaljax.models import Design, Factor, Parsed
 
@@ -47,10 +47,11 @@ class Encoder:
         width = _width(self.design.parsed, values)
         check_design(len(frame), width)
         matrix, names = self._materialise(values, len(frame))
-        if len(names) >= len(frame) and self.design.role != "tree":
+        rows = sample_size(frame)
+        if len(names) >= rows and self.design.role not in ("tree", "penalised"):
             raise DataError(
-                f"The model has {len(names):,} columns for {len(frame):,} rows. It needs more rows "
-                "than columns: use fewer terms."
+                f"The model has {len(names):,} columns for {rows:,} rows. It needs more rows than "
+                "columns: use fewer terms, or for the propensity model a ridge penalty."
             )
         self.kept = _independent(matrix, self.design.role)
         constant = [str(f) for f, e in self.evaluators.items() if e.levels and len(e.levels) == 1]
@@ -126,6 +127,9 @@ def _width(parsed: Parsed, values: Values) -> int:
 def _independent(matrix: Floats, role: str) -> Mask:
     """Which columns add something to those before them."""
     everything = np.ones(matrix.shape[1], bool)
+    if role == "penalised":
+        constant = np.ptp(matrix, axis=0) == 0
+        return ~constant | ((np.cumsum(constant) == 1) & (matrix[0] != 0))
     if role in ("verbatim", "score") or _well_conditioned(matrix):
         return everything
     basis = jax.jit(whiten)(matrix, np.full(len(matrix), 1 / len(matrix)))

@@ -9,11 +9,22 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from causaljax._errors import DataError, listing
-from causaljax.frames._columns import clean, is_numeric, refuse_numbers_as_text, tidy_levels
+from causaljax.frames._columns import (
+    Mask,
+    as_text,
+    clean,
+    is_numeric,
+    refuse_numbers_as_text,
+    tidy_levels,
+    unusable,
+)
 from causaljax.frames._limits import check_levels
 from causaljax.models import Factor
 
-BUILTIN = frozenset(TRANSFORMS) | {"float", "int", "str", "bool"}
+# The column of a frame that holds each row's frequency. No formula can name it.
+FREQUENCY = ("causaljax", "frequency")
+_MOST_REPEATED = 1_000_000
+_FOR_TEXT = ("str", "astype", "hashed")
 
 
 class _Categorical(NamedTuple):
@@ -22,6 +33,31 @@ class _Categorical(NamedTuple):
     data: Any
     contrasts: Any = None
     levels: Any = None
+
+
+def _hashed(data: Any, levels: int, contrasts: Any = None, **options: Any) -> _Categorical:
+    text = pd.Series(data).map(as_text)
+    return _Categorical(np.asarray(TRANSFORMS["hashed"](text, levels, **options)), contrasts)
+
+
+def _truth(values: Any) -> Any:
+    return values == 1 if np.ndim(values) and np.isin(values, (0, 1)).all() else values
+
+
+# formulaic's exp10 is the tenth power, and its hashed levels would look like numbers here.
+_SCOPE = {
+    **TRANSFORMS,
+    "C": _Categorical,
+    "exp10": lambda values: 10.0**values,
+    "hashed": _hashed,
+    "pd": pd,
+    "_truth": _truth,
+}
+BUILTIN = frozenset(_SCOPE) | {"float", "int", "str", "bool"}
+
+
+def sample_size(frame: pd.DataFrame) -> int:
+    return int(frame[FREQUENCY].sum()) if FREQUENCY in frame else len(frame)
 
 
 @dataclass
@@ -36,10 +72,12 @@ class Evaluator:
 
     def __call__(self, frame: pd.DataFrame) -> "pd.Series[Any] | pd.DataFrame":
         """Categories, numbers, or a frame of numbers for a transform such as a spline."""
+        if self.factor.is_code and FREQUENCY in frame:
+            return self._with_repeats(frame)
         values = self._evaluate(frame) if self.factor.is_code else frame[self.factor.source]
         if isinstance(values, _Categorical):
             self.contrasts, declared = values.contrasts, values.levels
-            result = self._categories(self._as_column(values.data, frame), declared)
+            result = self._categories(self._as_column(values.data, frame), declared, len(frame))
         elif isinstance(values, dict) or np.ndim(values) == 2:
             result = self._finite(
                 pd.DataFrame(values if isinstance(values, dict) else np.asarray(values))
@@ -50,7 +88,7 @@ class Evaluator:
                 result = self._finite(column)
             else:
                 refuse_numbers_as_text(column)
-                result = self._categories(column, None)
+                result = self._categories(column, None, sample_size(frame))
         self.fitted = True
         return result
 
@@ -69,15 +107,31 @@ class Evaluator:
                 return False
         return True
 
+    def gaps(self, frame: pd.DataFrame) -> Mask:
+        """The rows in which a term that deals with missing values still has none."""
+        values = self._evaluate(frame)
+        values = values.data if isinstance(values, _Categorical) else values
+        table = (
+            pd.DataFrame(values)
+            if np.ndim(values) == 2 or isinstance(values, dict)
+            else self._as_column(values, frame).to_frame()
+        )
+        return np.logical_or.reduce([unusable(column) for _, column in table.items()])
+
     def _evaluate(self, frame: pd.DataFrame) -> Any:
         code, aliases = self.factor.code()
         names = self.factor.variables(frame.columns, BUILTIN)
         if not code.startswith("C(") and not set(code) & {"'", '"'}:
-            for name in names:
+            for name in set(names) - self.factor.variables_under(_FOR_TEXT):
                 refuse_numbers_as_text(frame[name])
-        scope = {**TRANSFORMS, "C": _Categorical, "Q": frame.__getitem__}
-        scope |= {name: frame[name] for name in names if str(name).isidentifier()}
-        scope |= {alias: frame[name] for alias, name in aliases.items()}
+        columns = {name: frame[name] for name in names}
+        if not code.startswith(("C(", "hashed(")):  # only a factor needs long identifiers whole
+            columns |= {
+                name: c.astype(float) for name, c in columns.items() if c.dtype.kind in "iu"
+            }
+        scope = {**_SCOPE, "Q": columns.__getitem__}
+        scope |= {name: columns[name] for name in names if str(name).isidentifier()}
+        scope |= {alias: columns[name] for alias, name in aliases.items()}
         try:
             with np.errstate(all="ignore"):
                 values = stateful_eval(code, scope, None, self.state, None)
@@ -85,6 +139,14 @@ class Evaluator:
             cure = " Write powers with **." if "^" in code else ""
             raise DataError(f"The term {self.factor} cannot be computed: {error}.{cure}") from error
         return getattr(values, "__wrapped__", values)
+
+    def _with_repeats(self, frame: pd.DataFrame) -> "pd.Series[Any] | pd.DataFrame":
+        """Knots, medians and the like are those of the rows that the frequencies stand for."""
+        shrink = min(1, max(_MOST_REPEATED, len(frame)) / sample_size(frame))
+        repeats = np.ceil(frame[FREQUENCY].to_numpy() * shrink).astype(int)
+        needed = frame[self.factor.variables(frame.columns, BUILTIN)]
+        values = self(needed.iloc[np.repeat(np.arange(len(frame)), repeats)].reset_index(drop=True))
+        return values.iloc[np.cumsum(repeats) - repeats].reset_index(drop=True)
 
     def _as_column(self, values: Any, frame: pd.DataFrame) -> "pd.Series[Any]":
         if np.shape(values) != (len(frame),):
@@ -103,13 +165,13 @@ class Evaluator:
             )
         return values
 
-    def _categories(self, column: "pd.Series[Any]", declared: Any) -> "pd.Series[Any]":
+    def _categories(self, column: "pd.Series[Any]", declared: Any, size: int) -> "pd.Series[Any]":
         if missing := int(column.isna().sum()):
             raise DataError(f"The factor {self.factor} has no value in {missing:,} rows.")
         codes, seen = pd.factorize(column, sort=True)
         present = tidy_levels(list(seen))
         if self.levels is None:
-            check_levels(str(self.factor), len(present), len(column))
+            check_levels(str(self.factor), len(present), size)
             self.levels = present if declared is None else [v for v in declared if v in present]
         if unseen := [level for level in present if level not in self.levels]:
             known = "the fit never saw" if self.fitted else "its `levels` do not list"

@@ -1,20 +1,20 @@
 """The input boundary: every analysis gets its arrays from here."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
 
 from causaljax._errors import DataError, listing, warn
-from causaljax.frames._columns import Floats, as_numbers
+from causaljax.frames._columns import Floats, Mask, as_numbers
 from causaljax.frames._covariates import covariates
 from causaljax.frames._design import Encoder
-from causaljax.frames._roles import code_clusters, code_weights
+from causaljax.frames._roles import code_exposure
 from causaljax.frames._rows import Rows
-from causaljax.models import Data, Design
+from causaljax.frames._survey import Survey, survey_of
+from causaljax.models import ARMS, Data, Design
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,8 +25,8 @@ class Problem:
     encoders: dict[str, Encoder]
     data: Data
     t: Floats
-    weights: Floats
-    clusters: NDArray[np.intp] | None
+    y: Floats
+    survey: Survey
 
     @property
     def cells(self) -> int:
@@ -38,30 +38,44 @@ class Problem:
     def labels(self, rows: Any) -> list[Any]:
         return self.rows.labels(rows)
 
-    def one_sided(self, designs: Iterable[Design]) -> list[str]:
-        """Factor levels, and values of two-valued columns, that only one arm has."""
-        encoders = [self.encoders[design.key] for design in designs if design.role != "score"]
+    def one_sided(self, designs: Iterable[Design] | None = None, among: Any = None) -> list[str]:
         found = []
+        for label, rows in self._levels(designs):
+            if np.ptp(arms := self.t[rows]) == 0 and (among is None or among[rows].all()):
+                found.append(
+                    f"{label} occurs only in the {ARMS[int(arms[0])]} arm ({len(arms):,} rows)"
+                )
+        return found
+
+    def constant_outcome(self, designs: Iterable[Design], arm: int) -> list[str]:
+        outcomes = (
+            (label, self.y[rows & (self.t == arm)]) for label, rows in self._levels(designs)
+        )
+        return [label for label, y in outcomes if len(y) and np.ptp(y) == 0]
+
+    def _levels(self, designs: Iterable[Design] | None) -> Iterator[tuple[str, Mask]]:
+        """Factor levels, and values of two-valued columns, with their rows."""
+        chosen = (
+            self.encoders.values() if designs is None else (self.encoders[d.key] for d in designs)
+        )
+        encoders = [encoder for encoder in chosen if encoder.design.role != "score"]
         for name, column in covariates(encoders, self.rows.frame(e.design for e in encoders)):
             low, high = column.min(), column.max()
-            if low == high or not np.all((column == low) | (column == high)):
-                continue
-            is_level = name.endswith("]")
-            for value in (high,) if is_level else (high, low):
-                arms = self.t[column == value]
-                if arms.min() == arms.max():
-                    label = name if is_level else f"{name} = {value:g}"
-                    arm = "treated" if arms[0] else "control"
-                    found.append(f"{label} occurs only in the {arm} arm ({len(arms):,} rows)")
-        return found
+            if low < high and np.all((column == low) | (column == high)):
+                if name.endswith("]"):
+                    yield name, column == high
+                else:
+                    yield from ((f"{name} = {value:g}", column == value) for value in (high, low))
 
     def check_arms(self) -> None:
         """A lone row, or cluster, equals its arm's mean, so its variance would look like zero."""
-        units, unit = (
-            (np.arange(len(self.t)), "row") if self.clusters is None else (self.clusters, "cluster")
-        )
-        for arm, name in enumerate(("control", "treated")):
-            if np.ptp(units[self.t == arm]) == 0:
+        clusters = self.survey.clusters
+        for arm, name in enumerate(ARMS):
+            inside = self.t == arm
+            if self.survey.counts[inside].sum() < 2 or (
+                clusters is not None and np.ptp(clusters[inside]) == 0
+            ):
+                unit = "row" if clusters is None else "cluster"
                 raise DataError(
                     f"The {name} arm has only one {unit}, so no variance can be estimated."
                 )
@@ -69,26 +83,17 @@ class Problem:
 
 def pose(rows: Rows, designs: Sequence[Design], t: Floats, y: Floats) -> Problem:
     encoders, matrices = _encode(rows, designs)
-    weights, roles = _sampling_weights(rows), rows.roles
-    clusters = None if roles.cluster is None else code_clusters(rows.raw(roles.cluster))
+    survey, name = survey_of(rows), rows.roles.exposure
+    exposure = None if name is None else code_exposure(rows.raw(name))
     arrays: dict[str, Any] = {
         "matrices": matrices,
         "t": t,
         "y": y,
-        "weights": weights,
-        "clusters": clusters,
+        "weights": survey.weights,
+        "exposure": exposure,
     }
-    data = jax.device_put(Data(**arrays))
-    return Problem(rows=rows, encoders=encoders, data=data, t=t, weights=weights, clusters=clusters)
-
-
-def _sampling_weights(rows: Rows) -> Floats:
-    """With mean one, so that their scale reaches no criterion or bandwidth."""
-    if rows.roles.weights is None:
-        return np.ones(len(rows))
-    weights = code_weights(rows.raw(rows.roles.weights))
-    weights = weights / weights.max()
-    return np.asarray(weights / weights.mean())
+    data = jax.device_put(Data(**arrays, sampling=survey.sampling))
+    return Problem(rows=rows, encoders=encoders, data=data, t=t, y=y, survey=survey)
 
 
 def _encode(rows: Rows, designs: Sequence[Design]) -> tuple[dict[str, Encoder], dict[str, Floats]]:

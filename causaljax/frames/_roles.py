@@ -1,13 +1,14 @@
 """The treatment, the outcome, the weights and the clusters, checked and coded."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from causaljax._errors import DataError, check_choice, listing, suggestion
-from causaljax.frames._columns import Floats, as_numbers, clean, tidy_levels
+from causaljax._errors import DataError, check_choice, listing, suggestion, warn
+from causaljax.core import FAMILIES
+from causaljax.frames._columns import Floats, as_numbers, as_text, clean, tidy_levels
 
 _NO_YES = (("0", "1"), ("no", "yes"), ("false", "true"))
 
@@ -61,9 +62,17 @@ def code_treatment(column: "pd.Series[Any]", treated: Any) -> tuple[Floats, tupl
     )
 
 
-def code_outcome(column: "pd.Series[Any]", family: str) -> tuple[Floats, str]:
-    """The outcome as numbers, and its family with "auto" resolved."""
-    check_choice("family", family, ("auto", "gaussian", "binomial"))
+class Outcome(NamedTuple):
+    """`family` has "auto" resolved. `events` says what kind the values count, if they do."""
+
+    values: Floats
+    family: str
+    events: str | None
+
+
+def code_outcome(
+    column: "pd.Series[Any]", family: str, *, exposed: bool, scale: str = "difference"
+) -> Outcome:
     if column.dtype.kind != "f":
         codes, _, folded = _spellings(column)
         for pair in _NO_YES:
@@ -76,12 +85,32 @@ def code_outcome(column: "pd.Series[Any]", family: str) -> tuple[Floats, str]:
         raise DataError(
             f"The outcome {column.name!r} is {y[0]:g} in every row: there is no effect to estimate."
         )
-    binary = bool(np.all((y == 0) | (y == 1)))
+    return classify_outcome(y, column.name, family, exposed=exposed, scale=scale)
+
+
+def classify_outcome(y: Floats, name: Any, family: str, *, exposed: bool, scale: str) -> Outcome:
+    check_choice("family", family, ("auto", *FAMILIES))
+    binary, low, high = bool(np.all((y == 0) | (y == 1))), y.min(), y.max()
+    if family == "auto":
+        family = "poisson" if exposed else "binomial" if binary else "gaussian"
     if family == "binomial" and not binary:
-        raise DataError(
-            f"family='binomial' needs a 0/1 outcome, but {column.name!r} holds other values."
+        raise DataError(f"family='binomial' needs a 0/1 outcome, but {name!r} holds other values.")
+    if family == "poisson" and low < 0:
+        raise DataError(f"family='poisson' needs counts, but {name!r} has negative values.")
+    if exposed and family != "poisson":
+        raise DataError("exposure= makes the outcome a rate, which needs family='poisson'.")
+    if exposed and scale == "log_odds_ratio":
+        raise DataError("A rate has no odds. With exposure=, use scale='log_rate_ratio'.")
+    if scale != "difference" and not binary and low < high and np.all((y == low) | (y == high)):
+        warn(
+            f"The outcome {name!r} has only the values {low:g} and {high:g}, so this compares the "
+            "means of those codes. If they mark an event, code it as 0 and 1."
         )
-    return y, ("binomial" if binary else "gaussian") if family == "auto" else family
+    return Outcome(
+        y,
+        family,
+        "binomial" if binary and not exposed else "poisson" if family == "poisson" else None,
+    )
 
 
 def code_weights(column: "pd.Series[Any]") -> Floats:
@@ -94,10 +123,33 @@ def code_weights(column: "pd.Series[Any]") -> Floats:
     return weights
 
 
-def code_clusters(column: "pd.Series[Any]") -> NDArray[np.intp]:
-    codes, labels = pd.factorize(column)
-    if len(labels) < 2:
+def code_frequency(column: "pd.Series[Any]") -> Floats:
+    counts = as_numbers(clean(column), "frequency column")
+    if bad := np.count_nonzero(np.isfinite(counts) & ((counts < 0) | (counts != np.floor(counts)))):
         raise DataError(
-            f"The cluster column {column.name!r} has one value. At least two clusters are needed."
+            f"The frequency {column.name!r} must hold whole numbers, 0 or more, unlike {bad:,} of "
+            "its rows. Sampling weights go in weights=."
         )
-    return codes
+    return counts
+
+
+def code_exposure(column: "pd.Series[Any]") -> Floats:
+    exposure = as_numbers(clean(column), "exposure")
+    if bad := np.count_nonzero(exposure <= 0):
+        raise DataError(
+            f"The exposure {column.name!r} is zero or negative in {bad:,} rows. It must be "
+            "positive."
+        )
+    return exposure
+
+
+def code_labels(column: "pd.Series[Any]") -> NDArray[np.intp]:
+    """Clusters or strata, numbered in the order that they appear."""
+    if column.dtype == object:
+        column = column.map(as_text)
+    elif column.dtype.kind == "f" and (np.spacing(np.abs(column.to_numpy())) > 1).any():
+        warn(
+            f"The labels in {column.name!r} are too long for floating point, which may have merged "
+            "some. Read them as text or as whole numbers."
+        )
+    return pd.factorize(column)[0]

@@ -8,10 +8,23 @@ import numpy as np
 import pandas as pd
 
 from causaljax._errors import DataError, check_choice, warn
-from causaljax.frames._columns import Mask, check_names, clean, unusable
+from causaljax.frames._columns import Mask, check_names, clean, for_terms, unusable
 from causaljax.frames._design import variables
-from causaljax.frames._roles import code_weights
+from causaljax.frames._factors import BUILTIN, FREQUENCY, Evaluator
+from causaljax.frames._roles import code_frequency, code_weights
 from causaljax.models import Design
+
+_FOR_MISSING = (
+    "fillna",
+    "isna",
+    "isnull",
+    "notna",
+    "notnull",
+    "isnan",
+    "isfinite",
+    "nan_to_num",
+    "combine_first",
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,11 +35,14 @@ class Roles:
     outcome: Any = None
     weights: Any = None
     cluster: Any = None
+    strata: Any = None
+    frequency: Any = None
+    exposure: Any = None
 
     @property
     def independent(self) -> bool:
         """Whether the rows are a simple random sample."""
-        return self.weights is None and self.cluster is None
+        return self.weights is None and self.cluster is None and self.strata is None
 
     def named(self) -> list[Any]:
         return [name for name in vars(self).values() if name is not None]
@@ -55,7 +71,9 @@ class Rows:
         names = dict.fromkeys(
             n for design in designs for n in variables(design, self.source.columns)
         )
-        columns = {name: self.column(name) for name in names}
+        columns = {name: for_terms(self.raw(name)) for name in names}
+        if self.roles.frequency is not None:
+            columns[FREQUENCY] = self.column(self.roles.frequency)
         return pd.DataFrame(columns, index=pd.RangeIndex(len(self)), copy=False)
 
     def without(self, reason: str, among_used: Mask) -> "Rows":
@@ -94,11 +112,33 @@ def select_rows(frame: pd.DataFrame, roles: Roles, designs: Sequence[Design], mi
     rows = Rows(frame, roles, np.ones(len(frame), bool))
     if roles.weights is not None:
         rows = rows.without("zero weight", code_weights(rows.raw(roles.weights)) == 0)
-    return _complete(rows, [*roles.named(), *covariates], missing)
+    if roles.frequency is not None:
+        rows = rows.without("zero frequency", code_frequency(rows.raw(roles.frequency)) == 0)
+    return _complete(rows, roles.named(), designs, missing)
 
 
-def _complete(rows: Rows, names: Sequence[Any], missing: str) -> Rows:
-    gaps = {name: bad for name in dict.fromkeys(names) if (bad := unusable(rows.raw(name))).any()}
+def _gaps(rows: Rows, roles: Sequence[Any], designs: Sequence[Design]) -> dict[Any, Mask]:
+    """Where each column is missing; or each term, if it deals with a missing column itself."""
+    plain, terms = list(roles), {}
+    for design in designs:
+        for factor in design.parsed.factors:
+            names = factor.variables(rows.source.columns, BUILTIN)
+            handled = factor.variables_under(_FOR_MISSING).intersection(names)
+            plain += [name for name in names if name not in handled]
+            if handled:
+                terms[factor] = design
+    gaps = {name: unusable(rows.raw(name)) for name in dict.fromkeys(plain)}
+    others = np.logical_or.reduce([np.zeros(len(rows), bool), *gaps.values()])
+    if terms and not others.all():
+        frame = rows.without("", others).frame(terms.values())
+        for factor in terms:
+            gaps[str(factor)] = np.zeros(len(rows), bool)
+            gaps[str(factor)][~others] = Evaluator(factor).gaps(frame)
+    return {name: bad for name, bad in gaps.items() if bad.any()}
+
+
+def _complete(rows: Rows, roles: Sequence[Any], designs: Sequence[Design], missing: str) -> Rows:
+    gaps = _gaps(rows, roles, designs)
     if not gaps:
         return rows
     counts = ", ".join(f"{name!r} ({bad.sum():,})" for name, bad in gaps.items())
@@ -119,4 +159,4 @@ def complete_frame(rows: Rows, designs: Sequence[Design]) -> pd.DataFrame:
     """The columns of designs that the rows were not selected for, where no row may be dropped."""
     names = [name for design in designs for name in variables(design, rows.source.columns)]
     check_names(rows.source, names)
-    return _complete(rows, names, "refuse").frame(designs)
+    return _complete(rows, (), designs, "refuse").frame(designs)

@@ -27,6 +27,7 @@ def _standardise(values: Array) -> Array:
 
 _FUNCTIONS: dict[str, Any] = {
     **{name: getattr(jnp, name) for name in ("log", "log2", "log10", "exp", "exp2")},
+    "exp10": lambda values: 10.0**values,
     "np": jnp,
     "I": lambda values: values,
     "C": _Categorical,
@@ -47,6 +48,7 @@ def _evaluate(factor: Factor, columns: Mapping[str, Any]) -> Any:
     scope = {
         **_FUNCTIONS,
         "Q": used.get,
+        "_truth": lambda values: values != 0,
         **used,
         **{alias: used[name] for alias, name in aliases.items()},
     }

@@ -1,11 +1,15 @@
 """Standard errors for any estimate written as a function of the row weights."""
 
-from causaljax.inference._bootstrap import _resample as _resample
 from causaljax.inference._bootstrap import _spread as _spread
 from causaljax.inference._bootstrap import bootstrap
+from causaljax.inference._events import _effective_sizes as _effective_sizes
+from causaljax.inference._jackknife import _jackknife_covariance as _jackknife_covariance
+from causaljax.inference._jackknife import _jackknife_of as _jackknife_of
+from causaljax.inference._jackknife import jackknife
 from causaljax.inference._m_estimation import m_estimate
-from causaljax.inference._sandwich import _cluster_codes as _cluster_codes
+from causaljax.inference._sampling import _as_sampling as _as_sampling
+from causaljax.inference._sampling import _Sampling as _Sampling
 from causaljax.inference._sandwich import _sandwich_with_extras as _sandwich_with_extras
 from causaljax.inference._sandwich import sandwich
 
-__all__ = ["bootstrap", "m_estimate", "sandwich"]
+__all__ = ["bootstrap", "jackknife", "m_estimate", "sandwich"]

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from causaljax._errors import check_count
 from causaljax.core import as_float
-from causaljax.inference._sandwich import _cluster_codes
+from causaljax.inference._sampling import _as_sampling
 
 
 class Bootstrap(NamedTuple):
@@ -20,17 +20,6 @@ class Bootstrap(NamedTuple):
     se: Array
     draws: Array
     failed: Array
-
-
-def _resample(key: Array, weights: Array, groups: Array | None) -> Array:
-    """The weights times multinomial counts over the rows, or clusters, that have any weight."""
-    n = len(weights)
-    mass = weights if groups is None else jnp.zeros_like(weights).at[groups].add(weights)
-    place = jnp.cumsum(mass > 0) - 1
-    units = place[-1] + 1
-    picks = (jax.random.uniform(key, (n,), float) * units).astype(jnp.int32)
-    counts = jnp.zeros_like(weights).at[jnp.minimum(picks, units - 1)].add(jnp.arange(n) < units)
-    return weights * counts[place if groups is None else place[groups]]
 
 
 def _spread(draws: Array) -> Array:
@@ -46,16 +35,19 @@ def bootstrap(
     draws: int = 500,
     cluster: ArrayLike | None = None,
     batch_size: int | None = None,
+    strata: ArrayLike | None = None,
+    frequency: ArrayLike | None = None,
 ) -> Bootstrap:
     """Refit `estimator(weights)` on `draws` resamples of the rows, or of whole clusters.
 
     `batch_size` draws are vectorised at a time; the default, one, is the fastest on a CPU.
+    `strata` and `frequency` are as in `sandwich`.
     """
     check_count("draws", draws, least=2)
     weights = as_float(weights, "weights", 1)
-    groups = None if cluster is None else _cluster_codes(cluster, weights)
+    sampling = _as_sampling(weights, cluster, strata, frequency)
     values = lax.map(
-        lambda draw: estimator(_resample(jax.random.fold_in(key, draw), weights, groups)),
+        lambda draw: estimator(sampling.resample(jax.random.fold_in(key, draw), weights)),
         jnp.arange(draws),
         batch_size=batch_size,
     )

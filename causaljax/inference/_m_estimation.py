@@ -10,7 +10,8 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from causaljax.core import as_float, first_failure, nan_unless_ok, weights_status
-from causaljax.inference._sandwich import _cluster_codes, _sandwich_with_extras
+from causaljax.inference._sampling import _as_sampling
+from causaljax.inference._sandwich import _sandwich_with_extras
 from causaljax.solvers import NewtonRoot
 
 
@@ -30,6 +31,8 @@ def m_estimate(
     *,
     weights: ArrayLike | None = None,
     cluster: ArrayLike | None = None,
+    strata: ArrayLike | None = None,
+    frequency: ArrayLike | None = None,
 ) -> MEstimate:
     """Solve Σ wᵢ psi(params, rowᵢ) = 0 and give the sandwich covariance.
 
@@ -63,6 +66,6 @@ def m_estimate(
         status = first_failure(weights_status(w), state.status)
         return nan_unless_ok(root, status), status
 
-    groups = None if cluster is None else _cluster_codes(cluster, weights)
-    result, status = _sandwich_with_extras(solve, weights, groups)
+    sampling = _as_sampling(weights, cluster, strata, frequency)
+    result, status = _sandwich_with_extras(solve, weights, sampling)
     return MEstimate(unravel(result.estimate), result.cov, status, unravel(result.se))

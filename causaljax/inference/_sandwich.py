@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from causaljax.core import as_float
+from causaljax.inference._sampling import _as_sampling, _Sampling
 
 
 class Sandwich(NamedTuple):
@@ -22,12 +22,19 @@ class Sandwich(NamedTuple):
 
 
 def sandwich(
-    estimator: Callable[[Array], Array], weights: ArrayLike, *, cluster: ArrayLike | None = None
+    estimator: Callable[[Array], Array],
+    weights: ArrayLike,
+    *,
+    cluster: ArrayLike | None = None,
+    strata: ArrayLike | None = None,
+    frequency: ArrayLike | None = None,
 ) -> Sandwich:
     """Row i's influence is wᵢ · ∂estimate/∂wᵢ, and the variance is their sum of squares.
 
     That treats `weights` as sampling weights. With `cluster`, one label a row, influences are
-    summed within the G clusters first and the variance is multiplied by G / (G − 1).
+    summed within the G clusters first and the variance is multiplied by G / (G − 1). With `strata`
+    that is done within each, about its mean; a row with no weight still counts in its stratum.
+    `frequency` says how many sampled rows each one stands for; `weights` must include it.
 
     >>> import jax.numpy as jnp
     >>> y = jnp.array([1.0, 1, 3, 3])
@@ -35,14 +42,14 @@ def sandwich(
     0.5
     """
     weights = as_float(weights, "weights", 1)
-    groups = None if cluster is None else _cluster_codes(cluster, weights)
-    return _sandwich_with_extras(lambda w: (estimator(w), None), weights, groups)[0]
+    sampling = _as_sampling(weights, cluster, strata, frequency)
+    return _sandwich_with_extras(lambda w: (estimator(w), None), weights, sampling)[0]
 
 
 def _sandwich_with_extras(
-    estimator: Callable[[Array], tuple[Array, Any]], weights: Array, groups: Array | None
+    estimator: Callable[[Array], tuple[Array, Any]], weights: Array, sampling: _Sampling
 ) -> tuple[Sandwich, Any]:
-    """As `sandwich`, for coded clusters and an estimator that also returns something else."""
+    """As `sandwich`, for a coded design and an estimator that also returns something else."""
     estimate, pull_back, extras = jax.vjp(estimator, weights, has_aux=True)
     directions = jnp.eye(estimate.size, dtype=estimate.dtype).reshape(-1, *estimate.shape)
     slopes = (
@@ -51,22 +58,7 @@ def _sandwich_with_extras(
         else pull_back(directions[0])[0][None]
     )
     influence = jnp.where(weights[:, None] == 0, 0, weights[:, None] * slopes.T)
-    totals, correction = influence, jnp.ones((), influence.dtype)
-    if groups is not None:
-        totals = jnp.zeros_like(influence).at[groups].add(influence)
-        count = jnp.count_nonzero(jnp.zeros_like(weights).at[groups].add(weights))
-        correction = jnp.where(count > 1, count / (count - 1), jnp.nan).astype(influence.dtype)
-    cov = correction * totals.T @ totals
+    cov = sampling.covariance(influence, weights)
     shape = estimate.shape
     se = jnp.sqrt(jnp.diagonal(cov)).reshape(shape)
     return Sandwich(estimate, se, influence.reshape(-1, *shape), cov.reshape(shape * 2)), extras
-
-
-def _cluster_codes(cluster: ArrayLike, weights: Array) -> Array:
-    """Any labels, as integers below the number of rows."""
-    if np.shape(cluster) != weights.shape:
-        raise ValueError(f"cluster must have shape {weights.shape}, not {np.shape(cluster)}.")
-    if isinstance(cluster, Array):
-        return jnp.unique(cluster, return_inverse=True, size=len(weights))[1]
-    # On the host, since JAX would truncate 64-bit identifiers and cannot hold strings.
-    return jnp.asarray(np.unique(cluster, return_inverse=True)[1])

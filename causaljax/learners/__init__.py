@@ -1,11 +1,11 @@
 """Ways to predict a response from x, for scores and outcomes alike."""
 
-from causaljax.learners._index import fit_index
+from causaljax.learners._index import IndexFit, column_variances, fit_index
 from causaljax.learners._regression import Regression, regress
 from causaljax.learners._stacking import (
     CONSTRAINTS,
     CRITERIA,
-    integration_weights,
+    integrate,
     log_averaging_weights,
     mixture_logit,
 )
@@ -13,9 +13,11 @@ from causaljax.learners._stacking import (
 __all__ = [
     "CONSTRAINTS",
     "CRITERIA",
+    "IndexFit",
     "Regression",
+    "column_variances",
     "fit_index",
-    "integration_weights",
+    "integrate",
     "log_averaging_weights",
     "mixture_logit",
     "regress",

@@ -1,60 +1,232 @@
-"""Convex fits of a linear index x′β: the engine of every GLM and of exact CBPS."""
+"""Convex fits of a linear index x′β: the engine of every GLM and of exact CBPS.
+
+When some rows can be predicted perfectly, β runs off but the fitted values have a limit: those
+rows are certain, and the others have the fit without them. The search finds that limit.
+"""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from causaljax.core import Basis, Solution, Status, gram, precision, require, tame, whiten
-from causaljax.solvers import Newton, _implicit, _Objective, _Point
+from causaljax.core import (
+    Basis,
+    Solution,
+    Status,
+    escapes,
+    gram,
+    precision,
+    require,
+    shares,
+    tame,
+    whiten,
+)
+from causaljax.solvers import Newton, _implicit, _iterate, _Objective, _Point
+
+_Slope = Callable[[Array], Array]
+_MOST_ATTEMPTS = 12
 
 
 class IndexFit(NamedTuple):
+    """`coef` gives the `certain` rows an index that has run off, with the sign of its limit.
+
+    `transform` and `kept` are the whitening of the other rows, and `escaping` holds the
+    combinations of columns that vanish on them. `redundant` holds those that vanish on all
+    weighted rows, which leave `rank` columns.
+    """
+
     coef: Array
-    basis: Basis
     status: Array
+    certain: Array
+    transform: Array
+    kept: Array
+    escaping: Array
+    redundant: Array
+    rank: Array
+
+
+class _Attempt(NamedTuple):
+    """β is `params @ fit.transform + offset`, where the offset moves the certain rows alone."""
+
+    params: Array
+    offset: Array
+    fit: IndexFit
+    core: Array  # the rows whose loss has not faded, which the next attempt whitens
+    probing: Array
+    number: Array
+    done: Array
 
 
 def fit_index(
-    x: Array, weights: Array, slope: Callable[[Array], Array], start: Array | None
+    x: Array,
+    weights: Array,
+    slope: _Slope,
+    start: Array | None,
+    *,
+    ridge: float = 0.0,
+    probe: _Slope | None = None,
 ) -> IndexFit:
     """Solve Σ wᵢ xᵢ slope(xᵢ′β) = 0, where `slope` is each row's increasing loss derivative.
 
     The search begins from the constant index `start`. None says that the loss is squared
-    error, whose minimum in whitened columns needs no search.
+    error, whose minimum in whitened columns needs no search. A loss that need not fade on the
+    certain rows names a `probe` that does, which finds them if its own search fails.
     """
-    share = weights / weights.sum()
-    basis = whiten(x, share)
-    z, pinned = basis.columns, (~basis.kept).astype(x.dtype)
-
-    def evaluate(params: Array) -> _Point:
-        index = jnp.where(share > 0, params @ z, 0)
-        return _Point(z @ (share * slope(index)), index)
-
-    def curvature(index: Array) -> Array:
-        return share * jax.jvp(slope, (index,), (jnp.ones_like(index),))[1]
-
-    def search() -> Solution:
-        if start is None:
-            return _least_squares(evaluate, pinned)
-        typical = curvature(jnp.full_like(share, start)).sum()
-        objective = _Objective(
-            evaluate,
-            lambda _, point: gram(z, curvature(point.position)) + jnp.diag(pinned),
-            inverse=jnp.eye(len(z), dtype=x.dtype) / typical,
+    held: dict[str, Any] = lax.stop_gradient({"x": x, "weights": weights, "start": start})
+    problem = _Index(**held, slope=slope, ridge=ridge, probe=probe)
+    if start is None or ridge:
+        found = problem.attempt(problem.blank())
+    else:
+        found = _iterate(
+            problem.attempt, problem.blank(), until=lambda a: a.done, most=_MOST_ATTEMPTS
         )
-        params, state = Newton(objective).run(start * (z @ share))
-        return Solution(params, state.status)
+    found = lax.stop_gradient(found)
+    transform, pinned = found.fit.transform, (~found.fit.kept).astype(x.dtype)
+    uncertain = jnp.where(found.fit.certain, 0, weights)
 
     def equations(params: Array) -> Array:
         # Written on x, so that the whitened copy need not outlive the search.
-        index = tame(x @ (params @ basis.transform), weights)
-        return basis.transform @ ((share * slope(index)) @ x) + pinned * params
+        coef = params @ transform
+        gradient = (shares(uncertain) * slope(tame(x @ coef, uncertain))) @ x
+        if ridge:
+            gradient += ridge * column_variances(x, shares(weights)) * coef
+        return transform @ gradient + pinned * params
 
-    params, status = _implicit(equations, search, pinned, len(x))
-    return IndexFit(params @ basis.transform, basis, status)
+    params, _ = _implicit(equations, lambda: (found.params, None), pinned, len(x))
+    return found.fit._replace(coef=params @ transform + found.offset)
+
+
+def column_variances(x: Array, share: Array) -> Array:
+    """What `ridge` multiplies each squared coefficient by. A constant's is exactly zero."""
+    centred = x - lax.stop_gradient(x[jnp.argmax(share)])[None]
+    return share @ (centred - (share @ centred)[None]) ** 2
+
+
+class _Index(NamedTuple):
+    x: Array
+    weights: Array
+    slope: _Slope
+    start: Array | None
+    ridge: float
+    probe: _Slope | None
+
+    def blank(self) -> _Attempt:
+        (n, p), no, first = self.x.shape, jnp.array(False), jnp.zeros((), jnp.int32)
+        zero, square = jnp.zeros(p, self.x.dtype), jnp.zeros((p, p), self.x.dtype)
+        fit = IndexFit(
+            coef=zero,
+            status=first,
+            certain=jnp.zeros(n, bool),
+            transform=square,
+            kept=jnp.zeros(p, bool),
+            escaping=square,
+            redundant=square,
+            rank=first,
+        )
+        return _Attempt(
+            params=zero,
+            offset=zero,
+            fit=fit,
+            core=jnp.ones(n, bool),
+            probing=no,
+            number=first,
+            done=no,
+        )
+
+    def attempt(self, last: _Attempt) -> _Attempt:
+        """Fit all the rows but those that the core's columns do not span."""
+        x, first = self.x, last.number == 0
+        core = shares(jnp.where(last.core, self.weights, 0))
+        basis, penalty = self._whiten(core)
+
+        def set_aside() -> tuple[Array, Array]:
+            spanned = (basis.columns @ (core * (x @ last.fit.coef))) @ basis.transform
+            certain = ~last.core & escapes(x, basis.redundant)
+            return certain, jnp.where(certain.any(), last.fit.coef - spanned, 0)
+
+        certain, offset = last.fit.certain, last.offset
+        if self.start is not None and not self.ridge:
+            certain, offset = lax.cond(first, lambda: (certain, offset), set_aside)
+        slope = self.slope if self.probe is None else partial(self._either_slope, last.probing)
+        share = shares(jnp.where(certain, 0, self.weights))
+        params, status, faded = self._solve(basis, penalty, slope, core, share)
+        fit = IndexFit(
+            coef=params @ basis.transform + offset,
+            status=status,
+            certain=certain,
+            transform=basis.transform,
+            kept=basis.kept,
+            escaping=basis.redundant,
+            redundant=jnp.where(first, basis.redundant, last.fit.redundant),
+            rank=jnp.where(first, basis.kept.sum(dtype=jnp.int32), last.fit.rank),
+        )
+        return self._next(last._replace(params=params, offset=offset, fit=fit), faded)
+
+    def _next(self, new: _Attempt, faded: Array) -> _Attempt:
+        ok, narrower = new.fit.status == 0, jnp.any(new.core & faded)
+        new, core = new._replace(number=new.number + 1), new.core & ~faded
+        if self.probe is None:
+            return new._replace(core=core, done=ok | ~narrower)
+        # Its own loss first; if that fails, the probe until it holds; then its own again.
+        begins = (new.number == 1) & ~ok
+        status = jnp.where(new.probing & ok, int(Status.NOT_CONVERGED), new.fit.status)
+        return new._replace(
+            fit=new.fit._replace(status=status),
+            core=jnp.where(new.probing, core, new.core),
+            probing=begins | (new.probing & ~ok),
+            done=~(begins | (new.probing & (ok | narrower))),
+        )
+
+    def _either_slope(self, probing: Array, index: Array) -> Array:
+        assert self.probe is not None
+        return lax.cond(probing, self.probe, self.slope, index)
+
+    def _whiten(self, share: Array) -> tuple[Basis, Array]:
+        """The basis, and the Hessian there of the ridge and of what pins the redundant columns."""
+        if not self.ridge:
+            basis = whiten(self.x, share)
+            return basis, jnp.diag(~basis.kept).astype(share.dtype)
+        # The penalty is one more row for each column.
+        sd = jnp.sqrt(column_variances(self.x, share))
+        mass = jnp.full_like(sd, self.ridge)
+        basis = whiten(jnp.concatenate([self.x, jnp.diag(sd)]), jnp.concatenate([share, mass]))
+        rows, extra = jnp.split(basis.columns, [len(share)], axis=1)
+        return basis._replace(columns=rows), gram(extra, mass) + jnp.diag(~basis.kept)
+
+    def _solve(
+        self, basis: Basis, penalty: Array, slope: _Slope, core: Array, share: Array
+    ) -> tuple[Array, Array, Array]:
+        """The whitened parameters, a status, and the rows whose loss faded if they ran off."""
+        z, none = basis.columns, jnp.zeros(len(share), bool)
+
+        def evaluate(params: Array) -> _Point:
+            index = jnp.where(share > 0, params @ z, 0)
+            gradient = z @ (share * slope(index))
+            return _Point(gradient + penalty @ params if self.ridge else gradient, index)
+
+        def curvature(index: Array) -> Array:
+            return jax.jvp(slope, (index,), (jnp.ones_like(index),))[1]
+
+        if self.start is None:
+            return *_least_squares(evaluate, penalty[0]), none
+        typical = (share * curvature(jnp.full_like(share, self.start))).sum()
+        guess = jnp.eye(len(z), dtype=z.dtype) / jnp.where(typical > 0, typical, 1)
+        objective = _Objective(
+            evaluate,
+            lambda _, point: gram(z, share * curvature(point.position)) + penalty,
+            inverse=None if self.ridge else guess,
+        )
+        params, state = Newton(objective).run(self.start * (z @ core))
+
+        def faded() -> Array:
+            index, small = state.point.position, precision(z, 0.5)
+            flat = (share > 0) & (jnp.abs(slope(index)) < small) & (curvature(index) < small)
+            return flat & (state.error < small)  # or this is no limit, only a search that failed
+
+        return params, state.status, lax.cond(state.converged, lambda: none, faded)
 
 
 def _least_squares(evaluate: Callable[[Array], _Point], like: Array) -> Solution:

@@ -2,24 +2,54 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from causaljax.core import Family, Status, relabel
+from causaljax.core import Family, Status, escapes, first_failure, relabel, require, to_limit
 from causaljax.learners._index import fit_index
+
+_SETTLED = 1e-3  # a variance this far below the typical one is on its way to zero
 
 
 class Regression(NamedTuple):
+    """`natural` is infinite on the weighted rows that are predicted perfectly.
+
+    `unknown` marks the rows, among those without weight, whose prediction the data leave open.
+    """
+
     natural: Array
     coef: Array
     n_params: Array
-    redundant: Array  # rows are the combinations of columns that vanish on the weighted rows
+    unknown: Array
     status: Array
 
 
-def regress(x: Array, response: Array, weights: Array, family: Family) -> Regression:
-    """Maximum likelihood. Redundant columns get a coefficient of zero."""
-    start = family.link and family.link(jnp.average(response, weights=weights))
-    coef, basis, status = fit_index(x, weights, lambda index: family.slope(index, response), start)
-    status = relabel(status, Status.SINGULAR, Status.SEPARATION)
-    return Regression(family.natural(x @ coef), coef, basis.kept.sum(), basis.redundant, status)
+def regress(
+    x: Array, response: Array, weights: Array, family: Family, ridge: float = 0.0
+) -> Regression:
+    """Maximum likelihood, or its limit. Redundant columns get a coefficient of zero.
+
+    If every row is predicted perfectly, the results stand but the status is SEPARATION.
+    """
+    mean = lax.stop_gradient(jnp.average(response, weights=weights))
+    start = family.link and family.link(mean)
+    fit = fit_index(
+        x,
+        weights,
+        lambda index: family.slope(index, response) / family.unit(mean),
+        start,
+        ridge=ridge,
+    )
+    index = x @ fit.coef
+    natural, unknown = family.natural(index), escapes(x, fit.redundant)
+    status = relabel(fit.status, Status.SINGULAR, Status.SEPARATION)
+    if start is not None:
+        natural = to_limit(natural, fit.certain)
+        variance = jax.jvp(family.mean, (natural,), (jnp.ones_like(natural),))[1]
+        settled = (variance < _SETTLED * family.unit(mean)) | fit.certain
+        unknown |= escapes(x, fit.escaping) & ~settled
+        status = first_failure(
+            status, require(jnp.any((weights > 0) & ~fit.certain), Status.SEPARATION)
+        )
+    return Regression(natural, fit.coef, fit.rank, unknown & (weights == 0), status)

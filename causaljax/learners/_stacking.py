@@ -5,7 +5,7 @@ from jax import Array
 from jax.nn import log_sigmoid, log_softmax, logsumexp
 
 from causaljax._errors import check_choice
-from causaljax.core import Family, Solution
+from causaljax.core import Family, combine_logits, finite, has_run_off, to_limit
 from causaljax.learners._regression import regress
 from causaljax.solvers import ActiveSet
 
@@ -14,22 +14,31 @@ CONSTRAINTS = (None, "box", "simplex")
 CRITERIA = ("bic", "aic")
 
 
-def integration_weights(
+def integrate(
     naturals: Array, response: Array, weights: Array, family: Family, constraint: str | None
-) -> Solution:
-    """The γ that maximises the likelihood of θ = Σ γₖθₖ, for `naturals` of shape (K, n)."""
+) -> tuple[Array, Array, Array]:
+    """θ = Σ γₖθₖ for `naturals` of shape (K, n), the γ that maximises its likelihood, and a status.
+
+    A row that a candidate predicts perfectly stays so, and has no say in γ.
+    """
     check_choice("constraint", constraint, CONSTRAINTS)
+    certain = jnp.isinf(naturals).any(axis=0)
+    usable, weights = jnp.where(certain[None], 0, naturals), jnp.where(certain, 0, weights)
     if constraint is None:
-        fit = regress(naturals.T, response, weights, family)
-        return Solution(fit.coef, fit.status)
+        fit = regress(usable.T, response, weights, family)
+        return (
+            to_limit(combine_logits(fit.coef, naturals), jnp.isinf(fit.natural)),
+            fit.coef,
+            fit.status,
+        )
     share = weights / weights.sum()
     solver = ActiveSet(
-        lambda gamma: (None, naturals @ (share * family.slope(gamma @ naturals, response))),
+        lambda gamma: (None, usable @ (share * family.slope(gamma @ usable, response))),
         simplex=constraint == "simplex",
         value_and_grad=True,
     )
     gamma, state = solver.run(jnp.full(len(naturals), 1 / len(naturals), naturals.dtype))
-    return Solution(gamma, state.status)
+    return combine_logits(gamma, naturals), gamma, state.status
 
 
 def log_averaging_weights(
@@ -43,6 +52,9 @@ def log_averaging_weights(
 
 
 def mixture_logit(logits: Array, log_weights: Array) -> Array:
-    """The logit of Σ wₖeₖ."""
-    yes, no = (logsumexp(log_weights[:, None] + log_sigmoid(u), axis=0) for u in (logits, -logits))
-    return yes - no
+    """The logit of Σ wₖeₖ. It is certain where the candidates with all the weight are."""
+    bounded = finite(logits)
+    yes, no = (
+        logsumexp(log_weights[:, None] + log_sigmoid(u), axis=0) for u in (bounded, -bounded)
+    )
+    return to_limit(yes - no, jnp.isinf(logits).any(axis=0) & has_run_off(yes - no))

@@ -4,19 +4,27 @@ from causaljax.models._custom import Custom
 from causaljax.models._data import Data
 from causaljax.models._ensembles import Integrated, ModelAverage
 from causaljax.models._estimators import Estimator, Matching, Subclassification, as_estimator
-from causaljax.models._failures import raise_for_weights
+from causaljax.models._failures import (
+    ARMS,
+    describe_alone,
+    raise_for_counterparts,
+    raise_for_weights,
+    without_counterparts,
+)
 from causaljax.models._flexible import BoostedCART, Semiparametric
 from causaljax.models._model import Model, Scores
 from causaljax.models._outside import Supplied, as_model
 from causaljax.models._parametric import CBPS, GLM
-from causaljax.models._pipeline import Output, Pipeline
+from causaljax.models._pipeline import Output, Pipeline, Support
 from causaljax.models._summaries import Contrast, Curve
 from causaljax.models._terms import MAX_COLUMNS, Design, Factor, Parsed, Terms, freeze
 from causaljax.models._treatment import ScoreModel, TreatmentModel
-from causaljax.models._variance import VARIANCES, Variance, choose_variance
+from causaljax.models._variance import FEW_CLUSTERS, VARIANCES, Variance, choose_variance
 
 __all__ = [
+    "ARMS",
     "CBPS",
+    "FEW_CLUSTERS",
     "GLM",
     "MAX_COLUMNS",
     "VARIANCES",
@@ -40,12 +48,16 @@ __all__ = [
     "Semiparametric",
     "Subclassification",
     "Supplied",
+    "Support",
     "Terms",
     "TreatmentModel",
     "Variance",
     "as_estimator",
     "as_model",
     "choose_variance",
+    "describe_alone",
     "freeze",
+    "raise_for_counterparts",
     "raise_for_weights",
+    "without_counterparts",
 ]

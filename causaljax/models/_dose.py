@@ -37,7 +37,7 @@ class DoseModel(TreatmentModel):
     def _fit(self, data: Data, fits: dict[TreatmentModel, Any]) -> Any:
         xs = [data.matrices[design.key] for design in self.designs]
         if self.combine is None:
-            return gaussian(xs[0], data.t, weights=data.weights)
+            return gaussian(xs[0], data.t, weights=data.weights, **dict(self.options))
         return self.combine(xs, data.t, weights=data.weights, **dict(self.options))
 
     def _failure(self, fit: Any, evidence: Evidence) -> str:

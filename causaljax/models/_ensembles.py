@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from causaljax._errors import DataError, check_choice
-from causaljax.core import Estimand
+from causaljax.core import Estimand, combine_logits, has_run_off, to_limit
 from causaljax.learners import CONSTRAINTS, CRITERIA, mixture_logit
 from causaljax.models._data import Data, Evidence, Matrices
 from causaljax.models._dose import DoseModel
@@ -28,6 +28,8 @@ from causaljax.propensity import (
 @dataclass(frozen=True, repr=False)
 class Ensemble(ScoreModel):
     candidates: Sequence[Candidate]
+
+    _sets_rows_aside = True
 
     def __post_init__(self) -> None:
         given = self.candidates
@@ -74,8 +76,11 @@ class Ensemble(ScoreModel):
         return self._join([c.fit(design, t, weights) for c, design in pairs], t, weights)
 
     def predict(self, fit: Any, x: Sequence[Array]) -> Array:
-        parts = zip(self.candidates, fit.candidates, x, strict=True)
-        return self._combine(fit.coef, jnp.stack([c.predict(f, design) for c, f, design in parts]))
+        logits = []
+        for candidate, its_fit, design in zip(self.candidates, fit.candidates, x, strict=True):
+            logit = candidate.predict(its_fit, design)
+            logits.append(to_limit(logit, jnp.isinf(its_fit.logit).any() & has_run_off(logit)))
+        return self._combine(fit.coef, jnp.stack(logits))
 
     def _x(self, matrices: Matrices, designs: Sequence[Design]) -> Any:
         return tuple(matrices[design.key] for design in designs)
@@ -137,7 +142,7 @@ class Integrated(Ensemble):
         return _integrate_fits(fits, t, weights, self.constraint)
 
     def _combine(self, coef: Array, logits: Array) -> Array:
-        return coef @ logits
+        return combine_logits(coef, logits)
 
     def _for_dose(self) -> TreatmentModel:
         return self._dose_model(gaussian_integrated, constraint=self.constraint)

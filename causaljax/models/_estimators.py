@@ -11,10 +11,10 @@ from jax import Array
 
 from causaljax import effects
 from causaljax._errors import DataError, check_choice, check_count, number
-from causaljax.core import Estimand, Status, family_of, first_failure, target_arm, tilt_of
-from causaljax.effects import _MATCHING_ESTIMANDS, _check_subclasses, _prognostic_score
+from causaljax.core import Estimand, Status, tilt_of
+from causaljax.effects import _MATCHING_ESTIMANDS, _check_subclasses, _match_on_both_scores
 from causaljax.models._data import Data, Evidence
-from causaljax.models._failures import outcome_failure
+from causaljax.models._outcome_notes import outcome_failure
 from causaljax.models._parametric import GLM
 from causaljax.models._specification import Specification
 from causaljax.models._terms import Design, Terms, freeze
@@ -29,6 +29,7 @@ class Estimator(Specification, abc.ABC):
     _stepwise: ClassVar[str | None] = None  # its name, if it has no derivative through the scores
     _bootstrap_holds: ClassVar[bool] = True
     _takes_outcome_model: ClassVar[bool] = False
+    _takes_cap: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _apply(self, logit: Array, data: Data, family: str, **options: Any) -> Any:
@@ -61,9 +62,9 @@ class Estimator(Specification, abc.ABC):
         """What a summary adds to the name."""
         return ""
 
-    def _failure(self, status: Status, family: str, evidence: Evidence) -> str | None:
+    def _failure(self, status: Status, effect: Any, evidence: Evidence) -> str | None:
         """What to add to the status's own message."""
-        return outcome_failure(status, self._designs, family, evidence) if self._designs else None
+        return outcome_failure(status, effect, self._designs, evidence) if self._designs else None
 
     def _weights_needed(self, logit: Any, effect: Any, estimand: Estimand) -> Any:
         """The row weights that must be finite."""
@@ -73,6 +74,8 @@ class Estimator(Specification, abc.ABC):
 @dataclass(frozen=True, repr=False)
 class Weighting(Estimator):
     function: Callable[..., Any]
+
+    _takes_cap = True
 
     @property
     def _name(self) -> str:
@@ -126,9 +129,11 @@ class Augmentation(WithOutcomeModel):
 
 
 class BangRobins(WithOutcomeModel):
+    _takes_cap = False
+
     def _weights_needed(self, logit: Any, effect: Any, estimand: Estimand) -> Any:
         """Each row's weight in the other arm too."""
-        weight, logit = tilt_of(estimand).weight, jnp.asarray(logit)
+        weight, logit = tilt_of(estimand).weight, jnp.where(np.isinf(logit), 0, logit)
         return np.asarray(
             weight(logit, jnp.zeros_like(logit)) + weight(logit, jnp.ones_like(logit))
         )
@@ -156,7 +161,7 @@ class Subclassification(Estimator):
     def _remark(self, effect: Any) -> str:
         return f", {int(effect.subclasses)} subclasses"
 
-    def _failure(self, status: Status, family: str, evidence: Evidence) -> str | None:
+    def _failure(self, status: Status, effect: Any, evidence: Evidence) -> str | None:
         if status is Status.EMPTY_SUBCLASS:
             return "Use fewer subclasses, trim, or use the estimand 'ATO'."
         return None
@@ -182,7 +187,7 @@ class Matching(Estimator):
         if given is None:
             return
         listed = isinstance(given, list | tuple) and len(given) > 0
-        if not (listed and all(isinstance(c, GLM) and c.link == "logit" for c in given)):
+        if not (listed and all(isinstance(c, GLM) and c._glm_link == "logit" for c in given)):
             raise DataError(
                 "prognostic takes a list of outcome models, such as "
                 f"[cj.GLM('age'), cj.GLM('age + sex')], not {given!r}."
@@ -203,20 +208,14 @@ class Matching(Estimator):
             )
 
     def _apply(self, logit: Array, data: Data, family: str, **options: Any) -> Any:
-        prognostic, statuses = None, []
-        if xs := [data.matrices[design.key] for design in self._designs]:
-            prognostic = jnp.zeros((len(logit), 2), logit.dtype)
-            for arm in sorted({0, 1} - {target_arm(options["estimand"])}):
-                members = data.weights * (data.t == arm)
-                score, status = _prognostic_score(
-                    xs, data.y, members, data.weights, family_of(family)
-                )
-                prognostic = prognostic.at[:, arm].set(score)
-                statuses.append(status)
-        effect = effects.matching(
-            logit, data.t, data.y, matches=self.matches, prognostic=prognostic, **options
+        if (frequency := data.sampling.frequency) is not None:
+            options["frequency"] = frequency[: len(logit)]
+        if not self._designs:
+            return effects.matching(logit, data.t, data.y, matches=self.matches, **options)
+        xs = [data.matrices[design.key] for design in self._designs]
+        return _match_on_both_scores(
+            logit, data.t, data.y, xs, family=family, matches=self.matches, **options
         )
-        return effect._with_status(first_failure(*statuses, effect.status))
 
 
 _NAMED: dict[str, Estimator] = {

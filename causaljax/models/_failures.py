@@ -1,27 +1,33 @@
 """Finding the columns and rows that a failure's message should name."""
 
-from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from scipy.special import expit
 
-from causaljax._errors import DataError, listing
-from causaljax.core import Estimand, Status, tilt_of
-from causaljax.models._data import Evidence
+from causaljax._errors import ConvergenceError, DataError, listing
+from causaljax.core import TOLERATED, Estimand, beyond_share, finite, target_height, tilt_of
+from causaljax.models._data import Data, Evidence
 from causaljax.models._terms import Design
 
-_CURE = "Remove or coarsen those terms, or restrict the data to where the arms overlap."
+ARMS = ("control", "treated")
+_CURE = "Remove or coarsen those terms, restrict the data to where the arms overlap, or set ridge."
+
+
+def apart(x: Any, group: Any, names: list[str]) -> list[str]:
+    """The columns whose ranges in the two groups do not overlap."""
+    first, second = x[~group], x[group]
+    flags = (first.max(axis=0) <= second.min(axis=0)) | (second.max(axis=0) <= first.min(axis=0))
+    return [name for name, flag in zip(names, flags & (np.ptp(x, axis=0) > 0), strict=True) if flag]
 
 
 def separating_columns(design: Design, evidence: Evidence) -> str | None:
     x, t = np.asarray(evidence.data.matrices[design.key]), np.asarray(evidence.data.t)
-    control, treated = x[t == 0], x[t == 1]
-    apart = (control.max(axis=0) <= treated.min(axis=0)) | (
-        treated.max(axis=0) <= control.min(axis=0)
-    )
-    flags = apart & (np.ptp(x, axis=0) > 0)
-    if alone := [name for name, flag in zip(evidence.names(design), flags, strict=True) if flag]:
+    # A rare level in one arm does not overlap either, but its rows are set aside, and no failure.
+    common = np.mean(x != np.median(x, axis=0), axis=0) > TOLERATED
+    names = [name for name, flag in zip(evidence.names(design), common, strict=True) if flag]
+    if alone := apart(x[:, common], t == 1, names):
         return f"There is separation by {listing(alone)}: the arms' ranges do not overlap. {_CURE}"
     return None
 
@@ -61,26 +67,48 @@ def raise_for_weights(logit: Any, weights: Any, evidence: Evidence) -> None:
         )
 
 
-def outcome_failure(
-    status: Status, designs: Sequence[Design], family: str, evidence: Evidence
-) -> str | None:
-    """Why outcome models with these designs failed, and the cure."""
-    y, t = np.asarray(evidence.data.y), np.asarray(evidence.data.t)
-    for arm, name in enumerate(("control", "treated")):
-        if family == "binomial" and np.ptp(values := y[t == arm]) == 0:
-            return (
-                f"The outcome is {values[0]:g} throughout the {name} arm, so a logistic outcome "
-                "model has no solution. Use estimator='ipw' or family='gaussian', on "
-                "scale='difference'."
-            )
-    if status is Status.OUTCOME_UNIDENTIFIED:
-        levels = evidence.one_sided(designs)[:5] or [
-            "A column is constant or collinear within one arm"
-        ]
-        return f"{'; '.join(levels)}. Remove that term from the outcome model."
-    if status is Status.OUTCOME_SEPARATION:
-        return (
-            "That is separation within an arm. Use fewer terms in outcome_model, or "
-            "family='gaussian' for a linear probability model."
+def without_counterparts(logit: Any, estimand: Estimand, data: Data) -> tuple[Any, Any]:
+    """Which rows of the target have no counterparts, and each row's weight in the target."""
+    alone = np.isinf(logit) & ((logit > 0) == (np.asarray(data.t) == 1))
+    if not alone.any():
+        return alone, None
+    target = np.asarray(data.weights * target_height(finite(jnp.asarray(logit)), data.t, estimand))
+    return alone & (target > 0), target
+
+
+def describe_alone(alone: Any, target: Any, evidence: Evidence) -> str:
+    marks = evidence.one_sided(among=alone)
+    more = f"; and {len(marks) - 5:,} more" if len(marks) > 5 else ""
+    cause = (
+        "; ".join(marks[:5]) + more
+        or f"a combination of terms predicts the arm of rows {listing(evidence.labels(alone), 5)}"
+    )
+    return (
+        f"{alone.sum():,} rows, {target[alone].sum() / target.sum():.1%} of the target, have no "
+        f"counterparts in the other arm: {cause}."
+    )
+
+
+def raise_for_counterparts(logit: Any, estimand: Estimand, evidence: Evidence) -> None:
+    alone, target = without_counterparts(logit, estimand, evidence.data)
+    if alone.any() and beyond_share(alone, target, TOLERATED):
+        raise ConvergenceError(
+            f"{describe_alone(alone, target, evidence)} That separation is more than "
+            f"{TOLERATED:.0%} of the target. Use estimand='ATO', or trim=0.01, which leave those "
+            "rows out; or merge such levels; or give the model a ridge penalty."
         )
-    return None
+
+
+def undefined_scale(evidence: Evidence) -> str:
+    y, t = np.asarray(evidence.data.y), np.asarray(evidence.data.t)
+    for arm, name in enumerate(ARMS):
+        if np.ptp(values := y[t == arm]) == 0 and values[0] in (0, 1):
+            return (
+                f"The outcome is {values[0]:g} throughout the {name} arm, so the ratio is zero or "
+                "infinite. Use scale='difference', whose interval holds without events."
+            )
+    return (
+        "A log risk ratio needs positive means, and a log odds ratio means between 0 and 1. Use "
+        "scale='difference'. If each arm has events and non-events, estimator='bang_robins' also "
+        "does."
+    )

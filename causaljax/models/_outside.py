@@ -12,7 +12,15 @@ from jax import Array
 from jax.scipy.special import logit as logit_of
 
 from causaljax._errors import DataError
-from causaljax.core import Status, arms_status, first_failure, nan_unless_ok, needs_jax, require
+from causaljax.core import (
+    Status,
+    arms_status,
+    finite,
+    first_failure,
+    nan_unless_ok,
+    needs_jax,
+    require,
+)
 from causaljax.models._data import Evidence
 from causaljax.models._model import Model, Scores
 from causaljax.models._specification import show
@@ -43,7 +51,8 @@ class Supplied(ScoreModel):
     def fit(self, x: Array, t: Array, weights: Array) -> "SuppliedScores":
         score = x[:, 0]
         valid = jnp.all((score >= 0) & (score <= 1))
-        return SuppliedScores(logit_of(score), score, require(valid, Status.NOT_FINITE))
+        # A score of 0 or 1 from elsewhere may be rounding, so it does not count as certain.
+        return SuppliedScores(finite(logit_of(score)), score, require(valid, Status.NOT_FINITE))
 
     def predict(self, fit: Any, x: Array) -> Array:
         return logit_of(x[:, 0])

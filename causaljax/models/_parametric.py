@@ -7,13 +7,13 @@ import jax
 from jax import Array
 
 from causaljax._errors import DataError, check_choice
-from causaljax.core import LINKS, Estimand, Status, check_balance_for
+from causaljax.core import LINKS, Estimand, Status, check_balance_for, check_ridge
 from causaljax.models._data import Evidence
 from causaljax.models._dose import DoseModel
 from causaljax.models._failures import separating_combination, unbalanced_columns
 from causaljax.models._terms import Design, Terms, freeze
 from causaljax.models._treatment import Candidate, ScoreModel, TreatmentModel
-from causaljax.propensity import _METHODS, cbps, glm
+from causaljax.propensity import _METHODS, _check_cbps_ridge, cbps, glm
 
 
 @dataclass(frozen=True, repr=False)
@@ -22,30 +22,41 @@ class GLM(Candidate):
 
     `terms` is the right side of a formula, or a list of column names. `link` is "logit",
     "probit" or "cloglog". In `dose_response` the model is linear and Gaussian.
+    `ridge` adds ridge/2 times the squared standardised slopes to the mean loss, for wide or
+    separated data; 1/n is a light penalty.
     """
 
     terms: Terms
     _: KW_ONLY
     link: str = "logit"
+    ridge: float = 0.0
+
+    _sets_rows_aside = True
 
     def __post_init__(self) -> None:
         self._set("terms", freeze(self.terms))
         check_choice("link", self.link, LINKS)
+        check_ridge(self.ridge)
 
     @property
     def _label(self) -> str:
-        return "logistic regression" if self.link == "logit" else f"{self.link} regression"
+        name = "logistic" if self.link == "logit" else self.link
+        return f"{name} regression{_penalty(self.ridge)}"
 
     @property
     def _designs(self) -> tuple[Design, ...]:
-        return (Design((self.terms,)),)
+        return (_own_design(self.terms, self.ridge),)
 
     @property
     def _glm_link(self) -> str | None:
-        return None if self._has_user_code else self.link
+        return None if self._has_user_code or self.ridge else self.link
+
+    @property
+    def _by_likelihood(self) -> bool:
+        return not self.ridge
 
     def fit(self, x: Array, t: Array, weights: Array) -> Any:
-        return glm(x, t, weights=weights, link=self.link)
+        return glm(x, t, weights=weights, link=self.link, ridge=self.ridge)
 
     def predict(self, fit: Any, x: Array) -> Array:
         return LINKS[self.link].natural(x @ fit.coef)
@@ -53,7 +64,11 @@ class GLM(Candidate):
     def _for_dose(self) -> TreatmentModel:
         if self.link != "logit":
             return super()._for_dose()
-        return DoseModel(self._designs, "linear regression")
+        return DoseModel(
+            self._designs,
+            f"linear regression{_penalty(self.ridge)}",
+            options=(("ridge", self.ridge),),
+        )
 
     def _separation(self, fit: Any, evidence: Evidence) -> str:
         return separating_combination(self._designs[0], fit.coef, evidence)
@@ -65,7 +80,8 @@ class CBPS(ScoreModel):
 
     `method` is "exact", "twostep" or "cue" (continuous updating). `balance` holds the terms to
     balance, by default the model's own. The GMM methods add the likelihood's equations unless
-    `score` is false. `balance_for=None` follows the analysis's estimand.
+    `score` is false. `balance_for=None` follows the analysis's estimand. `ridge` is as in `GLM`:
+    it gives up exact balance, and always has a solution.
     """
 
     terms: Terms
@@ -74,8 +90,10 @@ class CBPS(ScoreModel):
     balance: Terms | None = None
     score: bool = True
     balance_for: Estimand | None = None
+    ridge: float = 0.0
 
-    _cure = "Check the overlap with a GLM, or use fewer balance terms."
+    _sets_rows_aside = True
+    _cure = "Check the overlap with a GLM, use fewer balance terms, or set ridge."
 
     def __post_init__(self) -> None:
         self._set("terms", freeze(self.terms))
@@ -85,15 +103,17 @@ class CBPS(ScoreModel):
         if self.score not in (True, False):
             raise DataError(f"score must be True or False, not {self.score!r}.")
         check_balance_for(self.balance_for)
+        _check_cbps_ridge(self.ridge, self.method, self.balance is not None)
 
     @property
     def _label(self) -> str:
         names = {"exact": "exact", "twostep": "two-step GMM", "cue": "continuously updated GMM"}
-        return f"CBPS ({names[self.method]})"
+        return f"CBPS ({names[self.method]}){_penalty(self.ridge)}"
 
     @property
     def _designs(self) -> tuple[Design, ...]:
-        return tuple(Design((terms,)) for terms in (self.terms, self.balance) if terms is not None)
+        own = _own_design(self.terms, self.ridge)
+        return (own,) if self.balance is None else (own, Design((self.balance,)))
 
     def fit(self, x: Any, t: Array, weights: Array) -> Any:
         x, balance = (x, None) if self.balance is None else x
@@ -105,6 +125,7 @@ class CBPS(ScoreModel):
             balance=balance,
             score=self.score,
             balance_for=self.balance_for,
+            ridge=self.ridge,
         )
 
     def predict(self, fit: Any, x: Array) -> Array:
@@ -123,3 +144,11 @@ class CBPS(ScoreModel):
             return separating_combination(own, fit.coef, evidence)
         logit = evidence.data.matrices[own.key] @ fit.coef
         return unbalanced_columns(self._designs[-1], logit, self.balance_for or "ATE", evidence)
+
+
+def _own_design(terms: Terms, ridge: float) -> Design:
+    return Design((terms,), "penalised" if ridge else "linear")
+
+
+def _penalty(ridge: float) -> str:
+    return f" with ridge {ridge:g}" if ridge else ""

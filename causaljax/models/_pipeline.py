@@ -7,11 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from causaljax._errors import ConvergenceError
-from causaljax.inference import _resample, _sandwich_with_extras
+from causaljax.inference import _sandwich_with_extras
 from causaljax.models._data import Data, Evidence
 from causaljax.models._summaries import Summary
 from causaljax.models._terms import Design
 from causaljax.models._treatment import TreatmentModel
+
+_TOLERATED_IN_DRAWS = 0.5
 
 
 class Output(NamedTuple):
@@ -20,6 +22,19 @@ class Output(NamedTuple):
     estimates: Array
     fit: Any
     found: tuple[Any, ...]
+
+    @property
+    def statuses(self) -> Array:
+        return jnp.stack([found.status for found in self.found])
+
+
+class Support(NamedTuple):
+    """What an interval needs beyond the variance. `sizes` has an entry for each summary."""
+
+    degrees: Array
+    copies: Array
+    jackknife_mass: Array
+    sizes: tuple[Array | None, ...]
 
 
 @dataclass(frozen=True)
@@ -60,12 +75,25 @@ class Pipeline:
             output = self.run(moved) if held is None else self.summarise(held, moved)
             return output.estimates, output
 
-        return _sandwich_with_extras(estimates, data.weights, data.clusters)
+        return _sandwich_with_extras(estimates, data.weights, data.sampling)
 
-    def draw(self, data: Data, key: Array) -> Array:
-        """The estimates of one bootstrap draw."""
-        weights = _resample(key, data.weights, data.clusters)
-        return self.run(data._replace(weights=weights)).estimates
+    def refit(self, data: Data, weights: Array) -> tuple[Array, Array]:
+        """The estimates and each summary's status under a bootstrap's or a jackknife's weights.
+
+        Whether few enough rows lack counterparts is judged on the data, and not on each draw.
+        """
+        output = self.run(data._replace(weights=weights, tolerated=_TOLERATED_IN_DRAWS))
+        return output.estimates, output.statuses
+
+    def support(self, output: Output, data: Data) -> Support:
+        sampling, weights = data.sampling, data.weights
+        pairs = zip(self.summaries, output.found, strict=True)
+        return Support(
+            degrees=sampling.degrees(weights),
+            copies=sampling.copies(weights),
+            jackknife_mass=sampling.jackknife_mass(weights),
+            sizes=tuple(summary.effective_sizes(found, data) for summary, found in pairs),
+        )
 
     def check_fit(self, fit: Any, evidence: Evidence) -> None:
         if fit.status:

@@ -8,10 +8,12 @@ from jax import Array
 
 from causaljax import effects
 from causaljax._errors import ConvergenceError, DataError, check_choice
-from causaljax.core import SCALES, Estimand, Status, first_failure, has_jumps, tilt_of
+from causaljax.core import SCALES, Estimand, Status, check_cap, first_failure, has_jumps, tilt_of
+from causaljax.inference import _effective_sizes
 from causaljax.models._data import Data, Evidence
 from causaljax.models._estimators import Estimator
-from causaljax.models._failures import raise_for_weights
+from causaljax.models._failures import raise_for_counterparts, raise_for_weights, undefined_scale
+from causaljax.models._outcome_notes import outcome_advice
 from causaljax.models._terms import Design
 
 
@@ -53,19 +55,31 @@ class Summary(abc.ABC):
     def has_user_code(self) -> bool:
         return False
 
+    def effective_sizes(self, found: Any, data: Data) -> Array | None:
+        """For an outcome that counts events: how many rows, or how much time, each arm is worth."""
+        return None
+
 
 @dataclass(frozen=True, kw_only=True)
 class Contrast(Summary):
-    """The treated arm's mean against the control arm's."""
+    """The treated arm's mean against the control arm's.
+
+    `events` is "binomial" or "poisson" where the outcome counts them, whatever its model is.
+    """
 
     estimand: Estimand
     estimator: Estimator
     family: str
     scale: str
+    cap: float | None = None
+    events: str | None = None
 
     def __post_init__(self) -> None:
         tilt_of(self.estimand)
         check_choice("scale", self.scale, SCALES)
+        check_cap(self.cap)
+        if self.cap is not None and not self.estimator._takes_cap:
+            raise DataError(f"cap= does not go with {self.estimator._name}. Use 'ipw' or 'aipw'.")
 
     @property
     def designs(self) -> tuple[Design, ...]:
@@ -90,32 +104,48 @@ class Contrast(Summary):
         return callable(self.estimand)
 
     def apply(self, fit: Any, data: Data) -> Any:
-        effect = self.estimator._apply(
-            fit.logit,
-            data,
-            self.family,
-            estimand=self.estimand,
-            weights=data.weights,
-            scale=self.scale,
-        )
+        options = {
+            "estimand": self.estimand,
+            "scale": self.scale,
+            "weights": data.weights,
+            "exposure": data.exposure,
+            "tolerated": data.tolerated,
+        }
+        options |= {} if self.cap is None else {"cap": self.cap}
+        effect = self.estimator._apply(fit.logit, data, self.family, **options)
         return effect._with_status(first_failure(fit.status, effect.status))
+
+    def effective_sizes(self, found: Any, data: Data) -> Array | None:
+        if self.events is None or self.estimator._computation != self.estimator:  # not of means
+            return None
+        return _effective_sizes(
+            found.row_weights,
+            data.t,
+            data.y,
+            data.exposure,
+            data.weights,
+            data.sampling,
+            self.events,
+        )
 
     def estimates(self, found: Any) -> Array:
         return self.estimator._read(found)[None]
 
     def raise_failure(self, fit: Any, found: Any, evidence: Evidence) -> NoReturn:
+        status = Status(int(found.status))
+        if status is Status.SEPARATION:
+            raise_for_counterparts(fit.logit, self.estimand, evidence)
         needed = self.estimator._weights_needed(fit.logit, found, self.estimand)
         raise_for_weights(fit.logit, needed, evidence)
-        status = Status(int(found.status))
         lead = f"The effect cannot be estimated: {status.message}."
         if status is Status.UNDEFINED_SCALE:
-            raise DataError(
-                f"{lead} A log risk ratio needs positive means, and a log odds ratio means between "
-                "0 and 1. Use scale='difference'. If each arm has events and non-events, "
-                "estimator='bang_robins' also does."
-            )
-        more = self.estimator._failure(status, self.family, evidence)
+            raise DataError(f"{lead} {undefined_scale(evidence)}")
+        more = self.estimator._failure(status, found, evidence)
         raise ConvergenceError(f"{lead} {more}" if more else lead)
+
+    def advice(self, found: Any, evidence: Evidence) -> list[str]:
+        """Warnings about outcome models that stand, though not for every row."""
+        return outcome_advice(found, self.designs, evidence)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -124,6 +154,10 @@ class Curve(Summary):
 
     design: Design
     family: str
+    cap: float | None = None
+
+    def __post_init__(self) -> None:
+        check_cap(self.cap)
 
     @property
     def designs(self) -> tuple[Design, ...]:
@@ -132,7 +166,14 @@ class Curve(Summary):
     def apply(self, fit: Any, data: Data) -> Any:
         curve = data.matrices[self.design.key]
         return effects.dose_response(
-            fit.log_density, data.t, data.y, curve, weights=data.weights, family=self.family
+            fit.log_density,
+            data.t,
+            data.y,
+            curve,
+            weights=data.weights,
+            family=self.family,
+            exposure=data.exposure,
+            cap=self.cap,
         )
 
     def estimates(self, found: Any) -> Array:

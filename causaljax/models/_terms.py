@@ -3,6 +3,7 @@
 import ast
 import functools
 import math
+import re
 from collections.abc import Collection, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -18,6 +19,30 @@ MAX_COLUMNS = 2000
 _MAX_EXPANSION = 50_000  # products that the parser may form before it removes the repeats
 
 
+class _Logic(ast.NodeTransformer):
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.BitAnd | ast.BitOr):
+            node.left, node.right = _truth_of(node.left), _truth_of(node.right)
+        return node
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Invert):
+            node.operand = _truth_of(node.operand)
+        return node
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        self.generic_visit(node)
+        if getattr(node.func, "attr", "") in ("where", "mask"):
+            node.args[:1] = map(_truth_of, node.args[:1])
+        return node
+
+
+def _truth_of(operand: ast.expr) -> ast.expr:
+    return ast.Call(ast.Name("_truth", ast.Load()), [operand], [])
+
+
 class Factor(NamedTuple):
     """A column by name or, if `is_code`, a Python expression."""
 
@@ -28,9 +53,32 @@ class Factor(NamedTuple):
         return str(self.source)
 
     def code(self) -> tuple[str, dict[str, str]]:
-        """Valid Python, and the column that each stand-in for a `quoted name` refers to."""
+        """Valid Python, and the column that each stand-in for a `quoted name` refers to.
+
+        Columns arrive as floats, so each condition, as for &, | and ~, goes through `_truth()`.
+        """
         aliases: dict[str, str] = {}
-        return sanitize_variable_names(self.source, {}, aliases, template="_column_{}"), aliases
+        code = sanitize_variable_names(self.source, {}, aliases, template="_column_{}")
+        if re.search(r"[&|~]|\.where|\.mask", code):
+            code = ast.unparse(_Logic().visit(ast.parse(code, mode="eval")))
+        return code, aliases
+
+    def variables_under(self, attributes: Collection[str]) -> set[Any]:
+        """The names that it passes to one of these functions or methods, as in x.fillna(0)."""
+        if not self.is_code:
+            return set()
+        code, aliases = self.code()
+        nodes = list(ast.walk(ast.parse(code, mode="eval")))
+        parts = [n.value for n in nodes if isinstance(n, ast.Attribute) and n.attr in attributes]
+        for call in (node for node in nodes if isinstance(node, ast.Call)):
+            function = call.func
+            owner = getattr(getattr(function, "value", function), "id", None)
+            if owner in attributes or (
+                owner in ("np", "pd") and getattr(function, "attr", "") in attributes
+            ):
+                parts += call.args[:1]
+        names = (Factor(ast.unparse(part), True).variables((), ()) for part in parts)
+        return {aliases.get(name, name) for found in names for name in found}
 
     def variables(self, columns: Collection[Any], builtin: Collection[str]) -> list[Any]:
         """The columns that it needs, whether or not they exist."""
@@ -53,7 +101,8 @@ class Factor(NamedTuple):
             and call.args
             and isinstance(call.args[0], ast.Constant)
         ]
-        return [name for name in found if name in columns or name not in builtin] + quoted
+        needed = [name for name in found if name in columns or name not in builtin]
+        return list(dict.fromkeys(needed + quoted))
 
 
 class Parsed(NamedTuple):
@@ -152,9 +201,9 @@ def _expansion(root: Any) -> float:
 class Design(NamedTuple):
     """A request for a matrix. The `role` says what it is for:
 
-    "linear" has the intercept column, and "verbatim" keeps its redundant columns too. "index" and
-    "tree" have no intercept column. "score" is one column of probabilities, and "curve" is
-    linear in functions of a dose.
+    "linear" has the intercept column. "verbatim" keeps its redundant columns too, and "penalised"
+    those that are not constant. "index" and "tree" have no intercept column. "score" is one column
+    of probabilities, and "curve" is linear in functions of a dose.
     """
 
     terms: tuple[Terms, ...]

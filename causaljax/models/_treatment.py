@@ -77,6 +77,7 @@ class ScoreModel(TreatmentModel, Model):
     smooth = True
     _figures: ClassVar[tuple[str, ...]] = ()  # its own plots, as in `PropensityFit.plot_path`
     _cure: ClassVar[str] = ""  # for a fit that fails without separation
+    _sets_rows_aside: ClassVar[bool] = False  # those that its own terms predict perfectly
 
     def _fit(self, data: Data, fits: dict[TreatmentModel, Any]) -> Any:
         return self.fit(self._x(data.matrices, self._designs), data.t, data.weights)
@@ -141,7 +142,8 @@ class ScoreModel(TreatmentModel, Model):
     def _failure(self, fit: Any, evidence: Evidence) -> str:
         status = Status(int(fit.status))
         lead = f"The {self._label} fit has no solution: {status.message}."
-        if levels := evidence.one_sided(self._designs):
+        own = self._own_designs if self._sets_rows_aside else ()
+        if levels := evidence.one_sided(d for d in self._designs if d not in own):
             return (
                 f"{lead} {'; '.join(levels[:5])}, which is separation. Merge such a level with "
                 "another, or remove its rows."

@@ -3,10 +3,12 @@
 from typing import NamedTuple
 
 from causaljax._errors import DataError, check_choice, warn
+from causaljax.inference import _Sampling
 from causaljax.models._summaries import Summary
 from causaljax.models._treatment import TreatmentModel
 
-VARIANCES = ("auto", "sandwich", "bootstrap", "fixed")
+VARIANCES = ("auto", "sandwich", "jackknife", "bootstrap", "fixed")
+FEW_CLUSTERS = 50
 
 
 class Variance(NamedTuple):
@@ -16,13 +18,18 @@ class Variance(NamedTuple):
     holds_scores: bool
     draws: int
 
+    def by_t(self, sampling: _Sampling) -> bool:
+        """Whether intervals use Student's t, and not the normal."""
+        return sampling.grouped or self.kind == "jackknife"
+
 
 def choose_variance(
     asked: str,
     model: TreatmentModel,
     summary: Summary,
-    draws: int | None,
     *,
+    draws: int | None,
+    clusters: int | None,
     as_released: bool = False,
 ) -> Variance:
     """Resolve "auto", and refuse a variance that would be wrong.
@@ -33,17 +40,26 @@ def choose_variance(
     stepwise = model._stepwise or summary.stepwise
     holds, kind = model._sandwich_holds and not stepwise, asked
     if asked == "auto":
-        # Giving `draws` has always meant the bootstrap for a costly model.
-        resamples = model._costly and (as_released or draws is not None)
-        kind = "sandwich" if holds and not (resamples or model._prefers_bootstrap) else "bootstrap"
+        # Giving `draws` keeps the bootstrap wherever it has been the default.
+        as_before = as_released or draws is not None
+        resamples = not holds or model._prefers_bootstrap or (model._costly and as_before)
+        kind = "bootstrap" if resamples and not model._known else "sandwich"
+        few = clusters is not None and clusters <= FEW_CLUSTERS
+        if few and not as_released and not (as_before and kind == "bootstrap"):
+            kind = "jackknife"
     if kind == "bootstrap" and (name := summary.without_bootstrap):
         raise DataError(
             f"The bootstrap is not valid for {name}, and its sandwich needs a smooth propensity "
             "model such as GLM or CBPS. Use one of those with variance='auto', or take the scores "
             "as known with variance='fixed'."
         )
+    if kind == "jackknife" and clusters is None and (name := stepwise or summary.without_bootstrap):
+        raise DataError(
+            f"Leaving out one row at a time gives no valid variance for {name}, which is not "
+            "smooth in the data. Use variance='auto'."
+        )
     if model._known:
-        kind = "bootstrap" if asked == "bootstrap" else "fixed"
+        kind = "fixed" if kind == "sandwich" else kind
         if kind == "bootstrap":
             warn(
                 "The supplied scores are held fixed in every bootstrap draw; only the rest is "
@@ -59,5 +75,5 @@ def choose_variance(
             f"The sandwich variance does not hold for the {model._label} score near a tie or a "
             "bound. variance='bootstrap' is safer."
         )
-    held = kind == "fixed" or bool(stepwise) or (model._costly and kind == "bootstrap")
+    held = kind == "fixed" or bool(stepwise) or (model._costly and kind != "sandwich")
     return Variance(kind, held, draws or (200 if model._costly else 500))

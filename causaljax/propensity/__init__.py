@@ -8,6 +8,7 @@ from causaljax.propensity._boosting import _PATIENCE as _PATIENCE
 from causaljax.propensity._boosting import _STOPS as _STOPS
 from causaljax.propensity._boosting import boosted_cart
 from causaljax.propensity._cbps import _METHODS as _METHODS
+from causaljax.propensity._cbps import _check_cbps_ridge as _check_cbps_ridge
 from causaljax.propensity._cbps import cbps
 from causaljax.propensity._custom import _check_custom as _check_custom
 from causaljax.propensity._custom import custom

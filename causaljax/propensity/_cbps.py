@@ -20,6 +20,7 @@ from causaljax.core import (
     as_float,
     as_rows,
     bernoulli_variance,
+    check_ridge,
     first_failure,
     jit_with_user_code,
     nan_unless_ok,
@@ -27,9 +28,10 @@ from causaljax.core import (
     require,
     tame,
     tilt_of,
+    to_limit,
     whiten,
 )
-from causaljax.learners import fit_index
+from causaljax.learners import IndexFit, column_variances, fit_index
 from causaljax.solvers import NewtonRoot, _solve_gmm
 
 _METHODS = ("exact", "twostep", "cue")
@@ -52,7 +54,7 @@ class CBPSFit(NamedTuple):
         return jnp.where(self.j_df > 0, tail, jnp.nan)
 
 
-@jit_with_user_code("method", "score", "balance_for")
+@jit_with_user_code("method", "score", "balance_for", "ridge")
 def cbps(
     x: ArrayLike,
     t: ArrayLike,
@@ -62,12 +64,16 @@ def cbps(
     balance: ArrayLike | None = None,
     score: bool = True,
     balance_for: Estimand | None = None,
+    ridge: float = 0.0,
 ) -> CBPSFit:
     """A logistic model fitted to the conditions Σ w g · h(e)(T − e) / (e(1 − e)) = 0.
 
     `x` includes the intercept column. g is `balance`, by default `x`, and h is the tilt of
     `balance_for`, by default the ATE's. "exact" solves as many conditions as coefficients.
     "twostep" and "cue" use GMM, with the logistic score equations too if `score` is true.
+
+    Rows that `x` predicts perfectly get an infinite logit, and the others are balanced without
+    them. `ridge` adds ridge/2 · Σ (SDⱼ βⱼ)² to the loss, and so trades balance for stability.
 
     >>> import jax.numpy as jnp
     >>> cbps(jnp.ones((4, 1)), jnp.array([1, 0, 0, 0])).score.round(3).tolist()
@@ -80,24 +86,59 @@ def cbps(
     t, weights = as_rows(x, t, weights)
     g = x if balance is None else as_float(balance, "balance", 2, x)
     _check_conditions(method, x.shape[1], g.shape[1], score)
+    _check_cbps_ridge(ridge, method, balance is not None)
 
-    start = logit_of(jnp.average(t, weights=weights))
+    start, likelihood = logit_of(jnp.average(t, weights=weights)), lambda u: LOGIT.slope(u, t)
     j_statistic, j_df = jnp.zeros((), x.dtype), jnp.zeros((), jnp.int32)
     if method == "exact" and balance is None and not callable(balance_for):
         # For the named tilts the conditions are the gradient of a convex loss.
-        coef, _, status = fit_index(x, weights, lambda u: -tilt.imbalance(u, t), start)
-        status = relabel(status, Status.SINGULAR, Status.UNREACHABLE_BALANCE)
+        probe = None if ridge else likelihood
+        fit = fit_index(
+            x, weights, lambda u: -tilt.imbalance(u, t), start, ridge=ridge, probe=probe
+        )
+        coef, status = (
+            fit.coef,
+            relabel(_overlapping(fit), Status.SINGULAR, Status.UNREACHABLE_BALANCE),
+        )
     else:
-        coef, basis, status = fit_index(x, weights, lambda u: LOGIT.slope(u, t), start)
-        around = _Around(x, t, weights, tilt, coef, basis.transform, basis.kept)
+        fit = fit_index(x, weights, likelihood, start, ridge=ridge)
+        others = jnp.where(fit.certain, 0, weights)
+        around = _Around(
+            x=x,
+            t=t,
+            weights=others,
+            tilt=tilt,
+            logistic=fit.coef,
+            transform=fit.transform,
+            free=fit.kept,
+            ridge=ridge,
+        )
         if method == "exact":
             coef, refit = _solve_exact(around, g)
         else:
             coef, refit, j_statistic, j_df = _minimise_moments(around, g, score, method == "cue")
+        status = _overlapping(fit)
+        coef = jnp.where(status == 0, coef, fit.coef)
         status = first_failure(relabel(status, Status.SINGULAR, Status.SEPARATION), refit)
     status = first_failure(arms_status(t, weights), status)
-    logit = nan_unless_ok(x @ coef, status)
+    logit = nan_unless_ok(
+        to_limit(jnp.where(fit.certain, 2 * t - 1, x @ coef), fit.certain), status
+    )
     return CBPSFit(logit, sigmoid(logit), coef, status, nan_unless_ok(j_statistic, status), j_df)
+
+
+def _check_cbps_ridge(ridge: float, method: str, other_terms: bool) -> None:
+    check_ridge(ridge)
+    if ridge and method == "exact" and other_terms:
+        raise DataError(
+            "Exact CBPS cannot have both ridge and balance terms of their own. Use "
+            "method='twostep'."
+        )
+
+
+def _overlapping(fit: IndexFit) -> Array:
+    """The status, as a failure if every row is certain."""
+    return first_failure(fit.status, require(fit.kept.any(), Status.SINGULAR))
 
 
 def _check_conditions(method: str, coefficients: int, conditions: int, score: bool) -> None:
@@ -124,6 +165,7 @@ class _Around(NamedTuple):
     logistic: Array
     transform: Array
     free: Array
+    ridge: float
 
     @property
     def share(self) -> Array:
@@ -135,21 +177,33 @@ class _Around(NamedTuple):
     def logit(self, step: Array) -> Array:
         return tame(self.x @ self.coef(step), self.weights)
 
+    def penalty(self, step: Array) -> Array:
+        if not self.ridge:
+            return jnp.zeros((), step.dtype)
+        return self.ridge / 2 * column_variances(self.x, self.share) @ self.coef(step) ** 2
+
 
 def _solve_exact(around: _Around, g: Array) -> tuple[Array, Array]:
-    basis = whiten(g, around.share)
-    # Line the independent conditions up with the free coefficients.
-    order = jnp.argsort(~basis.kept)[jnp.argsort(jnp.argsort(~around.free))]
-    conditions = basis.transform[order] @ g.T
+    square = jnp.zeros((), jnp.int32)
+    if around.ridge:  # g is x, and each condition meets its own coefficient's penalty
+        conditions = around.transform @ g.T
+    else:
+        basis = whiten(g, around.share)
+        # Line the independent conditions up with the free coefficients.
+        order = jnp.argsort(~basis.kept)[jnp.argsort(jnp.argsort(~around.free))]
+        conditions = basis.transform[order] @ g.T
+        square = require(basis.kept.sum() == around.free.sum(), Status.SINGULAR)
 
     def terms(step: Array) -> Array:
         return around.share * around.tilt.imbalance(around.logit(step), around.t)
 
+    def equations(step: Array) -> Array:
+        pull = jax.grad(around.penalty)(step)
+        return conditions @ terms(step) - pull + jnp.where(around.free, 0, step)
+
     step, state = NewtonRoot(
-        lambda step: conditions @ terms(step) + jnp.where(around.free, 0, step),
-        magnitude=lambda step: jnp.abs(conditions) @ jnp.abs(terms(step)) + ~around.free,
+        equations, magnitude=lambda step: jnp.abs(conditions) @ jnp.abs(terms(step)) + ~around.free
     ).run(jnp.zeros_like(around.logistic))
-    square = require(basis.kept.sum() == around.free.sum(), Status.SINGULAR)
     status = relabel(state.status, Status.SINGULAR, Status.UNREACHABLE_BALANCE)
     return around.coef(step), first_failure(square, status)
 
@@ -191,7 +245,10 @@ def _minimise_moments(
         jnp.zeros_like(around.logistic),
         index=lambda step: jnp.where(share > 0, around.logit(step), 0),
         free=around.free,
+        penalty=lambda step: 2 * around.penalty(step),
     )
     df = (conditions.kept.sum() - around.free.sum()).astype(jnp.int32)
+    if around.ridge:  # J is not chi-squared, and the penalty determines every coefficient
+        df = jnp.zeros_like(df)
     status = first_failure(require(df >= 0, Status.SINGULAR), status)
     return around.coef(step), status, around.weights.sum() * minimum, df

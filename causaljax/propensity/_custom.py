@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jax.nn import sigmoid
 from jax.typing import ArrayLike
 
-from causaljax._errors import DataError, check_between, check_choice, check_count
+from causaljax._errors import DataError, check_choice, check_count
 from causaljax.core import (
     LOGIT,
     Estimand,
@@ -19,6 +19,7 @@ from causaljax.core import (
     arms_status,
     as_float,
     as_rows,
+    check_ridge,
     derivative_only_if,
     first_failure,
     gram,
@@ -57,8 +58,7 @@ class CustomFit(NamedTuple):
 def _check_custom(objective: str, ridge: float, max_steps: int) -> None:
     check_choice("objective", objective, OBJECTIVES)
     check_count("max_steps", max_steps)
-    if ridge != 0:
-        check_between("ridge", ridge, 0, float("inf"))
+    check_ridge(ridge)
 
 
 @jit_with_user_code("logit_fn", "objective", "balance_for", "optimizer", "ridge", "max_steps")

@@ -11,7 +11,7 @@ from jax.nn import sigmoid
 from jax.typing import ArrayLike
 
 from causaljax.core import LOGIT, as_float, as_rows, first_failure, nan_unless_ok
-from causaljax.learners import integration_weights, log_averaging_weights, mixture_logit
+from causaljax.learners import integrate, log_averaging_weights, mixture_logit
 from causaljax.propensity._glm import GLMFit, glm
 
 
@@ -29,8 +29,8 @@ def _integrate_fits(
     fits: Sequence[Any], t: Array, weights: Array, constraint: str | None
 ) -> EnsembleFit:
     logits = jnp.stack([fit.logit for fit in fits])
-    gamma, status = integration_weights(logits, t, weights, LOGIT, constraint)
-    return _ensemble(gamma @ logits, gamma, fits, status)
+    logit, gamma, status = integrate(logits, t, weights, LOGIT, constraint)
+    return _ensemble(logit, gamma, fits, status)
 
 
 def _average_fits(fits: Sequence[Any], t: Array, weights: Array, criterion: str) -> EnsembleFit:

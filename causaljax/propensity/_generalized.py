@@ -15,6 +15,7 @@ from causaljax.core import (
     Status,
     as_float,
     as_rows,
+    check_ridge,
     first_failure,
     nan_unless_ok,
     precision,
@@ -22,7 +23,7 @@ from causaljax.core import (
     residual_sd,
     weights_status,
 )
-from causaljax.learners import integration_weights, log_averaging_weights, regress
+from causaljax.learners import integrate, log_averaging_weights, regress
 from causaljax.propensity._ensembles import as_designs
 
 
@@ -46,16 +47,19 @@ def _density_fit(mean: Array, coef: Array, status: Array, t: Array, weights: Arr
     return DensityFit(mean, GAUSSIAN.log_density(mean, t, weights), coef, status)
 
 
-def _fit_one(x: Array, t: Array, weights: Array) -> tuple[DensityFit, Array]:
-    fit = regress(x, t, weights, GAUSSIAN)
+def _fit_one(x: Array, t: Array, weights: Array, ridge: float = 0.0) -> tuple[DensityFit, Array]:
+    fit = regress(x, t, weights, GAUSSIAN, ridge)
     return _density_fit(fit.natural, fit.coef, fit.status, t, weights), fit.n_params
 
 
-@jax.jit
-def gaussian(x: ArrayLike, t: ArrayLike, *, weights: ArrayLike | None = None) -> DensityFit:
+@partial(jax.jit, static_argnames="ridge")
+def gaussian(
+    x: ArrayLike, t: ArrayLike, *, weights: ArrayLike | None = None, ridge: float = 0.0
+) -> DensityFit:
     """Maximum likelihood for T | x ~ N(x′β, σ²). `x` includes the intercept column."""
+    check_ridge(ridge)
     x = as_float(x, "x", 2)
-    return _fit_one(x, *as_rows(x, t, weights))[0]
+    return _fit_one(x, *as_rows(x, t, weights), ridge)[0]
 
 
 @partial(jax.jit, static_argnames="constraint")
@@ -71,9 +75,9 @@ def gaussian_integrated(
     t, weights = as_rows(designs[0], t, weights)
     fits = [gaussian(x, t, weights=weights) for x in designs]
     means = jnp.stack([fit.mean for fit in fits])
-    gamma, status = integration_weights(means, t, weights, GAUSSIAN, constraint)
+    mean, gamma, status = integrate(means, t, weights, GAUSSIAN, constraint)
     status = first_failure(*(fit.status for fit in fits), status)
-    return _density_fit(gamma @ means, gamma, status, t, weights)
+    return _density_fit(mean, gamma, status, t, weights)
 
 
 @partial(jax.jit, static_argnames="criterion")

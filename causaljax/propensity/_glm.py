@@ -9,7 +9,15 @@ from jax.nn import sigmoid
 from jax.typing import ArrayLike
 
 from causaljax._errors import check_choice
-from causaljax.core import LINKS, arms_status, as_float, as_rows, first_failure, nan_unless_ok
+from causaljax.core import (
+    LINKS,
+    arms_status,
+    as_float,
+    as_rows,
+    check_ridge,
+    first_failure,
+    nan_unless_ok,
+)
 from causaljax.learners import regress
 
 
@@ -23,23 +31,32 @@ class GLMFit(NamedTuple):
     n_params: Array
 
 
-@partial(jax.jit, static_argnames="link")
+@partial(jax.jit, static_argnames=("link", "ridge"))
 def glm(
-    x: ArrayLike, t: ArrayLike, *, weights: ArrayLike | None = None, link: str = "logit"
+    x: ArrayLike,
+    t: ArrayLike,
+    *,
+    weights: ArrayLike | None = None,
+    link: str = "logit",
+    ridge: float = 0.0,
 ) -> GLMFit:
     """Maximum likelihood for P(T = 1 | x) = link⁻¹(x′β).
 
     `x` is (n, p) and includes the intercept column; `weights` are row counts. A redundant
     column gets a coefficient of zero, and `logit` is that of the score under every link.
 
+    Rows that can be predicted perfectly, such as a level in one arm, get an infinite logit, and
+    the others get the fit without them. `ridge` adds ridge/2 · Σ (SDⱼ βⱼ)² to the mean loss.
+
     >>> import jax.numpy as jnp
     >>> glm(jnp.ones((4, 1)), jnp.array([1, 0, 0, 0])).score.round(3).tolist()
     [0.25, 0.25, 0.25, 0.25]
     """
     check_choice("link", link, LINKS)
+    check_ridge(ridge)
     x = as_float(x, "x", 2)
     t, weights = as_rows(x, t, weights)
-    fit = regress(x, t, weights, LINKS[link])
+    fit = regress(x, t, weights, LINKS[link], ridge)
     status = first_failure(arms_status(t, weights), fit.status)
     logit = nan_unless_ok(fit.natural, status)
     return GLMFit(logit, sigmoid(logit), fit.coef, status, fit.n_params)

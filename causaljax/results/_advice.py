@@ -1,12 +1,14 @@
 """Signs that a result should not be trusted as it stands, each with the next step."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from causaljax._errors import listing
 from causaljax.core import Estimand
 from causaljax.frames import Floats
-from causaljax.results._balance import effective_size
+from causaljax.results._balance import Weightings
 
 BALANCE_LIMIT = 0.1
 _EXTREME = 0.01
@@ -14,29 +16,27 @@ _EXTREME_SHARE = 0.05
 _LEAST_EFFECTIVE = 1 / 3
 
 
-def on_overlap(
-    score: Floats, t: Floats, before: Floats, after: Floats, estimand: Estimand
-) -> str | None:
-    smaller_arm = min(effective_size(before[t == arm]) for arm in (0, 1))
-    left = min(effective_size(after[t == arm]) for arm in (0, 1))
+def on_overlap(score: Floats, rows: Weightings, estimand: Estimand) -> str | None:
+    smaller_arm = min(rows.size(rows.before, arm) for arm in (0, 1))
+    left = min(rows.size(rows.after, arm) for arm in (0, 1))
     # Only a score near the end where the target has no counterparts is a problem.
     low, high = score < _EXTREME, score > 1 - _EXTREME
-    extreme = {"ATE": low | high, "ATT": high[t == 1], "ATC": low[t == 0]}.get(
-        str(estimand), low[:1] & False
-    )
+    ends: dict[str, Any] = {"ATE": (low | high, 1), "ATT": (high, rows.t), "ATC": (low, 1 - rows.t)}
+    near, target = ends.get(str(estimand), (low & False, 1))
+    extreme = np.average(near, weights=rows.counts * target)
     if left < _LEAST_EFFECTIVE * smaller_arm:
         sign = f"weighting leaves one arm an effective sample size of {left:,.1f}"
-    elif extreme.mean() > _EXTREME_SHARE:
-        sign = f"{extreme.mean():.0%} of the target rows have a score within {_EXTREME} of 0 or 1"
+    elif extreme > _EXTREME_SHARE:
+        sign = f"{extreme:.0%} of the target rows have a score within {_EXTREME} of 0 or 1"
     else:
         return None
     narrower = "" if estimand == "ATO" else ", and consider estimand='ATO' or trim=0.05"
     return f"Poor overlap: {sign}. Look at plot_overlap() and largest_weights(){narrower}."
 
 
-def on_dose_weights(before: Floats, after: Floats) -> str | None:
-    left = effective_size(after)
-    if left >= _LEAST_EFFECTIVE * effective_size(before):
+def on_dose_weights(rows: Weightings) -> str | None:
+    left = rows.size(rows.after)
+    if left >= _LEAST_EFFECTIVE * rows.size(rows.before):
         return None
     return (
         f"Poor overlap: the weights leave an effective sample size of {left:,.1f}. Transform the "

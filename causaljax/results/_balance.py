@@ -1,7 +1,7 @@
 """Balance and effective sample sizes."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,18 +14,30 @@ from causaljax.frames import Floats
 DENOMINATORS = {None: "pooled SD", 1: "treated SD", 0: "control SD"}
 
 
-def effective_size(weights: Floats) -> float:
-    """Kish's (Σw)² / Σw²."""
-    return float(weights.sum() ** 2 / (weights @ weights))
+def effective_size(weights: Floats, counts: Any = 1) -> float:
+    """Kish's (Σw)² / Σw², where a row's weight is shared among its `counts` copies."""
+    return float(weights.sum() ** 2 / (weights @ (weights / counts)))
+
+
+class Weightings(NamedTuple):
+    """The treatment, with its rows' weights before and after weighting, and their frequencies."""
+
+    t: Floats
+    before: Floats
+    after: Floats
+    counts: Floats
+
+    def size(self, weights: Floats, arm: int | None = None) -> float:
+        return effective_size(weights if arm is None else weights * (self.t == arm), self.counts)
 
 
 class _Arms:
     """The arms' moments under one set of row weights."""
 
-    def __init__(self, t: Floats, weights: Floats) -> None:
+    def __init__(self, t: Floats, weights: Floats, counts: Floats) -> None:
         in_arm = np.stack([1 - t, t]) * weights
         self.shares = in_arm / in_arm.sum(axis=1, keepdims=True)
-        self.unbiased = 1 - np.sum(self.shares**2, axis=1)
+        self.unbiased = 1 - np.sum(self.shares**2 / counts, axis=1)
 
     def variances(self, centred: Floats, binary: bool) -> Floats:
         """p(1 − p) for a two-valued column; otherwise corrected as for a sample variance."""
@@ -35,10 +47,12 @@ class _Arms:
 
 @np.errstate(divide="ignore", invalid="ignore")
 def mean_differences(
-    columns: Iterable[tuple[str, Floats]], t: Floats, before: Floats, after: Floats, arm: int | None
+    columns: Iterable[tuple[str, Floats]], rows: Weightings, arm: int | None
 ) -> pd.DataFrame:
     """Standardised differences and variance ratios. The SD is that before weighting, both times."""
-    stages = {"before": _Arms(t, before), "after": _Arms(t, after)}
+    stages = {
+        stage: _Arms(rows.t, getattr(rows, stage), rows.counts) for stage in ("before", "after")
+    }
     names, records = [], []
     for name, column in columns:
         low, high = column.min(), column.max()
@@ -79,29 +93,25 @@ def _ks_pair(column: Any, t: Any, before: Any, after: Any) -> list[Any]:
 
 @in_float64
 def balance_table(
-    columns: list[tuple[str, Floats]], t: Floats, before: Floats, after: Floats, arm: int | None
+    columns: list[tuple[str, Floats]], rows: Weightings, arm: int | None
 ) -> pd.DataFrame:
-    table = mean_differences(columns, t, before, after, arm)
-    distances = np.array([_ks_pair(column, t, before, after) for _, column in columns]).reshape(
-        -1, 2
-    )
+    table = mean_differences(columns, rows, arm)
+    distances = np.array([_ks_pair(column, *rows[:3]) for _, column in columns]).reshape(-1, 2)
     table.insert(4, "ks_before", distances[:, 0])
     table.insert(5, "ks_after", distances[:, 1])
     return table
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def correlation_table(
-    columns: list[tuple[str, Floats]], t: Floats, before: Floats, after: Floats
-) -> pd.DataFrame:
+def correlation_table(columns: list[tuple[str, Floats]], rows: Weightings) -> pd.DataFrame:
     """Each covariate's weighted correlation with a continuous treatment."""
 
     def correlation(column: Floats, weights: Floats) -> float:
-        (spread, shared), (_, other) = np.cov(t, column, aweights=weights)
+        (spread, shared), (_, other) = np.cov(rows.t, column, aweights=weights)
         return float(shared / np.sqrt(spread * other)) if np.ptp(column) else 0.0
 
     return pd.DataFrame(
-        [[correlation(column, w) for w in (before, after)] for _, column in columns],
+        [[correlation(column, w) for w in (rows.before, rows.after)] for _, column in columns],
         pd.Index([name for name, _ in columns], name="covariate"),
         ["correlation_before", "correlation_after"],
     )

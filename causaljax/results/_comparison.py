@@ -40,7 +40,7 @@ class Comparison(Summarised):
             ):  # they differ if trimmed
                 used = result._rows.used
                 columns = list(covariates(map(Encoder, designs), result._rows.frame(designs)))
-            balance = mean_differences(columns, *result._weightings())
+            balance = mean_differences(columns, result._weightings, result._target_arm)
             sizes = {f"ess_{arm}": size for arm, size in result.ess.items()}
             tables[name] = result.to_frame().assign(**sizes, max_smd=balance.smd_after.abs().max())
         return pd.concat(tables).droplevel(1).reindex(self._names).rename_axis("model")

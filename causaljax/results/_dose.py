@@ -4,16 +4,19 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import expit
 
+from causaljax._runtime import in_float64
+from causaljax.core import family_of
 from causaljax.models import Curve, Terms, TreatmentModel
 from causaljax.results._advice import BALANCE_LIMIT, on_balance, on_dose_weights
-from causaljax.results._balance import correlation_table, effective_size
+from causaljax.results._balance import correlation_table
+from causaljax.results._intervals import interval, p_value
 from causaljax.results._report import Report
-from causaljax.results._uncertainty import Uncertainty, interval, p_value
+from causaljax.results._uncertainty import Uncertainty
 from causaljax.results._weighted import Weighted
 
 if TYPE_CHECKING:
@@ -33,7 +36,7 @@ class DoseResult(Weighted):
 
     @property
     def coef(self) -> "pd.Series[float]":
-        """The curve's coefficients; on the logit scale for a binomial outcome."""
+        """The curve's coefficients; on the logit or log scale for a binomial or Poisson outcome."""
         return pd.Series(self._coef, self._encoders[self._curve.design.key].names, name="estimate")
 
     @property
@@ -43,14 +46,17 @@ class DoseResult(Weighted):
     @property
     def ess(self) -> float:
         """The effective sample size, (Σw)² / Σw²."""
-        return effective_size(self._row_weights)
+        return self._weightings.size(self._weightings.after)
 
     def to_frame(self) -> pd.DataFrame:
         """One row a coefficient."""
-        low, high = interval(self.coef, self.se, self._level)
+        low, high = interval(self.coef, self.se, self._level, self._uncertainty.degrees)
         table = pd.concat([self.coef, self.se], axis=1).rename_axis("term")
-        return table.assign(ci_low=low, ci_high=high, p_value=p_value(self.coef, self.se))
+        return table.assign(
+            ci_low=low, ci_high=high, p_value=p_value(self.coef, self.se, self._uncertainty.degrees)
+        )
 
+    @in_float64
     def predict(self, doses: ArrayLike) -> pd.DataFrame:
         """The mean outcome if everyone had each dose, with its interval."""
         at = pd.Index(np.atleast_1d(np.asarray(doses, float)), name=self._rows.roles.treatment)
@@ -60,15 +66,15 @@ class DoseResult(Weighted):
         )
         fitted = x @ self._coef
         se = np.sqrt(np.einsum("ij,jk,ik->i", x, self._uncertainty.cov, x))
-        columns = np.column_stack([fitted, *interval(fitted, se, self._level)])
-        means = expit(columns) if self._curve.family == "binomial" else columns
+        columns = np.column_stack(
+            [fitted, *interval(fitted, se, self._level, self._uncertainty.degrees)]
+        )
+        means = np.asarray(family_of(self._curve.family).mean(jnp.asarray(columns)))
         return pd.DataFrame(means, at, ["mean", "ci_low", "ci_high"])
 
     def balance(self, extra: Terms | None = None) -> pd.DataFrame:
         """Each covariate's correlation with the dose, before and after weighting."""
-        return correlation_table(
-            self._covariates(extra), self._t, self._sampling_weights, self._row_weights
-        )
+        return correlation_table(self._covariates(extra), self._weightings)
 
     def plot_balance(self, extra: Terms | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """A Love plot of the absolute correlations."""
@@ -95,7 +101,7 @@ class DoseResult(Weighted):
     @cached_property
     def _notes(self) -> tuple[str, ...]:
         advice = (
-            on_dose_weights(self._sampling_weights, self._row_weights),
+            on_dose_weights(self._weightings),
             on_balance(self.balance().correlation_after, "correlation"),
         )
-        return tuple(filter(None, advice))
+        return tuple(filter(None, (*advice, *self._warnings)))

@@ -1,6 +1,6 @@
 """A fitted propensity score for a binary treatment, with its diagnostics."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -13,16 +13,14 @@ from causaljax._errors import DataError, check_count, number
 from causaljax._runtime import in_float64
 from causaljax.core import Estimand, estimand_name, target_arm
 from causaljax.frames import Floats, Rows, as_frame, complete_frame
-from causaljax.models import ScoreModel, Terms
+from causaljax.models import ARMS, ScoreModel, Terms
 from causaljax.results._advice import BALANCE_LIMIT, on_balance, on_overlap
-from causaljax.results._balance import balance_table, effective_size, mean_differences
+from causaljax.results._balance import balance_table, mean_differences
 from causaljax.results._report import Report
 from causaljax.results._weighted import Weighted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-ARMS = ("control", "treated")
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -36,6 +34,22 @@ class PropensityFit(Weighted):
     _model: ScoreModel
     _estimand: Estimand
     _levels: tuple[Any, Any]
+    _unpredicted: Any = None  # (2, n): the target rows that each arm's outcome model leaves open
+
+    @property
+    def without_counterparts(self) -> "pd.Series[str]":
+        """The rows whose like the other arm does not have, each with what became of it."""
+        reasons, rows = np.full(len(self._score), "", object), self._weightings
+        for arm in () if self._unpredicted is None else (0, 1):
+            reasons[self._unpredicted[arm]] = (
+                f"the {ARMS[arm]} arm's outcome model cannot predict it"
+            )
+        for arm in (0, 1):
+            certain = np.isinf(self.details.logit) & (rows.t == arm)
+            reasons[certain & (rows.after > 0)] = f"a score of {arm}, and in the target"
+            reasons[certain & (rows.after == 0)] = f"a score of {arm}, and no weight"
+        index = self._rows.source.index[self._rows.used]
+        return pd.Series(reasons, index, str, "reason")[reasons != ""]
 
     @property
     def propensity(self) -> "pd.Series[float]":
@@ -80,18 +94,18 @@ class PropensityFit(Weighted):
     @property
     def ess(self) -> "pd.Series[float]":
         """Each arm's effective sample size, (Σw)² / Σw²."""
-        sizes = [effective_size(self._row_weights[self._t == arm]) for arm in (0, 1)]
+        sizes = [self._weightings.size(self._weightings.after, arm) for arm in (0, 1)]
         return pd.Series(sizes, list(ARMS), name="ess")
 
     def balance(self, extra: Terms | None = None) -> pd.DataFrame:
         """Balance before and after weighting, for the models' terms and any `extra` ones."""
-        return balance_table(self._covariates(extra), *self._weightings())
+        return balance_table(self._covariates(extra), self._weightings, self._target_arm)
 
     def largest_weights(self, count: int = 10) -> pd.DataFrame:
         """The rows that carry the largest share of their arm's weight."""
         check_count("count", count)
-        arm = self._t.astype(int)
-        share = self._row_weights / np.bincount(arm, self._row_weights)[arm]
+        arm = self._weightings.t.astype(int)
+        share = self._weightings.after / np.bincount(arm, self._weightings.after)[arm]
         table = self._row_table().assign(share_of_arm=share)
         return table.iloc[np.argsort(-share, kind="stable")[:count]]
 
@@ -102,7 +116,8 @@ class PropensityFit(Weighted):
         logit = np.zeros(0)
         if len(frame):
             columns = complete_frame(
-                Rows(frame, self._rows.roles, np.ones(len(frame), bool)), designs
+                Rows(frame, replace(self._rows.roles, frequency=None), np.ones(len(frame), bool)),
+                designs,
             )
             fitted = self._rows.frame(designs)
             matrices: Any = {
@@ -115,7 +130,7 @@ class PropensityFit(Weighted):
         """A Love plot of the absolute standardised differences."""
         from causaljax import plots
 
-        table = mean_differences(self._covariates(extra), *self._weightings())
+        table = mean_differences(self._covariates(extra), self._weightings, self._target_arm)
         label = f"Absolute standardised difference ({', or '.join(table.denominator.unique())})"
         return plots.love(table.smd_before, table.smd_after, BALANCE_LIMIT, label, ax)
 
@@ -123,7 +138,7 @@ class PropensityFit(Weighted):
         """Mirrored histograms of the arms' scores, before and after weighting."""
         from causaljax import plots
 
-        t, before, after, _ = self._weightings()
+        t, before, after, _ = self._weightings
         return plots.overlap(self._score, t, before, after, self._arm_names(), ax)
 
     def plot_path(self, *, ax: "Axes | None" = None) -> "Axes":
@@ -140,16 +155,18 @@ class PropensityFit(Weighted):
         loadings, designs = self._part("loadings", "fitted link"), self._model._designs
         x = self._encoders[designs[0].key].transform(self._rows.frame(designs))
         index = (x - self.details.centre) @ loadings
-        return plots.link(index, self._t, lambda at: expit(np.asarray(self.details.link(at))), ax)
+        return plots.link(
+            index, self._weightings.t, lambda at: expit(np.asarray(self.details.link(at))), ax
+        )
 
     @property
     def _names(self) -> list[str]:
         return self._encoders[self._model._designs[0].key].names
 
     def _row_table(self) -> pd.DataFrame:
-        columns = {"arm": np.array(ARMS)[self._t.astype(int)], "propensity": self._score}
+        columns = {"arm": np.array(ARMS)[self._weightings.t.astype(int)], "propensity": self._score}
         return pd.DataFrame(
-            columns | {"weight": self._row_weights}, self._rows.source.index[self._rows.used]
+            columns | {"weight": self._weightings.after}, self._rows.source.index[self._rows.used]
         )
 
     def _part(self, name: str, description: str) -> Any:
@@ -169,8 +186,9 @@ class PropensityFit(Weighted):
     def _score(self) -> Floats:
         return np.asarray(self.details.score)
 
-    def _weightings(self) -> tuple[Any, Any, Any, int | None]:
-        return self._t, self._sampling_weights, self._row_weights, target_arm(self._estimand)
+    @property
+    def _target_arm(self) -> int | None:
+        return target_arm(self._estimand)
 
     def _arm_names(self) -> list[str]:
         return [f"{self._rows.roles.treatment} = {level}" for level in self._levels]
@@ -178,22 +196,27 @@ class PropensityFit(Weighted):
     @cached_property
     def _diagnosis(self) -> tuple[dict[str, str], tuple[str, ...]]:
         """The lines of a summary that describe the design, and the advice that they call for."""
-        counts = np.bincount(self._t.astype(int))
+        counts = np.bincount(self._weightings.t.astype(int), self._weightings.counts).astype(int)
         remark = self._model._remark(self.details, self._rows.roles.independent)
         facts = {"Propensity": self._model._label + remark, **self._row_facts()}
         for arm, name, count, size in zip(ARMS, self._arm_names(), counts, self.ess, strict=True):
             facts[arm.capitalize()] = f"{name}: {count:,} rows, effective size {size:,.1f}"
         facts["Scores"] = f"{number(self._score.min())} to {number(self._score.max())}"
-        table = mean_differences(self._fitted_covariates(), *self._weightings())
+        if len(alone := self.without_counterparts):
+            facts["No counterparts"] = "; ".join(
+                f"{count:,} rows: {reason}" for reason, count in alone.value_counts().items()
+            )
+        table = mean_differences(self._fitted_covariates(), self._weightings, self._target_arm)
         if len(table):
             before, after = table.smd_before.abs().max(), table.smd_after.abs().max()
             facts["Largest |SMD|"] = (
                 f"{before:.3f} before weighting, {after:.3f} after ({table.denominator.mode()[0]})"
             )
         advice = (
-            on_overlap(self._score, *self._weightings()[:3], self._estimand),
+            on_overlap(self._score, self._weightings, self._estimand),
             on_balance(table.smd_after, "standardised difference"),
             self._model._advice(self.details),
+            *self._warnings,
         )
         return facts, tuple(note for note in advice if note)
 

@@ -9,12 +9,17 @@ import pandas as pd
 
 from causaljax._errors import DataError, check_count, listing, number
 from causaljax.core import estimand_name
-from causaljax.models import Contrast
-from causaljax.results._fit import ARMS, PropensityFit
+from causaljax.models import ARMS, Contrast
+from causaljax.results._fit import PropensityFit
+from causaljax.results._intervals import Events, critical_value, interval, p_value
 from causaljax.results._report import Report
-from causaljax.results._uncertainty import Uncertainty, interval, p_value
+from causaljax.results._uncertainty import Uncertainty
 
-_RATIOS = {"log_risk_ratio": "Risk ratio", "log_odds_ratio": "Odds ratio"}
+_RATIOS = {
+    "log_risk_ratio": "Risk ratio",
+    "log_rate_ratio": "Rate ratio",
+    "log_odds_ratio": "Odds ratio",
+}
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -25,6 +30,7 @@ class Result(PropensityFit):
     _effect: Any
     _uncertainty: Uncertainty
     _level: float
+    _few_events: Events | None
 
     @property
     def estimate(self) -> float:
@@ -36,18 +42,24 @@ class Result(PropensityFit):
 
     @property
     def ci(self) -> tuple[float, float]:
-        """The normal interval at the analysis's `level`."""
-        low, high = interval(self.estimate, self.se, self._level)
+        """The interval at the analysis's `level`: normal, t, or score limits if events are few."""
+        degrees = self._uncertainty.degrees
+        if self._few_events is None:
+            low, high = interval(self.estimate, self.se, self._level, degrees)
+        else:
+            low, high = self._few_events.limits(critical_value(self._level, degrees))
         return float(low), float(high)
 
     @property
     def p_value(self) -> float:
         """Two-sided, against no effect."""
-        return float(p_value(self.estimate, self.se))
+        if self._few_events is not None:
+            return self._few_events.p_value(self._uncertainty.degrees)
+        return float(p_value(self.estimate, self.se, self._uncertainty.degrees))
 
     @property
     def means(self) -> tuple[float, float]:
-        """The target population's mean outcome under (control, treatment)."""
+        """The target population's mean outcome, or rate, under (control, treatment)."""
         return float(self._effect.means[0]), float(self._effect.means[1])
 
     @property
@@ -116,15 +128,19 @@ class Result(PropensityFit):
         if self._contrast.scale in _RATIOS:
             ratio, low, high = map(number, np.exp([self.estimate, *self.ci]))
             facts[_RATIOS[self._contrast.scale]] = f"{ratio} ({low} to {high})"
-        facts["Means"] = (
+        facts["Means" if self._rows.roles.exposure is None else "Rates"] = (
             f"{number(self.means[0])} under control, {number(self.means[1])} under treatment"
         )
         estimator = self._contrast.estimator
         facts["Estimator"] = estimator._name + estimator._remark(self._effect)
         facts["Outcome family"] = self._contrast.family
         facts["Variance"] = self._uncertainty.describe()
-        if self._model._known and self._uncertainty.draws is not None:
+        if self._model._known and self._uncertainty.variance != "fixed":
             facts["Variance"] += "; the scores are held fixed"
         if any("score outside" in reason for reason in self._rows.removed):
             facts["Variance"] += "; the trimming is taken as given"
+        if self._cap is not None and self._uncertainty.variance in ("sandwich", "fixed"):
+            facts["Variance"] += "; the cap is taken as given"
+        if self._few_events is not None:
+            facts["Interval"] = "score limits on the arms' effective sizes, since events are few"
         return Report(self._title(), table, facts | design, notes)

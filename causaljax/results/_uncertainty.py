@@ -1,24 +1,27 @@
-"""A variance, and the intervals and p-values that follow from it."""
+"""A result's variance, and how it was obtained."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
-from causaljax._errors import check_between
 from causaljax.frames import Floats
 
 
 @dataclass(frozen=True, kw_only=True)
 class Uncertainty:
-    """For a vector of k estimates: `cov` is (k, k), `influence` (n, k) and `draws` (draws, k)."""
+    """For a vector of k estimates: `cov` is (k, k), `influence` (n, k) and `draws` (draws, k).
+
+    `degrees` is infinite for normal intervals. `sizes` are the arms' effective ones, for events.
+    """
 
     variance: str
     cov: Floats
     influence: Floats
     draws: Floats | None
     clusters: int | None
+    degrees: float
+    sizes: Floats | None
+    notes: tuple[str, ...]
 
     @property
     def se(self) -> Floats:
@@ -28,22 +31,9 @@ class Uncertainty:
         text = {
             "sandwich": "sandwich, with the scores' estimation",
             "fixed": "sandwich, with the scores held fixed",
-        }.get(self.variance, "bootstrap")
+        }.get(self.variance, self.variance)
         if self.draws is not None:
             failed = np.isnan(self.draws).any(axis=1).sum()
             text += f" of {len(self.draws):,} draws, {failed:,} failed"
-        return text + (f"; {self.clusters:,} clusters" if self.clusters else "")
-
-
-def check_level(level: float) -> None:
-    check_between("level", level, 0, 1)
-
-
-def interval(estimate: Any, se: Any, level: float) -> tuple[Any, Any]:
-    half_width = ndtri((1 + level) / 2) * se
-    return estimate - half_width, estimate + half_width
-
-
-@np.errstate(divide="ignore", invalid="ignore")
-def p_value(estimate: Any, se: Any) -> Floats:
-    return np.asarray(2 * ndtr(-np.abs(np.divide(estimate, se))))
+        text += f"; {self.clusters:,} clusters" if self.clusters else ""
+        return text + (f"; t on {self.degrees:,.0f} df" if np.isfinite(self.degrees) else "")

@@ -8,6 +8,7 @@ import pandas as pd
 
 from causaljax.frames import Encoder, Floats, Problem, Rows, complete_frame, covariates
 from causaljax.models import Design, Terms, freeze
+from causaljax.results._balance import Weightings
 from causaljax.results._report import Summarised
 
 
@@ -15,30 +16,27 @@ from causaljax.results._report import Summarised
 class Weighted(Summarised):
     _rows: Rows
     _encoders: dict[str, Encoder]
-    _t: Floats
-    _sampling_weights: Floats
-    _row_weights: Floats
+    _weightings: Weightings
+    _cap: float | None
+    _warnings: tuple[str, ...]  # those that only the problem's arrays could show
 
     @classmethod
-    def _of(cls, problem: Problem, **fields: Any) -> Self:
+    def _of(cls, problem: Problem, row_weights: Floats, **fields: Any) -> Self:
         """A result keeps the user's frame, and not the matrices."""
-        return cls(
-            _rows=problem.rows,
-            _encoders=problem.encoders,
-            _t=problem.t,
-            _sampling_weights=problem.weights,
-            **fields,
+        weightings = Weightings(
+            problem.t, problem.survey.weights, row_weights, problem.survey.counts
         )
+        return cls(_rows=problem.rows, _encoders=problem.encoders, _weightings=weightings, **fields)
 
     @property
     def n(self) -> int:
-        """The number of rows used."""
-        return len(self._rows)
+        """The number of rows used, each counted by its frequency."""
+        return int(self._weightings.counts.sum())
 
     @property
     def weights(self) -> "pd.Series[float]":
         """Each row's weight, sampling weight included, on the data's index. Unused rows have 0."""
-        return self._rows.series(self._row_weights, "weight", 0.0)
+        return self._rows.series(self._weightings.after, "weight", 0.0)
 
     @property
     def removed(self) -> "pd.Series[str]":
@@ -66,6 +64,16 @@ class Weighted(Summarised):
         facts = {
             "Rows": f"{self.n:,} used" + (f"; removed {', '.join(removed)}" if removed else "")
         }
-        if self._rows.roles.weights is not None:
-            facts["Sampling weights"] = str(self._rows.roles.weights)
+        roles = self._rows.roles
+        named = {
+            "Frequency": roles.frequency,
+            "Sampling weights": roles.weights,
+            "Strata": roles.strata,
+            "Exposure": roles.exposure,
+        }
+        facts |= {label: str(name) for label, name in named.items() if name is not None}
+        if self._cap is not None:
+            facts["Cap"] = (
+                f"weights capped at their {self._cap:g} quantile, which changes the target"
+            )
         return facts

@@ -1,7 +1,6 @@
 """Study folders. The format is described in docs/simulation.md."""
 
 import contextlib
-import dataclasses
 import json
 import re
 import zipfile
@@ -14,7 +13,7 @@ import pandas as pd
 from filelock import FileLock, Timeout
 
 from causaljax._errors import DataError, listing, warn
-from causaljax._files import PARTIAL, atomic, write_csv
+from causaljax._files import PARTIAL, atomic, locks_work, write_csv
 from causaljax.simulation._layout import Layout, Span, gaps
 from causaljax.simulation._replicate import Cells
 
@@ -38,6 +37,13 @@ class Folder:
         if self.path.exists() and not self.path.is_dir():
             raise DataError(f"{self.path} is a file, and a study needs a folder.")
         self.path.mkdir(parents=True, exist_ok=True)
+        if not locks_work(self.path):
+            warn(
+                f"The file system of {self.path} has no locks, so a second run there would not be "
+                "noticed. Start only one."
+            )
+            yield
+            return
         lock = FileLock(self.path / "study.lock")
         try:
             lock.acquire(blocking=False)
@@ -101,7 +107,7 @@ class Folder:
         document = {
             "format": self.format(),
             "replicates": replicates,
-            "design": dataclasses.asdict(layout),
+            "design": {name: value for name, value in vars(layout).items() if value is not False},
         }
         with atomic(self.manifest) as file:
             file.write(json.dumps(document, indent=1).encode())
@@ -127,7 +133,7 @@ class Folder:
         with self._despite_errors():
             (self.path / "parts").mkdir(exist_ok=True)
             with atomic(self.path / "parts" / _part_name(span)) as file:
-                np.savez(file, **cells._asdict())
+                np.savez(file, **{k: v for k, v in cells._asdict().items() if v is not None})
 
     def finish(self, replicates: pd.DataFrame, summary: pd.DataFrame) -> None:
         for leftover in self.path.glob(f"parts/*.npz{PARTIAL}"):
@@ -155,6 +161,7 @@ _MEANINGS = {
     "seed": "seed",
     "level": "level",
     "grid": "grid",
+    "intervals": "kinds of interval",
     "settings": "sample sizes, parameters or true values",
     "cells": "methods, estimands, estimators or their options",
 }
@@ -184,9 +191,11 @@ def _covered(span: Span, parts: dict[Span, Cells]) -> bool:
 def _read_part(path: Path, span: Span, layout: Layout) -> Cells | None:
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-            cells = Cells(*(stored[name] for name in Cells._fields))
+            cells = Cells(*(stored[name] for name in layout.stored))
     except (OSError, ValueError, KeyError, EOFError, RuntimeError, TypeError, zipfile.BadZipFile):
         return None
     shape = (span.stop - span.first, len(layout.cells))
-    fits = span.setting < len(layout.settings) and all(part.shape == shape for part in cells)
+    fits = span.setting < len(layout.settings) and all(
+        part.shape == shape for part in cells[: len(layout.stored)]
+    )
     return cells if fits else None

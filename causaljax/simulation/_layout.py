@@ -26,7 +26,7 @@ class Layout:
 
     A setting has `n`, the scenario's `parameters`, and the `truth` of each cell. A cell has the
     three `LABELS`, its `variance`, and a description of its `analysis`. `grid` names the
-    parameters that vary.
+    parameters that vary. With `intervals`, each replicate's limits are kept.
     """
 
     scenario: str
@@ -35,6 +35,12 @@ class Layout:
     grid: list[str]
     settings: list[dict[str, Any]]
     cells: list[dict[str, str]]
+    intervals: bool = False
+
+    @property
+    def stored(self) -> tuple[str, ...]:
+        """The fields of `Cells` that it keeps."""
+        return Cells._fields if self.intervals else Cells._fields[:4]
 
     def keys(self, setting: int) -> dict[str, Any]:
         values = self.settings[setting]
@@ -43,9 +49,6 @@ class Layout:
     def table(self, parts: dict[Span, Cells], replicates: int) -> pd.DataFrame:
         """One row for each setting, replicate and cell, in that order."""
         cells = len(self.cells)
-        empty = Cells(
-            *(np.zeros((0, cells), dtype) for dtype in (float, float, np.int32, np.int32))
-        )
         spans = sorted(parts)
         setting = np.concatenate(
             [[], *(np.full(s.stop - s.first, s.setting) for s in spans)]
@@ -61,10 +64,11 @@ class Layout:
         cell = np.tile(np.arange(cells), len(rows))
         for label in LABELS:
             table[label] = pd.Series([c[label] for c in self.cells]).array.take(cell)
-        for name, values in zip(
-            Cells._fields, zip(empty, *(parts[s] for s in spans), strict=True), strict=True
-        ):
-            table[name] = np.concatenate(values)[rows].ravel()
+        for name in self.stored:
+            empty = np.zeros((0, cells), np.int32 if name in ("status", "failed_draws") else float)
+            table[name] = np.concatenate([empty, *(getattr(parts[s], name) for s in spans)])[
+                rows
+            ].ravel()
         resampled = any(cell["variance"] == "bootstrap" for cell in self.cells)
         return table if resampled else table.drop(columns="failed_draws")
 

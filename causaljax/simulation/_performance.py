@@ -3,7 +3,6 @@
 import numpy as np
 
 from causaljax.frames import Floats
-from causaljax.results import interval
 
 MEASURES = (
     "mean",
@@ -26,7 +25,9 @@ MEASURES = (
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def measure(estimates: Floats, se: Floats, truth: float, level: float) -> dict[str, float]:
+def measure(
+    estimates: Floats, se: Floats, low: Floats, high: Floats, truth: float
+) -> dict[str, float]:
     """From the replicates that succeeded. What cannot be known is NaN."""
     count, found = len(estimates), dict.fromkeys(MEASURES, np.nan)
     if not count:
@@ -44,7 +45,6 @@ def measure(estimates: Floats, se: Floats, truth: float, level: float) -> dict[s
     mse, mse_mcse = mean_and_mcse((estimates - truth) ** 2)
     found["rmse"], found["rmse_mcse"] = np.sqrt(mse), mse_mcse / (2 * np.sqrt(mse))
     found["mean_se"], found["mean_se_mcse"] = mean_and_mcse(se)
-    low, high = interval(estimates, se, level)
     for name, value, inside in (("coverage", truth, True), ("power", 0.0, False)):
         if np.isfinite(found["mean_se"] + value):
             found[name] = share = np.mean(((low <= value) & (value <= high)) == inside)

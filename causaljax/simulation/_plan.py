@@ -9,9 +9,16 @@ from typing import Any, TypeGuard
 
 import numpy as np
 
-from causaljax._errors import DataError, check_choice, check_count, check_keywords, listing
-from causaljax.core import FAMILIES, Estimand, estimand_name, tilt_of
-from causaljax.frames import find_levels
+from causaljax._errors import DataError, check_count, check_keywords, listing
+from causaljax.core import Estimand, estimand_name, tilt_of
+from causaljax.frames import (
+    Outcome,
+    Roles,
+    classify_outcome,
+    code_frequency,
+    drawn_column,
+    find_levels,
+)
 from causaljax.models import (
     Contrast,
     Estimator,
@@ -31,6 +38,7 @@ from causaljax.simulation._scenario import Scenario
 
 Method = Model | str | Callable[..., Any]
 Estimators = Sequence[Estimator | str] | Estimator | str
+_ROLES = ("weights", "cluster", "strata", "frequency", "exposure")
 _RESERVED = {
     "n",
     "replicate",
@@ -40,6 +48,8 @@ _RESERVED = {
     "status",
     "failed",
     "failed_draws",
+    "ci_low",
+    "ci_high",
     "truth",
     *LABELS,
     *MEASURES,
@@ -129,6 +139,10 @@ class Plan:
     variance: str | None = None
     weights: str | None = None
     cluster: str | None = None
+    strata: str | None = None
+    frequency: str | None = None
+    exposure: str | None = None
+    cap: float | None = None
     draws: int | None = None
     level: float = 0.95
     seed: int = 0
@@ -153,9 +167,22 @@ class Plan:
             raise DataError(
                 "The scenario's treatment 't' must be binary, 0 or 1, for the built-in methods."
             )
-        check_choice("family", self.family, ("auto", *FAMILIES))
-        detected = "binomial" if pilot.y.isin([0, 1]).all() else "gaussian"
-        models, functions, cells = self._jobs(detected if self.family == "auto" else self.family)
+        roles = Roles(treatment="t", outcome="y", **{role: getattr(self, role) for role in _ROLES})
+        columns = {name: drawn_column(dict(pilot), name) for name in roles.named()}
+        if self.frequency is not None:
+            code_frequency(columns[self.frequency])
+        outcome = classify_outcome(
+            pilot.y.to_numpy(),
+            "y",
+            self.family,
+            exposed=self.exposure is not None,
+            scale=self.scale,
+        )
+        groups = [name for name in (self.strata, self.cluster) if name is not None]
+        clusters = None if self.cluster is None else len(pilot[groups].drop_duplicates())
+        models, functions, cells = self._jobs(outcome, clusters)
+        unusual = bool(groups or outcome.events or self.variance == "jackknife")
+        intervals = unusual and self.variance is not None and not self.as_released
 
         designs = [design for job in models for design in job.pipeline.designs]
         levels = find_levels(
@@ -166,8 +193,10 @@ class Plan:
             models=models,
             functions=functions,
             levels=levels,
-            weights=self.weights,
-            cluster=self.cluster,
+            roles=roles,
+            scale=self.scale,
+            events=outcome.events,
+            level=self.level if intervals else None,
         )
         truths = [self._truths(cells, point) for point in points]
         settings = [
@@ -182,6 +211,7 @@ class Plan:
             grid=list(self.grid),
             settings=settings,
             cells=cells,
+            intervals=intervals,
         )
         return replicate, layout
 
@@ -196,7 +226,7 @@ class Plan:
         ]
 
     def _jobs(
-        self, family: str
+        self, outcome: Outcome, clusters: int | None
     ) -> tuple[tuple[ModelJob, ...], tuple[FunctionJob, ...], list[dict[str, str]]]:
         """Cells whose fit and variance agree share one job, and so one fit."""
         shared: dict[tuple[str, ScoreModel, Variance | None], dict[int, Contrast]] = {}
@@ -224,9 +254,14 @@ class Plan:
                 plain._check(estimand, max(self.sizes))
                 estimator = plain._with_outcome_model(self.outcome_model, model)
                 contrast = Contrast(
-                    estimand=estimand, estimator=estimator, family=family, scale=self.scale
+                    estimand=estimand,
+                    estimator=estimator,
+                    family=outcome.family,
+                    scale=self.scale,
+                    cap=self.cap,
+                    events=outcome.events,
                 )
-                variance = self._variance(model, contrast)
+                variance = self._variance(model, contrast, clusters)
                 kind = "" if variance is None else variance.kind
                 cell = add_cell(
                     name,
@@ -242,11 +277,18 @@ class Plan:
         )
         return models, tuple(functions), cells
 
-    def _variance(self, model: ScoreModel, contrast: Contrast) -> Variance | None:
+    def _variance(
+        self, model: ScoreModel, contrast: Contrast, clusters: int | None
+    ) -> Variance | None:
         if self.variance is None:
             return None
         variance = choose_variance(
-            self.variance, model, contrast, self.draws, as_released=self.as_released
+            self.variance,
+            model,
+            contrast,
+            draws=self.draws,
+            clusters=clusters,
+            as_released=self.as_released,
         )
         # A study keeps no influences, so cells that differ in nothing else can share their draws.
         return variance._replace(holds_scores=variance.kind == "fixed")
@@ -259,8 +301,7 @@ class Plan:
             "family": contrast.family if contrast.designs else None,
             "scale": contrast.scale,
             "draws": self.draws if variance == "bootstrap" else None,
-            "weights": self.weights,
-            "cluster": self.cluster,
+            **{name: getattr(self, name) for name in (*_ROLES, "cap")},
         }
         return "; ".join(
             [repr(model), *(f"{k}={v!r}" for k, v in options.items() if v is not None)]

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,21 +13,48 @@ from jax import Array, lax
 
 from causaljax._errors import DataError
 from causaljax.core import Estimand, Status, first_failure, nan_unless_ok, needs_jax, require
-from causaljax.frames import Levels, build_matrix, drawn_column
-from causaljax.inference import _cluster_codes, _spread
-from causaljax.models import Data, Output, Pipeline, Scores, TreatmentModel, Variance
+from causaljax.frames import Levels, Roles, build_matrix, drawn_column
+from causaljax.inference import _as_sampling, _jackknife_of, _spread
+from causaljax.models import Data, Pipeline, Scores, TreatmentModel, Variance
+from causaljax.results import Events, critical_value, interval
 from causaljax.simulation._scenario import Columns, Scenario
 
 _RETURNED = ("estimate", "se", "status")  # by a user's analysis function
 
 
 class Cells(NamedTuple):
-    """One entry for each combination of method, estimand and estimator."""
+    """One entry for each combination of method, estimand and estimator.
+
+    The limits are kept only in a study whose intervals need not be the normal ones.
+    """
 
     estimate: Any
     se: Any
     status: Any
     failed_draws: Any
+    ci_low: Any = None
+    ci_high: Any = None
+
+
+class Computed(NamedTuple):
+    """The same, as compiled code returns it. `means` and `sizes` are by arm, for events."""
+
+    estimate: Any
+    se: Any
+    status: Any
+    failed_draws: Any
+    degrees: Any
+    means: Any
+    sizes: Any
+
+    @classmethod
+    def of(cls, estimate: Array, status: Array, **known: Any) -> Self:
+        absent = jnp.full_like(estimate, jnp.nan)
+        by_arm = jnp.stack([absent, absent], axis=1)
+        blank = cls(
+            estimate, absent, status, 0 * status, jnp.full_like(estimate, jnp.inf), by_arm, by_arm
+        )
+        return blank._replace(**known)
 
 
 @dataclass(frozen=True)
@@ -41,7 +68,7 @@ class ModelJob:
 
     @property
     def resamples(self) -> bool:
-        return self.variance is not None and self.variance.kind == "bootstrap"
+        return self.variance is not None and self.variance.kind in ("bootstrap", "jackknife")
 
 
 @dataclass(frozen=True)
@@ -61,8 +88,10 @@ class Replicate:
     models: tuple[ModelJob, ...]
     functions: tuple[FunctionJob, ...]
     levels: Levels
-    weights: str | None
-    cluster: str | None
+    roles: Roles
+    scale: str
+    events: str | None
+    level: float | None  # of the limits, if the study keeps them
 
     @property
     def costly(self) -> bool:
@@ -70,23 +99,14 @@ class Replicate:
 
     def run(
         self, key: Array, n: int, parameters: dict[str, Array]
-    ) -> tuple[Cells, dict[str, Array]]:
+    ) -> tuple[Computed, dict[str, Array]]:
         """Every cell's result, and each method's scores."""
         columns = self.scenario._columns(key, n, parameters)
         designs = {design for job in self.models for design in job.pipeline.designs}
         matrices = {d.key: build_matrix(d, columns, self.levels) for d in sorted(designs, key=repr)}
-        weights = jnp.ones(n)
-        if self.weights is not None:
-            weights = drawn_column(columns, self.weights)
-            weights /= jnp.mean(weights, where=weights > 0)
-        clusters = None
-        if self.cluster is not None:
-            clusters = _cluster_codes(drawn_column(columns, self.cluster), weights)
-        data = Data(
-            matrices=matrices, t=columns["t"], y=columns["y"], weights=weights, clusters=clusters
-        )
+        data = self._data(columns, matrices)
 
-        found: dict[tuple[int, ...], Cells] = {}
+        found: dict[tuple[int, ...], Computed] = {}
         scores: dict[str, Array] = {}
         fits: dict[TreatmentModel, Any] = {}
         for jobs in _batchable(self.models):
@@ -99,28 +119,74 @@ class Replicate:
                 scores.setdefault(job.method, score)
         found |= {job.cells: _run_function(job, columns) for job in self.functions}
         order = np.argsort(np.concatenate(list(found)))
-        estimate, se, status, failed = (
-            jnp.concatenate(p)[order] for p in zip(*found.values(), strict=True)
+        every = Computed(*(jnp.concatenate(p)[order] for p in zip(*found.values(), strict=True)))
+        estimate, se = (nan_unless_ok(values, every.status) for values in every[:2])
+        return every._replace(estimate=estimate, se=se), scores
+
+    def finish(self, computed: Computed) -> Cells:
+        """On the host, which has the t distribution."""
+        cells = Cells(*computed[:4])
+        if self.level is None:
+            return cells
+        low, high = interval(cells.estimate, cells.se, self.level, computed.degrees)
+        if self.events is not None:
+            events = Events(self.events, self.scale, computed.means, computed.sizes)
+            limits = events.limits(critical_value(self.level, computed.degrees))
+            low, high = np.where(events.few & (cells.status == 0), limits, (low, high))
+        return cells._replace(ci_low=low, ci_high=high)
+
+    def _data(self, columns: Columns, matrices: dict[str, Array]) -> Data:
+        given = {
+            role: drawn_column(columns, name)
+            for role, name in vars(self.roles).items()
+            if name is not None
+        }
+        weights = given.get("frequency", jnp.ones_like(given["treatment"]))
+        if (each := given.get("weights")) is not None:
+            weights *= each / jnp.average(each, weights=weights * (each > 0))
+        sampling = _as_sampling(weights, *map(given.get, ("cluster", "strata", "frequency")))
+        return Data(
+            matrices=matrices,
+            t=given["treatment"],
+            y=given["outcome"],
+            weights=weights,
+            sampling=sampling,
+            exposure=given.get("exposure"),
         )
-        return Cells(
-            nan_unless_ok(estimate, status), nan_unless_ok(se, status), status, failed
-        ), scores
 
 
 def _run_with_variance(
     pipeline: Pipeline, variance: Variance, data: Data, key: Array
-) -> tuple[Cells, Array]:
+) -> tuple[Computed, Array]:
+    failed = jnp.zeros(len(pipeline.summaries), jnp.int32)
     if variance.kind == "bootstrap":
         # A stream that no `split` or small `fold_in` in a user's draw can also reach.
         keys = jax.random.split(jax.random.fold_in(key, 2**32 - 1), variance.draws)
-        draws = lax.map(partial(pipeline.draw, data), keys)
+        draws = lax.map(
+            lambda k: pipeline.refit(data, data.sampling.resample(k, data.weights))[0], keys
+        )
         output, se = pipeline.run(data), _spread(draws)
         failed = jnp.isnan(draws).sum(axis=0, dtype=jnp.int32)
+    elif variance.kind == "jackknife":
+        output = pipeline.run(data)
+        refit = partial(pipeline.refit, data)
+        se = _jackknife_of(lambda w: refit(w)[0], output.estimates, data.weights, data.sampling).se
     else:
         sandwich, output = pipeline.linearise(data, variance.holds_scores)
-        se, failed = sandwich.se, jnp.zeros(len(sandwich.se), jnp.int32)
-    status = first_failure(_statuses(output), require(jnp.isfinite(se), Status.NO_VARIANCE))
-    return Cells(output.estimates, se, status, failed), output.fit.score
+        se = sandwich.se
+    status = first_failure(output.statuses, require(jnp.isfinite(se), Status.NO_VARIANCE))
+    computed, support = (
+        Computed.of(output.estimates, status, se=se, failed_draws=failed),
+        pipeline.support(output, data),
+    )
+    if variance.by_t(data.sampling):
+        computed = computed._replace(degrees=jnp.full_like(se, support.degrees))
+    sizes = [
+        blank if own is None else own
+        for own, blank in zip(support.sizes, computed.sizes, strict=True)
+    ]
+    means = jnp.stack([found.means for found in output.found])
+    return computed._replace(means=means, sizes=jnp.stack(sizes)), output.fit.score
 
 
 def _batchable(jobs: tuple[ModelJob, ...]) -> list[list[ModelJob]]:
@@ -135,27 +201,22 @@ def _batchable(jobs: tuple[ModelJob, ...]) -> list[list[ModelJob]]:
 
 def _run_together(
     jobs: list[ModelJob], data: Data, shared: dict[TreatmentModel, Any]
-) -> list[tuple[Cells, Array]]:
+) -> list[tuple[Computed, Array]]:
     """A vmap over the methods compiles their estimators once, and fits each outcome model once."""
     fits = [job.pipeline.model._fit_once(data, shared) for job in jobs]
 
-    def finish(scores: Scores) -> Cells:
+    def finish(scores: Scores) -> Computed:
         output = jobs[0].pipeline.summarise(scores, data)
-        status = _statuses(output)
-        return Cells(output.estimates, jnp.full_like(output.estimates, jnp.nan), status, 0 * status)
+        return Computed.of(output.estimates, output.statuses)
 
     stacked = Scores(
         jnp.stack([fit.logit for fit in fits]), jnp.stack([fit.status for fit in fits])
     )
     cells = jax.vmap(finish)(stacked)
-    return [(Cells(*(part[k] for part in cells)), fit.score) for k, fit in enumerate(fits)]
+    return [(Computed(*(part[k] for part in cells)), fit.score) for k, fit in enumerate(fits)]
 
 
-def _statuses(output: Output) -> Array:
-    return jnp.stack([found.status for found in output.found])
-
-
-def _run_function(job: FunctionJob, columns: Columns) -> Cells:
+def _run_function(job: FunctionJob, columns: Columns) -> Computed:
     asks = "estimand" in inspect.signature(job.function).parameters
     with needs_jax("An analysis function"):
         result = job.function(dict(columns), **({"estimand": job.estimand} if asks else {}))
@@ -177,4 +238,4 @@ def _run_function(job: FunctionJob, columns: Columns) -> Cells:
         require(jnp.isfinite(estimate), Status.NOT_FINITE),
         require(jnp.isfinite(se) | ("se" not in result), Status.NO_VARIANCE),
     )
-    return Cells(estimate, se, status, 0 * status)
+    return Computed.of(estimate, status, se=se)

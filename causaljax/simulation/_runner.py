@@ -11,10 +11,11 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from causaljax import _runtime
+from causaljax._runtime import root_key
 from causaljax.core import Work, compile_once
 from causaljax.frames import design_width
-from causaljax.simulation._replicate import Cells, Replicate
-from causaljax.simulation._scenario import replicate_key, root_key
+from causaljax.simulation._replicate import Cells, Computed, Replicate
+from causaljax.simulation._scenario import replicate_key
 
 _STEPS = 256  # batches that one call can hold; it may run fewer, with no new compilation
 _BYTES_PER_CELL = 64  # a first guess at a replicate's working memory, for each design cell
@@ -53,7 +54,7 @@ class _Block:
     batch: int
     devices: int
 
-    def run(self, seed: int, parameters: dict[str, float], first: int, stop: int) -> Cells:
+    def run(self, seed: int, parameters: dict[str, float], first: int, stop: int) -> Computed:
         """Batches start at multiples of their size, so a replicate is always computed alike."""
         start = first - first % self.batch
         pieces, position = [], start
@@ -63,9 +64,9 @@ class _Block:
             firsts = position + self.batch * (np.cumsum(steps) - steps)
             stored = jax.device_get(self.executable(root_key(seed), parameters, firsts, steps)[0])
             done = np.arange(_STEPS) < steps[:, None]
-            pieces.append([part[done].reshape(batches * self.batch, -1) for part in stored])
+            pieces.append([part[done].reshape(-1, *part.shape[3:]) for part in stored])
             position += batches * self.batch
-        return Cells(
+        return Computed(
             *(
                 np.concatenate(part)[first - start : stop - start]
                 for part in zip(*pieces, strict=True)
@@ -94,7 +95,8 @@ class Runner:
 
     @_runtime.in_float64
     def run(self, n: int, parameters: dict[str, float], first: int, stop: int) -> Cells:
-        return self.program(n, parameters).run(self.seed, parameters, first, stop)
+        computed = self.program(n, parameters).run(self.seed, parameters, first, stop)
+        return self.replicate.finish(computed)
 
     @_runtime.in_float64
     def scores(self, n: int, parameters: dict[str, float], replicate: int) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from jax import Array
 
 from causaljax import _runtime
 from causaljax._errors import DataError, check_count, listing, warn
+from causaljax._runtime import root_key
 from causaljax.core import compile_once, needs_jax
 
 Columns = dict[str, Array]
@@ -79,11 +80,6 @@ class Scenario:
             warn(f"The scenario has no truth for {estimand!r}, only for {listing(truth)}.")
         value = truth.get(estimand) if isinstance(truth, Mapping) else truth
         return None if value is None or math.isnan(value) else float(value)
-
-
-def root_key(seed: int) -> Array:
-    check_count("seed", seed, least=0, most=2**63 - 1)
-    return jax.random.key(seed)
 
 
 def replicate_key(root: Array, n: int, replicate: Array) -> Array:

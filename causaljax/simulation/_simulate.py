@@ -43,6 +43,10 @@ def simulate(
     variance: str | None = None,
     weights: str | None = None,
     cluster: str | None = None,
+    strata: str | None = None,
+    frequency: str | None = None,
+    exposure: str | None = None,
+    cap: float | None = None,
     level: float = 0.95,
     draws: int | None = None,
     out: str | os.PathLike[str] | None = None,
@@ -91,6 +95,10 @@ def simulate(
         variance=variance,
         weights=weights,
         cluster=cluster,
+        strata=strata,
+        frequency=frequency,
+        exposure=exposure,
+        cap=cap,
         draws=draws,
         level=level,
         seed=seed,
@@ -148,10 +156,19 @@ def _resume(
     parts = folder.read_parts(layout)
     earliest = {span.setting: span for span in sorted(parts, reverse=True)}
     probes = [s._replace(stop=min(s.stop, s.first + _REPLAYED)) for s in earliest.values()]
-    for probe, cells in list(compute(runner, layout, probes, pool)):
-        for new, old in zip(cells, parts[earliest[probe.setting]], strict=True):
-            if not np.allclose(new, old[: len(new)], rtol=1e-6, atol=1e-9, equal_nan=True):
+    released = folder.format() == 1
+    for probe, new in list(compute(runner, layout, probes, pool)):
+        old = Cells(*(part[: len(new.status)] for part in parts[earliest[probe.setting]][:4]))
+        # Version 0.1 failed on rows without counterparts, in a replicate or in its draws.
+        mended = released & ((old.status != 0) | (old.failed_draws > 0))
+        for ours, theirs in zip(new[:4], old[:4], strict=True):
+            if not np.all(mended | np.isclose(ours, theirs, rtol=1e-6, atol=1e-9, equal_nan=True)):
                 raise folder.different(
                     "this scenario and these methods do not reproduce its replicates"
                 )
+    if released and any(part.status.any() for part in parts.values()):
+        warn(
+            f"The failed replicates in {folder.path} stay as they were stored. This version may "
+            "fit some of them, in a new folder."
+        )
     return parts, stored

@@ -11,7 +11,7 @@ import pandas as pd
 from causaljax._errors import DataError, check_count, listing
 from causaljax.core import Status
 from causaljax.frames import drawn_column
-from causaljax.results import Report, Reported
+from causaljax.results import Report, Reported, interval
 from causaljax.simulation._folder import Folder
 from causaljax.simulation._layout import LABELS, Layout
 from causaljax.simulation._performance import measure
@@ -47,6 +47,9 @@ class Study(Reported):
         estimate, se, status = (
             self.replicates[name].to_numpy() for name in ("estimate", "se", "status")
         )
+        low, high = interval(estimate, se, layout.level)
+        if layout.intervals:
+            low, high = self.replicates.ci_low.to_numpy(), self.replicates.ci_high.to_numpy()
         for k, setting in enumerate(layout.settings):
             for cell, truth in zip(layout.cells, setting["truth"], strict=True):
                 record: dict[str, Any] = layout.keys(k) | {label: cell[label] for label in LABELS}
@@ -56,7 +59,9 @@ class Study(Reported):
                 if "failed_draws" in self.replicates:
                     record["failed_draws"] = self.replicates.failed_draws.to_numpy()[good].sum()
                 record["truth"] = known = np.nan if truth is None else truth
-                records.append(record | measure(estimate[good], se[good], known, layout.level))
+                records.append(
+                    record | measure(estimate[good], se[good], low[good], high[good], known)
+                )
         return pd.DataFrame(records)
 
     def failures(self) -> pd.DataFrame:

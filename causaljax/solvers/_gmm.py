@@ -19,8 +19,9 @@ def _solve_gmm(
     *,
     index: Callable[[Array], Array],
     free: Array,
+    penalty: Callable[[Array], Array],
 ) -> tuple[Solution, Array]:
-    """Minimise ḡ′Σ⁻¹ḡ over the `free` parameters; returns the solution and the minimum.
+    """Minimise ḡ′Σ⁻¹ḡ + `penalty` over the `free` parameters; returns them, and ḡ′Σ⁻¹ḡ there.
 
     `variance(params, λ)` is the quadratic form λ′Σλ. The objective is the maximum over λ of
     2λ′ḡ − λ′Σλ, and working with that saddle keeps every derivative linear in memory. The
@@ -32,7 +33,12 @@ def _solve_gmm(
     def saddle(joint: Array) -> Array:
         params, multipliers = joint[:width], joint[width:]
         pinned = jnp.sum(jnp.where(free, 0, params**2))
-        return 2 * multipliers @ moments(params) - variance(params, multipliers) + pinned
+        return (
+            2 * multipliers @ moments(params)
+            - variance(params, multipliers)
+            + pinned
+            + penalty(params)
+        )
 
     def with_multipliers(params: Array) -> Array:
         covariance = jax.hessian(variance, argnums=1)(params, blank) / 2
@@ -52,4 +58,4 @@ def _solve_gmm(
         return Solution(with_multipliers(params), state.status)
 
     joint, status = _implicit(jax.grad(saddle), solve, jnp.concatenate([init, blank]))
-    return Solution(joint[:width], status), saddle(joint)
+    return Solution(joint[:width], status), saddle(joint) - penalty(joint[:width])

@@ -21,10 +21,11 @@ def with_marks(cases):
     for case in sorted(cases, key=lambda case: case["data"] != "lalonde"):
         choices = {case["model"], *(case["options"] | case["call"]).items()}
         choices = {choice for choice in choices if choice[0] != "n_trees"}
+        long = case["model"] == "BoostedCART" and "n_trees" not in case["options"]
         yield pytest.param(
-            case, id=case_id(case), marks=pytest.mark.slow if choices <= seen else ()
+            case, id=case_id(case), marks=pytest.mark.slow if choices <= seen or long else ()
         )
-        seen |= choices
+        seen |= set() if long else choices
 
 
 @pytest.mark.parametrize("case", list(with_marks(BOOK["cases"])))

@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 
+import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
@@ -261,3 +262,60 @@ def test_simulate_prints_the_papers_tables_and_caches_its_program(tmp_path):
         "scores.png",
     }
     assert list((tmp_path / "cache" / "causaljax").glob("jit_*"))
+
+
+@pytest.mark.slow
+def test_every_option_of_an_analysis_is_a_flag(command, tmp_path):
+    row = np.arange(300)
+    data = frame().assign(y=row % 5, s=row % 3, p=row // 75, k=1 + row % 2, time=2 + row % 7)
+    data.to_csv(tmp_path / "d.csv")
+    options = {
+        "strata": "s",
+        "cluster": "p",
+        "frequency": "k",
+        "exposure": "time",
+        "family": "poisson",
+        "scale": "log_rate_ratio",
+        "cap": 0.9,
+        "variance": "jackknife",
+    }
+    flags = [word for name, value in options.items() for word in (f"--{name}", value)]
+    _, out, _ = command(
+        "estimate",
+        tmp_path / "d.csv",
+        "--treatment",
+        "t",
+        "--outcome",
+        "y",
+        "--covariates",
+        "a",
+        "--ridge",
+        0.1,
+        *flags,
+    )
+    assert out.strip() == cj.estimate(data, "t", "y", cj.GLM(["a"], ridge=0.1), **options).summary()
+
+
+@pytest.mark.slow
+def test_a_notebooks_backend_and_a_damaged_cache_do_no_harm(tmp_path):
+    frame().to_csv(tmp_path / "d.csv")
+    words = "-m causaljax estimate d.csv --treatment t --outcome y --covariates a --out out"
+    settings = {"JAX_ENABLE_COMPILATION_CACHE": "true", "MPLBACKEND": "module://not_here.inline"}
+
+    def run():
+        done = subprocess.run(
+            [sys.executable, *words.split()],
+            cwd=tmp_path,
+            env=os.environ | settings,
+            capture_output=True,
+            text=True,
+            check=True,
+        )
+        return done.stdout, done.stderr
+
+    first = run()
+    entry = max((tmp_path / "cache" / "causaljax").glob("*-cache"), key=lambda p: p.stat().st_size)
+    entry.write_bytes(entry.read_bytes()[:100])
+    assert run() == first
+    assert entry.stat().st_size > 100
+    assert (tmp_path / "out" / "balance.png").exists()

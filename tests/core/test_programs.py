@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import causaljax as cj
 from causaljax.core import compile_once
-from tests.helpers import arrays, frame, run
+from tests.helpers import SIMPLE, arrays, frame, run, simulate
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -70,3 +70,35 @@ def test_a_custom_model_is_read_again_when_its_closure_changes():
         assert_allclose(cj.propensity.custom(logit, np.zeros(2), x, t).coef, expected, rtol=1e-7)
         model = cj.Custom(logit, np.zeros(2), "a")
         assert_allclose(cj.fit_propensity(frame(), "t", model).coef, expected, rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_callback_in_a_large_study_runs_in_float64():
+    def draw(key, n):
+        y = jax.random.normal(key, (n, 40)).sum(axis=1)
+        y = jax.pure_callback(lambda v: np.asarray(v) + 1e-12, y, y, vmap_method="sequential") - y
+        return {"t": y > 0, "y": y}
+
+    study = simulate(
+        cj.Scenario(draw, 0.0), {"mean": lambda d: d["y"].mean()}, n=5000, replicates=4
+    )
+    assert_allclose(study.replicates.estimate, 1e-12, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("jax_default_prng_impl", "rbg"),
+        ("jax_threefry_partitionable", False),
+        ("jax_random_seed_offset", 3),
+    ],
+)
+def test_the_generators_settings_change_no_data(name, value):
+    expected, before = SIMPLE.sample(300, seed=2**40 + 1), jax.config.values[name]
+    key = jax.random.fold_in(jax.random.fold_in(jax.random.key(2**40 + 1), 300), 0)
+    assert_allclose(expected.x1, jax.jit(jax.random.normal, static_argnums=1)(key, (4, 300))[0])
+    jax.config.update(name, value)
+    try:
+        assert SIMPLE.sample(300, seed=2**40 + 1).equals(expected)
+    finally:
+        jax.config.update(name, before)

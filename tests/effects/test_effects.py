@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.special import expit
@@ -94,3 +94,19 @@ def test_matching_averages_ties():
         np.array([10, 1, 3, 20, 4, 99]),
     )
     assert effects.matching(logit, t, y, estimand="ATT").estimate == pytest.approx((8 + 16) / 2)
+
+
+@settings(max_examples=40)
+@given(st.integers(0, 10**6), st.integers(1, 5), st.sampled_from(["ATE", "ATT"]))
+def test_tied_scores_give_the_stratified_estimate_and_the_true_count(seed, distinct, estimand):
+    random = np.random.default_rng(seed)
+    cell = random.choice(distinct, len(T), p=random.dirichlet(np.ones(distinct)))
+    t = np.concatenate([np.arange(10) % 2, T[10:]])
+    cell[:10] = np.arange(10) // 2 % distinct  # every cell has both arms
+    logit = random.normal(size=distinct)[cell] * (1 + 1e-16 * random.normal(size=len(T)))
+    groups = pd.DataFrame({"t": t, "y": Y, "k": cell})
+    contrast = groups.groupby(["k", "t"]).y.mean().unstack().diff(axis=1)[1]
+    size = groups.groupby("k").t.agg("size" if estimand == "ATE" else "sum")
+    found = effects.subclassification(logit, t, Y, estimand=estimand)
+    assert_allclose(found.estimate, np.average(contrast, weights=size))
+    assert found.subclasses == distinct

@@ -83,7 +83,9 @@ def test_exact_cbps_balances_with_rare_treatment_and_poor_overlap(estimand):
     assert fit.balance().smd_after.abs().max() < 1e-8
 
 
-@pytest.mark.parametrize("name", ["glm", "cbps", "integrated", "average"])
+@pytest.mark.parametrize(
+    "name", quick_among(["glm", "cbps", "integrated", "average"], "glm", "cbps")
+)
 def test_separation_is_named(name, data):
     with pytest.raises(cj.ConvergenceError, match="separation by 'a'"):
         run(data.assign(a=data.a + 20 * data.t), MODELS[name])
@@ -101,23 +103,9 @@ def test_separation_by_a_combination_and_unreachable_balance_name_their_columns(
 @pytest.mark.parametrize("rare", ["Aaa", "Zzz"])
 def test_a_level_in_one_arm_is_named(name, rare, data):
     data["c"] = np.where((data.t == 0) & (data.index < 12), rare, np.where(data.c, "M", "N"))
-    named = rf"c\[{rare}\] occurs only in the control arm"
-    with (
-        pytest.warns(cj.CausalWarning, match=named)
-        if name in ("bcart", "liu")
-        else pytest.raises(cj.ConvergenceError, match=named)
-    ):
-        run(data, MODELS[name])
-
-
-def test_outcome_models_that_cannot_be_fitted_are_named(data):
-    data["d"] = np.where((data.t == 0) & (data.index < 12), "rare", "common")
-    with pytest.raises(cj.ConvergenceError, match=r"d\[rare\] occurs only"):
-        run(data, GLM, estimator="aipw", outcome_model="a + d")
-    with pytest.raises(cj.ConvergenceError, match="0 throughout the treated arm"):
-        run(data.assign(y=(data.y > 1) * (1 - data.t)), GLM, estimator="aipw")
-    with pytest.raises(cj.ConvergenceError, match="outcome model"):
-        run(data.assign(y=data.a > 0), GLM, estimator="aipw")
+    with pytest.warns(cj.CausalWarning, match=rf"c\[{rare}\] occurs only in the control arm"):
+        result = run(data, MODELS[name])
+    assert_allclose(result.predict(data), result.propensity, atol=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -172,6 +160,19 @@ def test_other_levels_need_treated(levels, data):
         ),
         (lambda d: d, {"estimator": "matching", "variance": "bootstrap"}, "not valid for matching"),
         (lambda d: d.assign(y=d.y - 50), {"scale": "log_risk_ratio"}, "needs positive means"),
+        (lambda d: d.assign(k=1.5), {"frequency": "k"}, "whole numbers"),
+        (lambda d: d.assign(y=d.y.abs(), e=d.c), {"exposure": "e"}, "must be positive"),
+        (lambda d: d, {"family": "poisson"}, "negative values"),
+        (
+            lambda d: d.assign(e=1),
+            {"exposure": "e", "family": "gaussian"},
+            "needs family='poisson'",
+        ),
+        (lambda d: d.assign(s=d.index.where(d.index < 1, 7)), {"strata": "s"}, "strata 0 of 's'"),
+        (lambda d: d, {"cap": 99}, "cap, a quantile"),
+        (lambda d: d, {"cap": 0.9, "estimator": "matching"}, "does not go with matching"),
+        (lambda d: d, {"estimator": "matching", "variance": "jackknife"}, "one row at a time"),
+        (lambda d: {**d, "a": [1, 2]}, {}, "all of one length"),
         (lambda d: d.to_numpy(), {}, "data frame"),
     ],
 )
@@ -289,10 +290,11 @@ def test_supplied_scores(data):
         run(data, "a")
 
 
-def test_failed_bootstrap_draws_are_counted_and_the_rest_stand(data):
-    data["c"] = data.index.isin(data.groupby("t").head(2).index)
-    with pytest.warns(cj.CausalWarning, match="of 100 bootstrap draws could not be fitted"):
-        result = run(data, GLM, variance="bootstrap", draws=100)
+def test_failed_bootstrap_draws_are_counted_with_their_cause_and_the_rest_stand(data):
+    data["y"] = np.where(data.t, data.index == data.t.idxmax(), data.y > 1)
+    cause = "of 100 bootstrap draws could not be fitted.*too few events"
+    with pytest.warns(cj.CausalWarning, match=cause):
+        result = run(data, GLM, variance="bootstrap", draws=100, scale="log_risk_ratio")
     assert 0 < result.draws.isna().sum() < 50
     assert result.se == pytest.approx(result.draws.std())
     assert f"{result.draws.isna().sum()} failed" in result.summary()

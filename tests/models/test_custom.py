@@ -60,6 +60,7 @@ def test_a_custom_model_that_is_not_regular_has_scores_but_no_sandwich():
     )
 
 
+@pytest.mark.slow
 def test_a_penalised_network_has_a_sandwich():
     def network(p, x):
         return jnp.tanh(x @ p["hidden"]) @ p["out"] + p["bias"]

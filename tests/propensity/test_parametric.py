@@ -161,6 +161,7 @@ def test_a_repeated_candidate_changes_neither_the_estimate_nor_its_se(constraint
     )
 
 
+@pytest.mark.slow
 def test_averaging_weights_follow_statsmodels_criteria():
     x, t, _ = arrays()
     xs = [x[:, :3], x]

@@ -1,19 +1,28 @@
+from functools import partial
+
+import jax
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from numpy.testing import assert_allclose
 from scipy import optimize
 
 import causaljax as cj
-from tests.helpers import arrays
+from tests.helpers import arrays, quick_among
 
 pytestmark = pytest.mark.usefixtures("x64")
 
 
-def can_be_separated(x, t):
-    """By linear programming: some direction leaves no row on the wrong side."""
-    margins = (2 * t - 1)[:, None] * x
-    return optimize.linprog(-margins.sum(0), -margins, np.zeros(len(t)), bounds=(-1, 1)).fun < -1e-7
+def separable_rows(x, t):
+    """By linear programming: the most rows that one direction puts strictly on the right side."""
+    margins, (n, p) = (2 * t - 1)[:, None] * x, x.shape
+    bounds = [(None, None)] * p + [(0, 1)] * n
+    found = optimize.linprog(
+        [0] * p + [-1] * n, np.hstack([-margins, np.eye(n)]), np.zeros(n), bounds=bounds
+    )
+    return found.x[p:] > 0.5
 
 
 def can_balance_the_treated(x, t):
@@ -22,6 +31,16 @@ def can_balance_the_treated(x, t):
     equalities = np.column_stack([controls, controls.sum(1)])
     found = optimize.linprog([0] * controls.shape[1] + [-1], A_eq=equalities, b_eq=target)
     return found.status == 0 and found.fun < -1e-10
+
+
+def balancing_logits(x, t):
+    signed = (2 * t - 1)[:, None] * x
+
+    def loss(coef):
+        odds = np.exp(-np.maximum(signed @ coef, -200))
+        return np.sum(odds - signed @ coef), -(1 + odds) @ signed
+
+    return x @ optimize.minimize(loss, np.zeros(x.shape[1]), jac=True, tol=1e-9).x
 
 
 @settings(max_examples=150)
@@ -33,15 +52,79 @@ def test_the_status_says_whether_a_solution_exists(seed):
     logit = x[:, 1:] @ random.normal(size=4) * random.uniform(0, 3) - 1
     t = 1.0 * (logit > random.logistic(size=60))
     t[-2:] = 0, 1
-    statuses = [cj.propensity.glm(x, t).status, cj.propensity.cbps(x, t).status]
+    fits, certain = [cj.propensity.glm(x, t), cj.propensity.cbps(x, t)], separable_rows(x, t)
+    statuses = [fit.status for fit in fits]
     # In between, a solution exists only through scores that round to 0 or 1.
-    core = np.abs(logit) < 4
-    if can_be_separated(x, t):
+    core, rest = (np.abs(logit) < 4) & ~certain, ~certain
+    if certain.all():
         assert statuses == [cj.Status.SEPARATION, cj.Status.UNREACHABLE_BALANCE]
-    elif np.linalg.matrix_rank(x[core]) == 5 and not can_be_separated(x[core], t[core]):
-        assert statuses == [cj.Status.OK] * 2
+        return
+    rank = np.linalg.matrix_rank
+    if core.any() and rank(x[core]) == rank(x[rest]) and not separable_rows(x[core], t[core]).any():
+        # CBPS's logits are steeper, so its own solution can be of that kind too.
+        regular = rank(x[rest][np.abs(balancing_logits(x[rest], t[rest])) < 12]) == rank(x[rest])
+        methods = (cj.propensity.glm, cj.propensity.cbps)[: 1 + regular]
+        for fit, method in zip(fits, methods, strict=False):
+            assert fit.status == cj.Status.OK
+            assert np.array_equal(np.isinf(fit.logit), certain)
+            assert np.array_equal(fit.score[certain], t[certain])
+            assert_allclose(
+                np.asarray(fit.score)[rest],
+                np.asarray(method(x, t, weights=1.0 * rest).score)[rest],
+                atol=1e-8,
+            )
     att = cj.propensity.cbps(x, t, balance_for="ATT").status
-    assert att == (0 if can_balance_the_treated(x, t) else cj.Status.UNREACHABLE_BALANCE)
+    assert att == (
+        0 if can_balance_the_treated(x[rest], t[rest]) else cj.Status.UNREACHABLE_BALANCE
+    )
+
+
+def with_rare_levels(seed):
+    """Forty levels in 300 rows, so that several occur in one arm only."""
+    x, t, y = arrays(seed)
+    level = np.random.default_rng(seed).geometric(0.2, len(t)).clip(max=40)
+    return np.column_stack([x, level[:, None] == np.arange(2, 41)]), t, y
+
+
+@pytest.mark.parametrize("link", quick_among(["logit", "probit", "cloglog"], "logit"))
+@settings(max_examples=25)
+@given(seed=st.integers(0, 10**6))
+def test_the_limit_is_the_fit_without_the_certain_rows(link, seed):
+    x, t, _ = with_rare_levels(seed)
+    fit, certain = jax.device_get(cj.propensity.glm(x, t, link=link)), separable_rows(x, t)
+    assert fit.status == cj.Status.OK
+    assert np.array_equal(np.isinf(fit.logit), certain)
+    assert fit.n_params == np.linalg.matrix_rank(x)
+    rest = np.asarray(cj.propensity.glm(x, t, weights=1.0 * ~certain, link=link).score)
+    assert_allclose(fit.score, np.where(certain, t, rest), atol=1e-9)
+
+
+def test_a_far_outlier_is_no_separation():
+    x, t, _ = arrays()
+    x[0, 1], t[0] = 1e7, 1
+    fit = cj.propensity.glm(x, t)
+    assert fit.status == cj.Status.OK
+    assert_allclose(fit.coef, sm.Logit(t[1:], x[1:]).fit(disp=0).params, atol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_the_limit_has_its_sandwich_in_a_batch(dtype):
+    def ate(x, t, y, w):
+        logit = cj.propensity.glm(x, t, weights=w).logit
+        return cj.effects.aipw(logit, t, y, x, weights=w, tolerated=0.2).estimate
+
+    batch = [
+        np.stack(parts).astype(dtype)
+        for parts in zip(*map(with_rare_levels, range(3)), strict=True)
+    ]
+    ones, move = np.ones(300, dtype), np.random.default_rng(0).normal(size=300)
+    found = jax.jit(jax.vmap(lambda *d: cj.inference.sandwich(partial(ate, *d), ones)))(*batch)
+    for k, influence in enumerate(found.influence):
+        up, down = (ate(*with_rare_levels(k), 1 + h * move) for h in (1e-5, -1e-5))
+        assert_allclose(
+            influence @ move, (up - down) / 2e-5, atol=1e-7 if dtype is np.float64 else 1e-3
+        )
 
 
 def test_a_failure_is_a_status_with_nan_scores():

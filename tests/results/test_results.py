@@ -64,6 +64,7 @@ def test_the_balance_table_follows_its_definitions(lalonde):
         )
 
 
+@pytest.mark.slow
 def test_influence_predicts_real_refits(nhefs):
     def analyse(data):
         return cj.estimate(data, "qsmk", "wt82_71", cj.GLM("age + sex + wt71"), estimator="aipw")

@@ -190,3 +190,12 @@ def test_a_released_folder_resumes_with_the_variance_that_it_began_with(name, tm
     pd.testing.assert_frame_equal(after[: len(before)], before)
     pd.testing.assert_frame_equal(cj.load_study(folder).replicates, after)
     assert json.loads((folder / "study.json").read_text())["format"] == 1
+
+
+def test_a_file_system_without_locks_runs_and_says_so(folder, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+    with pytest.warns(cj.CausalWarning, match="has no locks"):
+        assert simulate(out=folder, replicates=60).complete

@@ -1,0 +1,126 @@
+"""The bootstrap and the jackknife: many refits under other weights, on all the cores."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from causaljax import _runtime
+from causaljax._errors import ConvergenceError, warn
+from causaljax._runtime import in_float64, physical_memory, root_key
+from causaljax.analysis._programs import SMALL, program_for
+from causaljax.core import Status, Work
+from causaljax.frames import Floats, Problem
+from causaljax.inference import _jackknife_covariance
+from causaljax.models import FEW_CLUSTERS, Data, Pipeline, Support
+
+_ADVICE = {
+    Status.UNDEFINED_SCALE: "An arm has too few events for a ratio: use scale='difference'.",
+    Status.EMPTY_ARM: "An arm is too small to resample.",
+    Status.EMPTY_SUBCLASS: "Use fewer subclasses.",
+}
+
+
+def bootstrap_draws(
+    pipeline: Pipeline, problem: Problem, total: int, seed: int, progress: bool
+) -> Floats:
+    """Every draw's estimates, NaN where it failed, as (draws, k). Failures are reported."""
+    draws, statuses = _refit(
+        _draw, pipeline, problem, np.arange(total), root_key(seed), "draws" if progress else None
+    )
+    if failed := np.count_nonzero(statuses):
+        lead = f"{failed:,} of {total:,} bootstrap draws could not be fitted, {_cause(statuses)}"
+        if total - failed < 2:
+            raise ConvergenceError(f"There is no standard error: {lead}")
+        warn(f"{lead} The standard error uses the rest, and may be too small.")
+    return draws
+
+
+def jackknife_covariance(
+    pipeline: Pipeline, problem: Problem, support: Support, progress: bool
+) -> Floats:
+    units = np.flatnonzero(support.copies)
+    long = progress and (pipeline.model._costly or len(units) > FEW_CLUSTERS)
+    values, statuses = _refit(
+        _leave_out, pipeline, problem, units, None, "refits" if long else None
+    )
+    if failed := np.count_nonzero(statuses):
+        raise ConvergenceError(
+            f"{failed:,} of the jackknife's {len(units):,} refits failed, {_cause(statuses)}"
+        )
+    return _jackknife_covariance(values, support.copies[units], support.jackknife_mass[units])
+
+
+def _cause(statuses: Any) -> str:
+    status = Status(int(np.bincount(statuses[statuses != 0]).argmax()))
+    cure = _ADVICE.get(status, "The model may be too rich for these data.")
+    return f"most often because {status.message}. {cure}"
+
+
+def _draw(data: Data, key: Array, number: Array) -> Array:
+    return data.sampling.resample(jax.random.fold_in(key, number), data.weights)
+
+
+def _leave_out(data: Data, _: None, unit: Array) -> Array:
+    return data.sampling.without(unit, data.weights)
+
+
+def _block(
+    pipeline: Pipeline, option: tuple[Any, int], data: Data, key: Any, numbers: Array
+) -> Any:
+    weights, batch = option
+    return lax.map(
+        lambda number: pipeline.refit(data, weights(data, key, number)),
+        numbers,
+        batch_size=batch if batch > 1 else None,
+    )
+
+
+def _refit(
+    weights: Callable[..., Array],
+    pipeline: Pipeline,
+    problem: Problem,
+    numbers: Any,
+    key: Any,
+    unit: str | None,
+) -> tuple[Floats, Any]:
+    """The estimates and the status for each of `numbers`. A progress bar counts the `unit`."""
+    total, costly, working_bytes = len(numbers), pipeline.model._costly, 64 * problem.cells
+    batch = min(
+        total,
+        _runtime.batch_size(
+            len(problem.t), working_bytes, _runtime.device_memory(), jax.default_backend()
+        ),
+    )
+    size = batch * (1 if costly or problem.cells > SMALL else -(-min(20, total) // batch))
+    work: Work = "heavy" if costly else "brief" if total * problem.cells < SMALL else "light"
+    program = program_for(
+        _block, pipeline, (weights, batch), work, problem.data, key, np.arange(size)
+    )
+
+    @in_float64
+    def run_block(first: int) -> Any:
+        found = program(problem.data, key, np.resize(numbers[first : first + size], size))
+        return [np.asarray(part)[: total - first] for part in found]
+
+    blocks = {}
+    threads = max(
+        1, min(_runtime.worker_threads(), int(physical_memory() / 2 // (working_bytes * batch)))
+    )
+    with (
+        ThreadPoolExecutor(threads) as pool,
+        _runtime.progress_bar(total, unit or "", unit is not None) as bar,
+    ):
+        for task, found in _runtime.completed(
+            pool, run_block, zip(range(0, total, size)), 2 * threads
+        ):
+            blocks[task] = found
+            bar.update(len(found[0]))
+    values, statuses = (
+        np.concatenate(parts)
+        for parts in zip(*(blocks[task] for task in sorted(blocks)), strict=True)
+    )
+    return values, statuses[:, 0]

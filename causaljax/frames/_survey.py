@@ -1,0 +1,93 @@
+"""Sampling weights, frequencies, clusters and strata, as the arrays that the variances take."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from causaljax._errors import DataError, listing
+from causaljax.frames._columns import Floats, tidy_levels, unusable
+from causaljax.frames._roles import code_frequency, code_labels, code_weights
+from causaljax.frames._rows import Rows
+from causaljax.inference import _Sampling
+
+
+class Survey(NamedTuple):
+    """An entry for each used row. `weights` include the `counts`, which are ones by default.
+
+    `sampling` also lists the units that strata hold outside the used rows.
+    """
+
+    weights: Floats
+    counts: Floats
+    clusters: NDArray[np.intp] | None
+    sampling: _Sampling
+
+    @property
+    def cluster_count(self) -> int | None:
+        return None if self.clusters is None else len(np.unique(self.clusters))
+
+
+def survey_of(rows: Rows) -> Survey:
+    roles, n = rows.roles, len(rows)
+    counts = np.ones(n) if roles.frequency is None else code_frequency(rows.raw(roles.frequency))
+    weights = counts
+    if roles.weights is not None:
+        # With mean one, so that their scale reaches no criterion or bandwidth.
+        each = code_weights(rows.raw(roles.weights))
+        each = each / each.max()
+        weights = counts * each / np.average(each, weights=counts)
+
+    names = {
+        role: name
+        for role in ("strata", "cluster", "frequency")
+        if (name := getattr(roles, role)) is not None
+    }
+    positions = np.flatnonzero(rows.used)
+    if roles.strata is not None:
+        known = ~np.logical_or.reduce([unusable(rows.source[name]) for name in names.values()])
+        if roles.frequency is not None:
+            known &= code_frequency(rows.source[roles.frequency]) > 0
+        positions = np.concatenate([positions, np.flatnonzero(known & ~rows.used)])
+    codes: dict[str, Any] = {
+        role: (code_frequency if role == "frequency" else code_labels)(
+            rows.source[name].iloc[positions]
+        )
+        for role, name in names.items()
+    }
+    if roles.strata is not None:
+        codes = _nested(codes, n)
+        _check_strata(codes, rows.source[roles.strata].iloc[positions], n)
+    clusters = codes["cluster"][:n] if "cluster" in codes else None
+    if clusters is not None and np.ptp(clusters) == 0:
+        raise DataError(
+            f"The cluster column {roles.cluster!r} has one value. At least two clusters are needed."
+        )
+    return Survey(weights, counts, clusters, _Sampling(**codes))
+
+
+def _nested(codes: dict[str, Any], n: int) -> dict[str, Any]:
+    """Clusters are named within their strata, and a stratum with no used row has no part."""
+    if "cluster" in codes:
+        codes["cluster"] = pd.factorize(codes["strata"] * len(codes["strata"]) + codes["cluster"])[
+            0
+        ]
+    kept = codes["strata"] <= codes["strata"][:n].max()
+    codes = {role: values[kept] for role, values in codes.items()}
+    return codes | ({"cluster": pd.factorize(codes["cluster"])[0]} if "cluster" in codes else {})
+
+
+def _check_strata(codes: dict[str, Any], labels: "pd.Series[Any]", n: int) -> None:
+    strata, unit = codes["strata"], "cluster" if "cluster" in codes else "row"
+    if unit == "cluster":
+        sizes = np.bincount(strata[np.unique(codes["cluster"], return_index=True)[1]])
+    else:
+        sizes = np.bincount(strata, codes.get("frequency"))
+    if (lonely := sizes[strata[:n]] < 2).any():
+        raise DataError(
+            f"The strata {listing(tidy_levels(labels.iloc[:n][lonely].unique().tolist()))} of "
+            f"{labels.name!r} have only one {unit}, so their variance cannot be estimated. Merge "
+            "each with a similar stratum. To study a subpopulation, keep the other rows and give "
+            "them a weight of zero."
+        )

@@ -1,0 +1,91 @@
+"""What to tell the user when an arm's outcome model fails, or stands for only some rows."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from causaljax._errors import listing
+from causaljax.core import TOLERATED, Status, whiten
+from causaljax.models._data import Evidence
+from causaljax.models._failures import ARMS, apart
+from causaljax.models._terms import Design
+
+
+def outcome_failure(
+    status: Status, found: Any, designs: Sequence[Design], evidence: Evidence
+) -> str | None:
+    if status is Status.OUTCOME_UNIDENTIFIED:
+        arm = int(np.argmax(found.unpredicted @ np.asarray(evidence.data.weights)))
+        return (
+            f"{_unpredicted(arm, found, designs, evidence)} That is more than {TOLERATED:.0%} of "
+            "the target. Use fewer terms in outcome_model, or estimator='ipw'."
+        )
+    if status is Status.OUTCOME_SEPARATION:
+        arm = int(np.argmax([_separates_all(arm, found, evidence) for arm in (0, 1)]))
+        return (
+            f"That is separation in the {ARMS[arm]} arm's outcome model, by "
+            f"{_separating(arm, designs, evidence)}. Use fewer terms in outcome_model, or "
+            "family='gaussian' for a linear model."
+        )
+    return None
+
+
+def outcome_advice(found: Any, designs: Sequence[Design], evidence: Evidence) -> list[str]:
+    notes: list[str] = []
+    for arm in () if found.unpredicted is None else (0, 1):
+        if found.unpredicted[arm].any():
+            notes.append(
+                f"{_unpredicted(arm, found, designs, evidence)} They get the mean prediction of "
+                "the other target rows, and are listed in without_counterparts."
+            )
+        if _separates_all(arm, found, evidence) and np.ptp(_outcomes(arm, evidence)[1]) > 0:
+            notes.append(
+                f"The {ARMS[arm]} arm's outcome model predicts its few events perfectly, by "
+                f"{_separating(arm, designs, evidence)}, so it is overfitted. Use fewer terms in "
+                "outcome_model, or estimator='ipw'."
+            )
+    return notes
+
+
+def _unpredicted(arm: int, found: Any, designs: Sequence[Design], evidence: Evidence) -> str:
+    rows = found.unpredicted[arm]
+    causes = evidence.one_sided(designs, rows)[:5]
+    if not causes and found.separated[arm].any():
+        causes = [f"its outcomes are separated by {_separating(arm, designs, evidence)}"]
+    if not causes:
+        causes = [f"within that arm {_redundant(arm, designs, evidence)}"]
+    return (
+        f"The {ARMS[arm]} arm's outcome model cannot predict {rows.sum():,} target rows: "
+        f"{'; '.join(causes)}."
+    )
+
+
+def _outcomes(arm: int, evidence: Evidence) -> tuple[Any, Any]:
+    inside = np.asarray(evidence.data.t) == arm
+    return inside, np.asarray(evidence.data.y)[inside]
+
+
+def _separates_all(arm: int, found: Any, evidence: Evidence) -> bool:
+    fitted = _outcomes(arm, evidence)[0] & (found.row_weights > 0)
+    return bool(found.separated[arm][fitted].all())
+
+
+def _separating(arm: int, designs: Sequence[Design], evidence: Evidence) -> str:
+    inside, y = _outcomes(arm, evidence)
+    for design in designs:
+        x = np.asarray(evidence.data.matrices[design.key])[inside]
+        if 0 < np.count_nonzero(y) < len(y) and (names := apart(x, y > 0, evidence.names(design))):
+            return listing(names)
+    return listing(evidence.constant_outcome(designs, arm), 5) or "a combination of its terms"
+
+
+def _redundant(arm: int, designs: Sequence[Design], evidence: Evidence) -> str:
+    inside, design = _outcomes(arm, evidence)[0], designs[0]
+    x = evidence.data.matrices[design.key]
+    if inside.sum() < x.shape[1]:
+        return f"there are {inside.sum():,} rows for {x.shape[1]:,} columns"
+    kept = np.asarray(jax.jit(whiten)(x, inside / inside.sum()).kept)
+    names = [name for name, flag in zip(evidence.names(design), kept, strict=True) if not flag]
+    return f"{listing(names, 5)} is constant or collinear" if names else "they have no counterparts"

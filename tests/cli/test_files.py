@@ -1,0 +1,141 @@
+"""The readers alone: every format gives the same table, and any bytes give it or one message."""
+
+import contextlib
+
+import numpy as np
+import pandas as pd
+import pyreadstat
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import causaljax as cj
+from causaljax.cli._dates import with_dates
+from causaljax.cli._read import read_table
+from causaljax.cli._reading import Reading
+from causaljax.frames._columns import clean
+from causaljax.frames._roles import code_labels
+
+WRITERS = {
+    "d.parquet": lambda d, path: d.to_parquet(path),
+    "folder": lambda d, path: d.to_parquet(path, partition_cols=["t"]),
+    "d.dta": lambda d, path: d.to_stata(path, write_index=False, version=118),
+    "d.sav": pyreadstat.write_sav,
+    "5.xpt": lambda d, path: pyreadstat.write_xport(d, path, file_format_version=5),
+    "8.xpt": lambda d, path: pyreadstat.write_xport(d, path, file_format_version=8),
+    "d.xlsx": lambda d, path: d.to_excel(path, index=False),
+    "d.csv": lambda d, path: d.to_csv(path, index=False),
+}
+
+
+def read(path, names, **options):
+    return read_table(path, Reading(known=names[:2], wanted=lambda _: list(names), **options))
+
+
+@pytest.mark.parametrize("name", WRITERS)
+@given(seed=st.integers(0, 1000), rows=st.integers(4, 40), choice=st.integers(0, 2))
+def test_one_table_through_every_format(name, seed, rows, choice, tmp_path_factory):
+    # Text has no types, and in a sheet "NA" is missing.
+    levels = [["Zoë", "a b", "x"], ["01", "02", "10"], ["EU", "NA", "1"]][
+        choice % {"d.csv": 1, "d.xlsx": 2}.get(name, 3)
+    ]
+    random, path = np.random.default_rng(seed), tmp_path_factory.mktemp("files") / name
+    data = pd.DataFrame(
+        {
+            "t": np.arange(rows) * 2 // rows,
+            "x": random.normal(size=rows).round(5) * 100,
+            "g": np.resize(levels, rows),
+        }
+    )
+    data.loc[random.integers(rows), "x"], data.loc[0, "x"] = np.nan, 0
+    WRITERS[name](data, str(path))
+    table = read(path, ["t", "x", "g"])
+    assert_allclose(np.array([clean(table.t), clean(table.x)]).T, data[["t", "x"]], rtol=1e-12)
+    assert clean(table.g).tolist() == data.g.tolist()
+    assert choice != 1 or name == "d.csv" or isinstance(table.g.dtype, pd.CategoricalDtype)
+
+
+@pytest.mark.parametrize("rows", range(7, 13))
+def test_a_transport_file_with_short_records_and_blank_text_keeps_every_row(rows, tmp_path):
+    data = pd.DataFrame(
+        {
+            "t": 1.0,
+            "x": np.arange(rows, dtype=float),
+            "note": ["a long free-text note"] + [""] * (rows - 1),
+        }
+    )
+    pyreadstat.write_xport(data, str(tmp_path / "d.xpt"), file_format_version=5)
+    table = read(tmp_path / "d.xpt", ["t", "x", "note"])
+    assert (table.x.tolist(), table.note.count()) == (data.x.tolist(), 1)
+
+
+def test_value_labels_make_a_factor_of_every_code(tmp_path):
+    data, labels = (
+        pd.DataFrame({"t": [0, 1, 0], "Site": [0, 1, 2], "age": [30, 40, 99]}),
+        {
+            "t": {0: "No", 1: "Yes"},
+            "Site": {0: "Low", 1: "Other", 2: "Other"},
+            "age": {99: "Refused"},
+        },
+    )
+    data.to_stata(tmp_path / "d.dta", value_labels=labels)
+    pyreadstat.write_sav(data, str(tmp_path / "d.sav"), variable_value_labels=labels)
+    for name in ("d.dta", "d.sav"):
+        with pytest.warns(cj.CausalWarning, match="labelled 'Refused'"):
+            table = read(tmp_path / name, ["t", "site", "age"], coded=["t"])
+        assert table.to_numpy().tolist() == [
+            [0, "Low", 30],
+            [1, "Other (1)", 40],
+            [0, "Other (2)", 99],
+        ]
+
+
+def test_identifiers_stay_whole(tmp_path):
+    ids = [10**18 + 1, None, 10**18 + 2, 10**18 + 1]
+    pd.DataFrame({"t": 1, "id": pd.array(ids)}).to_parquet(tmp_path / "d.parquet")
+    pd.DataFrame({"t": 1, "id": [7, "7", 8, "8"]}).to_excel(tmp_path / "d.xlsx")
+    for name, codes in (("d.parquet", [0, 1, 0]), ("d.xlsx", [0, 0, 1, 1])):
+        assert (
+            code_labels(read(tmp_path / name, ["t", "id"], identifiers=["id"]).id.dropna()).tolist()
+            == codes
+        )
+
+
+def test_iso_dates_are_recognised():
+    table = pd.DataFrame({"day": pd.date_range("2020-12-01", periods=60).astype(str)}, dtype=object)
+
+    def column(terms, rows=60):
+        return with_dates(table[:rows], cj.GLM(terms)._designs[0].parsed.factors).day
+
+    assert column("C(day.dt.year)").dt.year.nunique() == 2
+    assert column("C(day.str[:4])").dtype == object
+    with pytest.raises(cj.DataError, match=r"C\(day\.dt\.year\)"):
+        clean(column("day"))
+    with pytest.warns(cj.CausalWarning, match="each of its 3 is taken as a level"):
+        assert column("day", 3).dtype == object
+
+
+PIECES = [
+    *(bytes([byte]) for byte in b"ty,;\t |\"'\r\n\0\x1a.-e019\xff\x85"),
+    b"t,y\n",
+    b"1,2\n",
+    b"NA",
+    b"9" * 400,
+    b"\xff\xfe",
+    b"\xef\xbb\xbf",
+    "٣²\u2028".encode(),
+]
+
+
+@settings(max_examples=400)
+@given(
+    st.sampled_from([b"", b"t,y\n", b"t;y\r"]),
+    st.binary() | st.lists(st.sampled_from(PIECES), max_size=30).map(b"".join),
+)
+def test_any_bytes_give_a_table_or_one_clear_message(tmp_path, start, raw):
+    (tmp_path / "d.csv").write_bytes(start + raw)
+    with contextlib.suppress(cj.DataError):
+        table = read(tmp_path / "d.csv", ["t", "y"])
+        assert list(table) == ["t", "y"]
+        assert all(len(clean(column)) == len(table) for _, column in table.items())

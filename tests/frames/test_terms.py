@@ -1,0 +1,94 @@
+"""Columns of awkward types, and terms that are judged by their values."""
+
+import jax
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+from numpy.testing import assert_allclose
+
+import causaljax as cj
+from causaljax.frames import Roles, as_frame, pose, select_rows
+from tests.helpers import frame
+
+
+def design(data, terms, **roles):
+    """The matrix and the clusters that an analysis would get."""
+    designs = cj.GLM(terms)._designs
+    rows = select_rows(as_frame(data), Roles(treatment="t", **roles), designs, "drop")
+    with jax.enable_x64(True):
+        problem = pose(rows, designs, np.zeros(len(rows)), np.zeros(len(rows)))
+    return np.asarray(problem.data.matrices[designs[0].key]), problem.survey.cluster_count
+
+
+@pytest.fixture
+def data():
+    data = frame()
+    data["day"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(data.index * 3, "D")
+    return data.assign(
+        gappy=data.a.mask(data.index % 7 == 0),
+        p=data.a > 0,
+        q=data.b > 0,
+        n=data.c.astype(int),
+        code=(data.index % 40).astype(str),
+    )
+
+
+@pytest.mark.parametrize(
+    ("terms", "expected"),
+    [
+        ("C(day.dt.year)", lambda d: [d.day.dt.year == 2021, d.day.dt.year == 2022]),
+        ("day.dt.to_period('Y')", lambda d: [d.day.dt.year == 2021, d.day.dt.year == 2022]),
+        ("I((day - day.min()).dt.days)", lambda d: [d.index * 3]),
+        ("I(gappy.fillna(0)) + I(gappy.isna())", lambda d: [d.gappy.fillna(0), d.gappy.isna()]),
+        ("np.where(np.isnan(gappy), b, gappy)", lambda d: [d.gappy.fillna(d.b)]),
+        ("I(p & q) + I(~p | n)", lambda d: [d.p & d.q, ~d.p | (d.n == 1)]),
+        ("I(p + q) + I((a > 1) & ~n)", lambda d: [1 * d.p + d.q, (d.a > 1) & (d.n == 0)]),
+        ("exp10(a)", lambda d: [10**d.a]),
+        ("code.str.len()", lambda d: [d.code.str.len()]),
+    ],
+)
+def test_terms_are_judged_by_their_values(terms, expected, data):
+    assert_allclose(design(data, terms)[0][:, 1:], np.array(expected(data), float).T)
+
+
+def test_a_comparison_does_not_hide_a_missing_value(data):
+    assert len(design(data, "I(gappy > 0)")[0]) == data.gappy.count()
+    assert len(design(data, "I(gappy.fillna(gappy.mask(p)))")[0]) == data.gappy.count()
+    assert (
+        len(design(data.assign(b=data.b.mask(data.p)), "I(gappy.fillna(0) > b)")[0])
+        == (~data.p).sum()
+    )
+
+
+def test_hashed_gives_levels_and_a_bare_date_says_how_to_use_it(data):
+    assert design(data, "hashed(code, levels=5)")[0].shape == (300, 5)
+    with pytest.raises(cj.DataError, match=r"C\(day\.dt\.year\)"):
+        design(data, "day")
+
+
+def test_missing_values_in_a_dict_stay_missing(data):
+    columns = {
+        "t": data.t.tolist(),
+        "g": ["a", "b", np.nan] * 100,
+        "x": np.ma.masked_less(data.a.to_numpy(), 0),
+    }
+    assert design(columns, "g")[0].shape == (200, 2)
+    assert_allclose(design(columns, "x")[0][:, 1], data.a[data.a >= 0])
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [dict, pl.DataFrame, pa.table, lambda d: pd.DataFrame({k: pd.array(v) for k, v in d.items()})],
+)
+def test_long_identifiers_beside_a_null_stay_apart(kind):
+    columns = kind({"t": [0, 1] * 150, "id": [None, *(10**18 + k % 12 for k in range(299))]})
+    matrix, clusters = design(columns, "C(id)", cluster="id")
+    assert (matrix.shape, clusters) == ((299, 12), 12)
+
+
+def test_labels_stored_partly_as_text_are_one_and_rounded_ones_are_flagged(data):
+    assert design(data.assign(id=[1, "1", 1.0, 2, "2", "02"] * 50), "a", cluster="id")[1] == 3
+    with pytest.warns(cj.CausalWarning, match="too long for floating point"):
+        design(data.assign(id=1e18 + 50.0 * data.index), "a", cluster="id")
