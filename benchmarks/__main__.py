@@ -15,6 +15,7 @@ CORES = {
     "device": None,
     "boosting_defaults": None,
     "coverage": None,
+    "small_samples": None,
 }
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

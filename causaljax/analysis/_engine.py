@@ -70,10 +70,13 @@ def run(pipeline: Pipeline, problem: Problem, settings: Inference) -> tuple[Outp
             f"With {clusters} clusters this interval is too short. variance='jackknife' holds its "
             "level."
         )
+    regular = np.all(np.isfinite(sandwich.cov))
+    if not regular and cov is None and settings.variance == "auto" and pipeline.model._costly:
+        variance = choose(clusters=None, as_released=True)  # the bootstrap needs no derivative
     if variance.kind == "bootstrap":
         draws = bootstrap_draws(pipeline, problem, variance.draws, settings.seed, settings.progress)
         cov = np.atleast_2d(np.cov(draws[~np.isnan(draws).any(axis=1)].T))
-    if not np.all(np.isfinite(sandwich.cov)):
+    if not regular:
         if cov is None:
             raise ConvergenceError(
                 "The sandwich variance does not exist: the solution is not regular, because the "

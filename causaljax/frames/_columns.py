@@ -100,6 +100,8 @@ def for_terms(column: "pd.Series[Any]") -> "pd.Series[Any]":
         return _as_times(column, dtype.kind)
     if dtype.kind not in "biuf":
         column = column.astype(object)
+        if pd.api.types.infer_dtype(column) == "string":
+            return column
         kinds = {type(value) for value in column.dropna()}
         if any(issubclass(kind, str) for kind in kinds):
             return column.map(as_text, na_action="ignore").astype(object)

@@ -145,7 +145,7 @@ def code_exposure(column: "pd.Series[Any]") -> Floats:
 
 def code_labels(column: "pd.Series[Any]") -> NDArray[np.intp]:
     """Clusters or strata, numbered in the order that they appear."""
-    if column.dtype == object:
+    if column.dtype == object and pd.api.types.infer_dtype(column) != "string":
         column = column.map(as_text)
     elif column.dtype.kind == "f" and (np.spacing(np.abs(column.to_numpy())) > 1).any():
         warn(

@@ -33,14 +33,19 @@ def can_balance_the_treated(x, t):
     return found.status == 0 and found.fun < -1e-10
 
 
-def balancing_logits(x, t):
+def is_regular(x, t, balancing):
+    """Whether SciPy's solution rests on scores that do not round to 0 or 1."""
     signed = (2 * t - 1)[:, None] * x
 
     def loss(coef):
-        odds = np.exp(-np.maximum(signed @ coef, -200))
-        return np.sum(odds - signed @ coef), -(1 + odds) @ signed
+        own = signed @ coef
+        odds = np.exp(-np.maximum(own, -200))
+        if balancing:
+            return np.sum(odds - own), -(1 + odds) @ signed
+        return np.sum(np.log1p(odds)), -(odds / (1 + odds)) @ signed
 
-    return x @ optimize.minimize(loss, np.zeros(x.shape[1]), jac=True, tol=1e-9).x
+    logit = x @ optimize.minimize(loss, np.zeros(x.shape[1]), jac=True, tol=1e-12).x
+    return np.linalg.matrix_rank(x * (np.abs(logit) < 12)[:, None]) == np.linalg.matrix_rank(x)
 
 
 @settings(max_examples=150)
@@ -54,17 +59,14 @@ def test_the_status_says_whether_a_solution_exists(seed):
     t[-2:] = 0, 1
     fits, certain = [cj.propensity.glm(x, t), cj.propensity.cbps(x, t)], separable_rows(x, t)
     statuses = [fit.status for fit in fits]
-    # In between, a solution exists only through scores that round to 0 or 1.
-    core, rest = (np.abs(logit) < 4) & ~certain, ~certain
+    rest = ~certain
     if certain.all():
         assert statuses == [cj.Status.SEPARATION, cj.Status.UNREACHABLE_BALANCE]
         return
-    rank = np.linalg.matrix_rank
-    if core.any() and rank(x[core]) == rank(x[rest]) and not separable_rows(x[core], t[core]).any():
-        # CBPS's logits are steeper, so its own solution can be of that kind too.
-        regular = rank(x[rest][np.abs(balancing_logits(x[rest], t[rest])) < 12]) == rank(x[rest])
-        methods = (cj.propensity.glm, cj.propensity.cbps)[: 1 + regular]
-        for fit, method in zip(fits, methods, strict=False):
+    assert statuses[0] == cj.Status.OK
+    assert np.isinf(fits[0].logit)[certain].all()
+    for fit, method in zip(fits, (cj.propensity.glm, cj.propensity.cbps), strict=True):
+        if is_regular(x[rest], t[rest], balancing=method is cj.propensity.cbps):
             assert fit.status == cj.Status.OK
             assert np.array_equal(np.isinf(fit.logit), certain)
             assert np.array_equal(fit.score[certain], t[certain])
