@@ -35,6 +35,18 @@ def events(risk: float, level: float) -> Callable[..., pd.DataFrame]:
     return lambda random: ordinary(random, level=level).assign(y=random.random(N) < risk)
 
 
+def clustered_events(random: np.random.Generator) -> pd.DataFrame:
+    """The risk varies by cluster, about a mean of 2%."""
+    data = clustered(30)(random)
+    return data.assign(y=random.random(N) < random.beta(0.2, 9.8, 30)[data.g])
+
+
+def confounded_events(random: np.random.Generator) -> pd.DataFrame:
+    """The events are among the rows that are seldom controls."""
+    data = ordinary(random, 1.0)
+    return data.assign(y=random.logistic(size=N) < -4.7 + data.a - data.b)
+
+
 def few_treated(count: int) -> Callable[..., pd.DataFrame]:
     return lambda random: ordinary(random).assign(t=count > ROW, y=random.normal(size=N))
 
@@ -57,6 +69,8 @@ CASES: dict[str, tuple[Callable[..., pd.DataFrame], dict[str, Any]]] = {
     "1 event expected among the treated": (events(0.017, -2.3), ATT),
     "5 events an arm": (events(0.017, 0), {}),
     "15 events an arm": (events(0.05, 0), {}),
+    "6 events an arm, in 30 clusters": (clustered_events, BY_CLUSTER),
+    "few events, among heavy weights": (confounded_events, {}),
     "5 treated rows": (few_treated(5), ATT),
     "20 treated rows": (few_treated(20), ATT),
     "skewed costs": (skewed, ATT),

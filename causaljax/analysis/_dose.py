@@ -8,11 +8,18 @@ import numpy as np
 from causaljax._errors import DataError, listing, warn
 from causaljax._runtime import in_float64
 from causaljax.analysis._engine import Inference, run
-from causaljax.frames import Roles, as_frame, as_numbers, code_outcome, pose, select_rows, variables
+from causaljax.frames import (
+    MOST_ARMS,
+    Roles,
+    as_frame,
+    as_numbers,
+    code_outcome,
+    pose,
+    select_rows,
+    variables,
+)
 from causaljax.models import Curve, Design, Model, Pipeline, as_model, freeze
 from causaljax.results import DoseResult, on_influence
-
-_MOST_ARMS = 10
 
 
 @in_float64
@@ -91,7 +98,7 @@ def dose_response(
 
 
 def _on_arms(treatment: Hashable, doses: int) -> str | None:
-    if doses > _MOST_ARMS:
+    if doses > MOST_ARMS:
         return None
     return (
         f"The treatment {treatment!r} has only {doses} values, so they are arms and not a dose "

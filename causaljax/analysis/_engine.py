@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from causaljax._errors import ConvergenceError, DataError, check_choice, check_count
+from causaljax._errors import ConvergenceError, check_choice, check_count
 from causaljax.analysis._programs import call
 from causaljax.analysis._refits import bootstrap_draws, jackknife_covariance
 from causaljax.frames import Problem
@@ -53,6 +53,11 @@ def run(pipeline: Pipeline, problem: Problem, settings: Inference) -> tuple[Outp
     variance = choose(clusters=clusters)
     sandwich, output, support = call(_linearise, pipeline, variance.holds_scores, problem)
     pipeline.check(output, problem)
+    idle = pipeline.summaries[0].idle_rows(output.fit, output.found[0])
+    if (active := problem.without_clusters_of(idle)) is not problem:
+        problem, clusters = active, active.survey.cluster_count
+        variance = choose(clusters=clusters)
+        sandwich, _, support = call(_linearise, pipeline, variance.holds_scores, problem)
     cov, draws, notes = None, None, []
     if variance.kind == "jackknife":
         try:
@@ -66,10 +71,9 @@ def run(pipeline: Pipeline, problem: Problem, settings: Inference) -> tuple[Outp
             )
             sandwich = call(_linearise, pipeline, variance.holds_scores, problem)[0]
     elif clusters is not None and clusters < _TOO_FEW_CLUSTERS:
-        notes.append(
-            f"With {clusters} clusters this interval is too short. variance='jackknife' holds its "
-            "level."
-        )
+        refits = not pipeline.summaries[0].without_bootstrap
+        cure = " variance='jackknife' holds its level." if refits else ""
+        notes.append(f"With {clusters} clusters this interval is too short.{cure}")
     regular = np.all(np.isfinite(sandwich.cov))
     if not regular and cov is None and settings.variance == "auto" and pipeline.model._costly:
         variance = choose(clusters=None, as_released=True)  # the bootstrap needs no derivative
@@ -85,8 +89,6 @@ def run(pipeline: Pipeline, problem: Problem, settings: Inference) -> tuple[Outp
             )
         sandwich = call(_linearise, pipeline, True, problem)[0]
     by_t = variance.by_t(problem.survey.sampling)
-    if by_t and support.degrees < 1:
-        raise DataError("No stratum has two units among the rows used, so there is no interval.")
     return output, Uncertainty(
         variance=variance.kind,
         cov=np.asarray(sandwich.cov) if cov is None else cov,

@@ -75,6 +75,7 @@ class Analysis:
         effect, events = output.found[0], None
         if outcome.events and uncertainty.sizes is not None:
             events = Events(outcome.events, self.scale, effect.means, uncertainty.sizes)
+            events = events.allowing_for(uncertainty.se[0])
             events = events if events.few else None
         notes = (
             on_counterparts(model, output.fit, self.estimand, problem),

@@ -1,5 +1,6 @@
 """Dates in a file's columns."""
 
+import datetime
 import re
 from collections.abc import Sequence
 
@@ -20,6 +21,9 @@ def with_dates(table: pd.DataFrame, factors: Sequence[Factor]) -> pd.DataFrame:
     in_code = {n for f in factors if f.is_code for n in f.variables(table.columns, BUILTIN)}
     for name in ({f.source for f in factors if not f.is_code} | in_code) - as_text:
         cells = table[name].dropna().unique() if table[name].dtype == object else []
+        if {isinstance(cell, datetime.date) for cell in cells} == {True, False}:  # as in a sheet
+            table[name] = table[name].map(str, na_action="ignore").astype(object)
+            cells = table[name].dropna().unique()
         if not len(cells) or not all(isinstance(c, str) and _ISO.fullmatch(c) for c in cells):
             continue
         if name not in in_code and len(cells) <= _FEW_DATES:

@@ -58,17 +58,9 @@ def run(arguments: argparse.Namespace) -> None:
             *(Design((_terms(w, columns),)) for w in more),
         ]
 
-    def wanted(columns: Collection[str]) -> list[Any]:
-        return [
-            *roles,
-            *labels,
-            *numbers,
-            *(n for d in designs(columns) for n in variables(d, columns)),
-        ]
-
     reading = Reading(
         known=roles,
-        wanted=wanted,
+        covariates=lambda columns: [n for d in designs(columns) for n in variables(d, columns)],
         coded=roles if arguments.treated is None else roles[1:],
         identifiers=labels,
         numbers=[arguments.outcome, *numbers],

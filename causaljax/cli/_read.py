@@ -34,7 +34,8 @@ def read_table(path: Path, reading: Reading) -> pd.DataFrame:
             raise DataError(f"{path} cannot be read as delimited text: {error}") from None
     table = table.set_axis(pd.RangeIndex(1, len(table) + 1, name="row"))
     typed = [name for name in table if suffix in _TYPED and name not in reading.numbers]
-    cells = convert(table.drop(columns=typed), reading.identifiers, reading.decimal, semicolons)
+    labels = set(reading.identifiers) - set(reading.covariates(table.columns))
+    cells = convert(table.drop(columns=typed), labels, reading.decimal, semicolons)
     return pd.concat([cells, *(keep_text(table[name]) for name in typed)], axis=1)
 
 

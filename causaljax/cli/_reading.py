@@ -12,12 +12,12 @@ from causaljax.frames import check_names
 
 @dataclass(frozen=True, kw_only=True)
 class Reading:
-    """`known` names find the header row; `wanted` then says which of the columns to read."""
+    """`known` names find the header row; `covariates` then names those among its columns."""
 
     known: Sequence[str]
-    wanted: Callable[[Collection[str]], list[Any]]
+    covariates: Callable[[Collection[str]], list[Any]]
     coded: Sequence[str] = ()  # keep their 0/1 codes, where a file also has value labels
-    identifiers: Sequence[str] = ()  # stay text, since a long number would be rounded
+    identifiers: Sequence[str] = ()  # stay text, unless they are covariates too
     numbers: Sequence[str] = ()  # can only be numbers, even where a file stores them as text
     encoding: str | None = None
     decimal: str | None = None
@@ -25,7 +25,7 @@ class Reading:
 
     def positions(self, header: Sequence[Any]) -> dict[str, int]:
         names = [tidy(str(name)) for name in header]
-        wanted = self.wanted(names)
+        wanted = [*self.known, *self.identifiers, *self.numbers, *self.covariates(names)]
         for name in set(wanted) - set(names):  # as in SAS and Excel, case alone is no difference
             names = [
                 name if n not in wanted and n.casefold() == name.casefold() else n for n in names

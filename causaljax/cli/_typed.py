@@ -1,5 +1,6 @@
 """Formats that store each column's type: Parquet, and those of Stata, SAS and SPSS."""
 
+import re
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from causaljax._errors import listing, warn
+from causaljax.cli._cells import looks_like_codes
 from causaljax.cli._extras import require
 from causaljax.cli._reading import Reading
 from causaljax.frames import as_frame, as_text
@@ -22,6 +24,9 @@ STATISTICAL = {
 }
 
 
+_STATA_PERIOD = re.compile(r"%-?t([wmqhy])")
+
+
 def holds_parquet(folder: Path) -> bool:
     """Directly, or in partitions named key=value."""
     return any(
@@ -34,17 +39,35 @@ def holds_parquet(folder: Path) -> bool:
 
 def read_parquet(path: Path, reading: Reading) -> pd.DataFrame:
     require("pyarrow", "parquet", "Reading Parquet")
-    from pyarrow import parquet
+    import pyarrow as pa
+    from pyarrow import dataset, parquet
 
-    stored = parquet.read_table(path)
-    table = as_frame(stored)
-    # A folder's partition columns come back as factors, whatever was written.
-    for column in (stored.schema.pandas_metadata or {}).get("columns", ()):
-        name, kind = column["name"], column["pandas_type"]
-        if kind.startswith(("int", "uint", "float")) and name in table.select_dtypes("category"):
-            table[name] = pd.to_numeric(table[name].astype(object))
+    # Left to itself, Arrow would take the folder site=01 for the number 1.
+    keys = _partition_keys(path)
+    textual = dataset.partitioning(pa.schema(dict.fromkeys(keys, pa.string())), flavor="hive")
+    stored = parquet.read_table(path, partitioning=textual if keys else None)
+    written = (stored.schema.pandas_metadata or {}).get("columns", ())
+    kinds = {column["name"]: column["pandas_type"] for column in written}
+    table = as_frame(stored.drop_columns(keys))
+    for key in keys:
+        table[key] = _partition_values(stored[key].to_pylist(), kinds.get(key))
     named_index = any(name is not None and name not in table for name in table.index.names)
     return reading.select(table.reset_index() if named_index else table)
+
+
+def _partition_keys(path: Path) -> list[str]:
+    folders = (entry.name for entry in path.rglob("*=*") if entry.is_dir())
+    return list(dict.fromkeys(name.partition("=")[0] for name in folders))
+
+
+def _partition_values(cells: list[str | None], kind: str | None) -> Any:
+    """In the type that pandas recorded; without one, numbers unless they look like codes."""
+    column = pd.Series(cells, dtype=object)
+    numbers = pd.to_numeric(column, errors="coerce")
+    numeric = numbers.count() == column.count() and not looks_like_codes(column.dropna().unique())
+    if numeric and (kind is None or kind.startswith(("int", "uint", "float"))):
+        return numbers.to_numpy()
+    return column.to_numpy()
 
 
 def read_statistical(path: Path, reading: Reading) -> pd.DataFrame:
@@ -68,6 +91,8 @@ def read_statistical(path: Path, reading: Reading) -> pd.DataFrame:
         labels = meta.variable_value_labels.get(stored[str(name)], {})
         if labels and not (name in reading.coded and codes.dropna().isin([0, 1]).all()):
             table[name] = _labelled(codes, labels)
+        elif period := _STATA_PERIOD.match(meta.original_variable_types[stored[str(name)]] or ""):
+            table[name] = _period_starts(codes, period[1])
     return table
 
 
@@ -87,3 +112,12 @@ def _labelled(codes: "pd.Series[Any]", labels: Mapping[Any, str]) -> "pd.Series[
             f"{listing(named)}."
         )
     return codes
+
+
+def _period_starts(counts: "pd.Series[Any]", unit: str) -> "pd.Series[Any]":
+    """Stata counts weeks, months, quarters and halves from 1960, with 52 weeks to a year."""
+    each = {"w": 52, "m": 12, "q": 4, "h": 2, "y": 1}[unit]
+    years, parts = divmod(counts.astype(float) + (0 if unit == "y" else 1960 * each), each)
+    months = 1 if unit == "w" else 1 + parts * 12 // each
+    starts = pd.to_datetime(pd.DataFrame({"year": years, "month": months, "day": 1}))
+    return starts + pd.to_timedelta(parts * (7 if unit == "w" else 0), "D")

@@ -21,6 +21,7 @@ from causaljax.core import (
     tame,
     weights_status,
 )
+from causaljax.effects._effect import as_rates, exposure_status
 from causaljax.effects._outcomes import fit_outcome
 
 
@@ -55,14 +56,13 @@ def dose_response(
     design = as_float(curve, "curve", 2, t)
     marginal = GAUSSIAN.log_density(jnp.average(t, weights=weights), t, weights)
     stabilised = weights * capped(jnp.exp(tame(marginal - log_density, weights)), weights, cap)
-    exposure = jnp.ones_like(t) if exposure is None else as_float(exposure, "exposure", 1, t)
-    fit = fit_outcome(
-        design, as_float(y, "y", 1, t) / exposure, stabilised * exposure, family_of(family)
-    )
+    y = as_float(y, "y", 1, t)
+    exposure = None if exposure is None else as_float(exposure, "exposure", 1, t)
+    fit = fit_outcome(design, *as_rates(y, exposure, stabilised), family_of(family))
     status = first_failure(
         weights_status(weights),
         require(jnp.isfinite(stabilised.sum()), Status.NOT_FINITE),
-        require(jnp.all(exposure > 0), Status.INVALID_INPUT),
+        exposure_status(y, exposure, weights),
         fit.status,
         # The coefficients are the result here, and a separated fit has none.
         require(~jnp.isinf(fit.natural).any(), Status.OUTCOME_SEPARATION),

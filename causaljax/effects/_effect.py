@@ -1,5 +1,6 @@
 """Two arms with their weights and target, and the result that every estimator returns."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -59,7 +60,7 @@ class Arms(NamedTuple):
     t: Array
     y: Array
     weights: Array
-    exposure: Array
+    exposure: Array | None
     alone: Array
     estimand: Estimand
     tolerated: ArrayLike
@@ -83,10 +84,16 @@ class Arms(NamedTuple):
         each = tilt_of(self.estimand).weight(tame(self.logit, self.weights), self.t)
         return self.weights * capped_by_arm(each, self.t, self.weights, cap)
 
+    @property
+    def outcomes(self) -> list[Array]:
+        """What an estimator finds the means of: y, and the exposure if there is one."""
+        return [self.y] if self.exposure is None else [self.y, self.exposure]
+
     def arm_means(self, values: Array, row_weights: Array) -> Array:
-        return (
-            self.members @ (row_weights * values) / (self.members @ (row_weights * self.exposure))
-        )
+        return self.members @ (row_weights * values) / (self.members @ row_weights)
+
+    def weighted_means(self, row_weights: Array) -> Array:
+        return per_exposure([self.arm_means(values, row_weights) for values in self.outcomes])
 
     def few(self, rows: Array) -> Array:
         """Whether these rows are a tolerable share of the target."""
@@ -102,7 +109,7 @@ class Arms(NamedTuple):
         )
         status = first_failure(
             arms_status(self.t, self.weights),
-            require(jnp.all(self.exposure > 0), Status.INVALID_INPUT),
+            exposure_status(self.y, self.exposure, self.weights),
             require(inputs, Status.NOT_FINITE),
             require(self.few(self.alone), Status.SEPARATION),
             *statuses,
@@ -111,6 +118,26 @@ class Arms(NamedTuple):
         )
         effect = Effect(treated - control, means, jnp.zeros_like(control), status, row_weights)
         return effect._replace(**parts)._with_status(status)
+
+
+def per_exposure(means: Sequence[Array]) -> Array:
+    """From the means of `Arms.outcomes`. A rate is a ratio of means, whatever estimated them."""
+    return means[0] if len(means) == 1 else means[0] / means[1]
+
+
+def as_rates(y: Array, exposure: Array | None, weights: Array) -> tuple[Array, Array]:
+    """The response and weights of a Poisson fit with the offset log(exposure)."""
+    if exposure is None:
+        return y, weights
+    return y / jnp.where(exposure > 0, exposure, 1), weights * exposure
+
+
+def exposure_status(y: Array, exposure: Array | None, weights: Array) -> Array:
+    """A row with no time at risk can have no events."""
+    if exposure is None:
+        return jnp.zeros((), jnp.int32)
+    valid = (exposure > 0) | ((exposure == 0) & (y == 0)) | (weights == 0)
+    return require(valid.all(), Status.INVALID_INPUT)
 
 
 def as_arms(
@@ -126,18 +153,18 @@ def as_arms(
     """Certain rows that the estimand gives no weight leave here, so no outcome model sees them."""
     logit = as_float(logit, "logit", 1)
     t, weights = as_rows(logit, t, weights)
-    ones = jnp.ones_like(t)
-    exposure = ones if exposure is None else as_float(exposure, "exposure", 1, logit)
     certain = jnp.isinf(logit) & ((logit > 0) == (t == 1))
     tilt, limit = tilt_of(estimand), jnp.full(1, CERTAIN, t.dtype)
     outside = jnp.where(t == 1, tilt.treated(limit), tilt.control(limit)) == 0
     weights = jnp.where(certain & outside, 0, weights)
+    if exposure is not None:
+        exposure = jnp.where(weights == 0, 1, as_float(exposure, "exposure", 1, logit))
     return Arms(
         logit=finite(logit),
         t=t,
         y=as_float(y, "y", 1, logit),
         weights=weights,
-        exposure=jnp.where(weights == 0, ones, exposure),
+        exposure=exposure,
         alone=certain & (weights > 0),
         estimand=estimand,
         tolerated=tolerated,

@@ -26,7 +26,7 @@ from causaljax.core import (
     target_arm,
     whiten,
 )
-from causaljax.effects._effect import Arms, Effect, as_arms
+from causaljax.effects._effect import Arms, Effect, as_arms, per_exposure
 from causaljax.effects._outcomes import prognostic_score
 from causaljax.learners import regress
 
@@ -71,7 +71,7 @@ def matching(
     repeats = (
         1 if frequency is None else jnp.maximum(as_float(frequency, "frequency", 1, arms.t), 1)
     )
-    outcomes = [arms.y] if exposure is None else [arms.y, arms.exposure]
+    outcomes = arms.outcomes
     means, row_weights, statuses = [], jnp.zeros_like(arms.t), []
     for arm, member in enumerate(arms.members):
         weight = arms.target
@@ -86,8 +86,8 @@ def matching(
             statuses.append(status)
         alone = jnp.where(whole.alone, whole.weights * member, 0)
         share = alone / (alone.sum() + arms.target.sum())
-        mean, *time = (m + share @ (values - m) for m, values in zip(found, outcomes, strict=True))
-        means.append(mean / time[0] if time else mean)
+        pairs = zip(found, outcomes, strict=True)
+        means.append(per_exposure([mean + share @ (values - mean) for mean, values in pairs]))
         row_weights += weight + alone
     return whole.effect(jnp.stack(means), row_weights, scale, *statuses)
 

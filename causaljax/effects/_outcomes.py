@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from causaljax.core import (
+    FAMILIES,
     TOLERATED,
     Family,
     Status,
@@ -18,7 +19,7 @@ from causaljax.core import (
     tame,
     target_arm,
 )
-from causaljax.effects._effect import Arms
+from causaljax.effects._effect import Arms, as_rates
 from causaljax.learners import Regression, integrate, regress
 
 
@@ -46,9 +47,9 @@ def fit_outcome(x: Array, y: Array, weights: Array, family: Family) -> Regressio
 
 
 class Predictions(NamedTuple):
-    """Each arm's predicted totals, and their mean over the target rows that it can predict."""
+    """`values` is (outcomes, 2, n). `means` are over the target rows that an arm can predict."""
 
-    totals: Array
+    values: Array
     means: Array
     status: Array
     unpredicted: Array
@@ -60,39 +61,44 @@ def predict_arms(
 ) -> Predictions:
     """Both arms' outcome models, on `design(arm)`, whose `usable` rows are given as (2, n).
 
-    An arm that is itself the target needs no model: its outcomes stand for themselves.
+    An arm that is itself the target needs no model: its outcomes stand for themselves. Treatment
+    may change the time at risk too, so an exposure has a log-linear model of its own.
     """
     own = target_arm(arms.estimand)
 
     def of_arm(arm: Array) -> tuple[Array, Array, Array, Array]:
-        weights = arms.weights * arms.exposure * (arms.t == arm)
-        fit = fit_outcome(design(arm), arms.y / arms.exposure, weights, family)
-        unknown = fit.unknown | ~usable[arm.astype(int)]
-        natural = jnp.where(unknown, 0, fit.natural)
-        totals = arms.exposure * family.mean(
-            finite(tame(natural, arms.weights)) if family.link else natural
-        )
+        x, weights = design(arm), arms.weights * (arms.t == arm)
+        families = (family, FAMILIES["poisson"])
+        fits = [
+            fit_outcome(x, y, weights, f) for y, f in zip(arms.outcomes, families, strict=False)
+        ]
+        unknown = fits[0].unknown | fits[-1].unknown | ~usable[arm.astype(int)]
+        values = []
+        for fit, its_family in zip(fits, families, strict=False):
+            natural = jnp.where(unknown, 0, fit.natural)
+            natural = finite(tame(natural, arms.weights)) if its_family.link else natural
+            values.append(its_family.mean(natural))
         return (
-            totals,
-            fit.status,
+            jnp.stack(values),
+            first_failure(*(fit.status for fit in fits)),
             unknown & (arms.target > 0),
-            jnp.isinf(fit.natural) & (weights > 0),
+            jnp.isinf(fits[0].natural) & (weights > 0),
         )
 
     if own is None:  # a loop compiles the fit only once
         found = lax.map(of_arm, jnp.arange(2, dtype=arms.t.dtype))
     else:
         other = of_arm(jnp.asarray(1 - own, arms.t.dtype))
-        itself = arms.y, *map(jnp.zeros_like, other[1:])
+        itself = jnp.stack(arms.outcomes), *map(jnp.zeros_like, other[1:])
         found = jax.tree.map(lambda *pair: jnp.stack(pair[:: 1 if own else -1]), other, itself)
-    totals, statuses, unpredicted, separated = found
-    target = jnp.where(unpredicted, 0, arms.target[None])
+    by_arm, statuses, unpredicted, separated = found
+    values, target = by_arm.swapaxes(0, 1), jnp.where(unpredicted, 0, arms.target[None])
     status = first_failure(
         require(arms.few(unpredicted[0]) & arms.few(unpredicted[1]), Status.OUTCOME_UNIDENTIFIED),
         *statuses,
     )
-    means = jnp.sum(totals * target, axis=1) / (target @ arms.exposure)
-    return Predictions(totals, means, status, unpredicted, separated)
+    means = jnp.sum(values * target[None], axis=2) / target.sum(axis=1)[None]
+    return Predictions(values, means, status, unpredicted, separated)
 
 
 def prognostic_score(
@@ -103,7 +109,7 @@ def prognostic_score(
     Also returns a status, the target rows that a candidate leaves open, which get the arm's mean
     score, and the rows that one predicts perfectly.
     """
-    weights, rates = arms.weights * arms.exposure * arms.members[arm], arms.y / arms.exposure
+    rates, weights = as_rates(arms.y, arms.exposure, arms.weights * arms.members[arm])
     fits = [fit_outcome(x, rates, weights, family) for x in xs]
     naturals = jnp.stack([_bounded(fit.natural, weights) for fit in fits])
     constant = jnp.all(naturals == 0)

@@ -73,9 +73,7 @@ def subclassification(
     pooled, usable, used = _pool(arms, assign(count))
     balancing = whole._replace(logit=jnp.where(whole.alone, whole.logit, pooled)).balancing()
     status = require(usable, Status.EMPTY_SUBCLASS)
-    return whole.effect(
-        whole.arm_means(whole.y, balancing), balancing, scale, status, subclasses=used
-    )
+    return whole.effect(whole.weighted_means(balancing), balancing, scale, status, subclasses=used)
 
 
 def _classes(arms: Arms, most: int) -> Callable[[Array], Array]:

@@ -13,7 +13,7 @@ from causaljax.core import (
     tame,
     tilt_of,
 )
-from causaljax.effects._effect import Effect, as_arms
+from causaljax.effects._effect import Effect, as_arms, per_exposure
 from causaljax.effects._outcomes import predict_arms
 
 
@@ -44,7 +44,7 @@ def ipw(
         logit, t, y, weights=weights, exposure=exposure, estimand=estimand, tolerated=tolerated
     )
     balancing = arms.balancing(cap)
-    return arms.effect(arms.arm_means(arms.y, balancing), balancing, scale)
+    return arms.effect(arms.weighted_means(balancing), balancing, scale)
 
 
 @jit_with_user_code("estimand", "scale", "cap")
@@ -65,8 +65,9 @@ def horvitz_thompson(
         logit, t, y, weights=weights, exposure=exposure, estimand=estimand, tolerated=tolerated
     )
     balancing = arms.balancing(cap)
-    means = arms.members @ (balancing * arms.y) / (arms.reached @ (arms.target * arms.exposure))
-    return arms.effect(means, balancing, scale)
+    total = arms.reached @ arms.target
+    means = [arms.members @ (balancing * values) / total for values in arms.outcomes]
+    return arms.effect(per_exposure(means), balancing, scale)
 
 
 @jit_with_user_code("estimand", "family", "scale", "cap")
@@ -96,14 +97,18 @@ def aipw(
     design = as_float(x, "x", 2, arms.logit)
     balancing = arms.balancing(cap)
     found = predict_arms(arms, lambda _: design, jnp.ones_like(arms.reached), family_of(family))
-    own = jnp.where(arms.t == 1, found.totals[1], found.totals[0])
-    residuals = arms.arm_means(arms.y - own, balancing)
+    own = jnp.where(arms.t[None] == 1, found.values[:, 1], found.values[:, 0])
+    residuals = jnp.stack(
+        [arms.arm_means(seen - own[k], balancing) for k, seen in enumerate(arms.outcomes)]
+    )
+    means = per_exposure(list(found.means + residuals))
+    change = residuals[0] if exposure is None else means - per_exposure(list(found.means))
     return arms.effect(
-        found.means + residuals,
+        means,
         balancing,
         scale,
         found.status,
-        augmentation=residuals[1] - residuals[0],
+        augmentation=change[1] - change[0],
         unpredicted=found.unpredicted,
         separated=found.separated,
     )
@@ -141,7 +146,7 @@ def bang_robins(
 
     found = predict_arms(arms, with_weight, arms.reached, family_of(family))
     return arms.effect(
-        found.means,
+        per_exposure(list(found.means)),
         arms.balancing(),
         scale,
         found.status,

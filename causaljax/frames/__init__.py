@@ -14,6 +14,7 @@ from causaljax.frames._design import Encoder, variables
 from causaljax.frames._factors import BUILTIN
 from causaljax.frames._problem import Problem, pose
 from causaljax.frames._roles import (
+    MOST_ARMS,
     Outcome,
     classify_outcome,
     code_frequency,
@@ -25,6 +26,7 @@ from causaljax.frames._traced import Levels, build_matrix, design_width, drawn_c
 
 __all__ = [
     "BUILTIN",
+    "MOST_ARMS",
     "Encoder",
     "Floats",
     "Levels",

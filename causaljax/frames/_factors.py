@@ -19,6 +19,7 @@ from causaljax.frames._columns import (
     unusable,
 )
 from causaljax.frames._limits import check_levels
+from causaljax.frames._roles import as_answers
 from causaljax.models import Factor
 
 # The column of a frame that holds each row's frequency. No formula can name it.
@@ -125,6 +126,14 @@ class Evaluator:
             for name in set(names) - self.factor.variables_under(_FOR_TEXT):
                 refuse_numbers_as_text(frame[name])
         columns = {name: frame[name] for name in names}
+        for name, strict in self.factor.operands().items():
+            if name in columns and columns[name].dtype.kind == "O":
+                columns[name] = self._as_operand(columns[name], strict)
+        if set(code) & {"'", '"'}:  # the filling may be a new level
+            filled = self.factor.variables_under(("fillna",)).intersection(names)
+            columns |= {
+                n: columns[n].astype(object) for n in filled if columns[n].dtype == "category"
+            }
         if not code.startswith(("C(", "hashed(")):  # only a factor needs long identifiers whole
             columns |= {
                 name: c.astype(float) for name, c in columns.items() if c.dtype.kind in "iu"
@@ -139,6 +148,23 @@ class Evaluator:
             cure = " Write powers with **." if "^" in code else ""
             raise DataError(f"The term {self.factor} cannot be computed: {error}.{cure}") from error
         return getattr(values, "__wrapped__", values)
+
+    def _as_operand(self, column: "pd.Series[Any]", strict: bool) -> "pd.Series[Any]":
+        """Text would equal no number, and make a constant of the term."""
+        levels = column.dropna().unique()
+        if not any(isinstance(level, str) for level in levels):
+            return column
+        if (answers := as_answers(column)) is not None:
+            return answers
+        numbers = pd.to_numeric(column.astype(object), errors="coerce")
+        if numbers.count() == column.count():
+            return numbers.astype(float)
+        if strict:
+            raise DataError(
+                f"The term {self.factor} takes {column.name!r} as numbers, but it holds "
+                f"{listing(levels, 4)}. Compare it with one of those, in quotes."
+            )
+        return column
 
     def _with_repeats(self, frame: pd.DataFrame) -> "pd.Series[Any] | pd.DataFrame":
         """Knots, medians and the like are those of the rows that the frequencies stand for."""

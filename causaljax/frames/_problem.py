@@ -1,7 +1,7 @@
 """The input boundary: every analysis gets its arrays from here."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -11,7 +11,6 @@ from causaljax._errors import DataError, listing, warn
 from causaljax.frames._columns import Floats, Mask, as_numbers
 from causaljax.frames._covariates import covariates
 from causaljax.frames._design import Encoder
-from causaljax.frames._roles import code_exposure
 from causaljax.frames._rows import Rows
 from causaljax.frames._survey import Survey, survey_of
 from causaljax.models import ARMS, Data, Design
@@ -67,11 +66,23 @@ class Problem:
                 else:
                     yield from ((f"{name} = {value:g}", column == value) for value in (high, low))
 
+    def without_clusters_of(self, idle: Mask) -> "Problem":
+        """Clusters whose rows are all idle lose their weight, and so add no degrees of freedom."""
+        if (clusters := self.survey.clusters) is None:
+            return self
+        if (active := np.isin(clusters, clusters[~idle])).all():
+            return self
+        survey = self.survey._replace(weights=self.survey.weights * active)
+        data = self.data._replace(weights=jax.device_put(survey.weights))
+        reduced = replace(self, survey=survey, data=data)
+        reduced.check_arms()
+        return reduced
+
     def check_arms(self) -> None:
         """A lone row, or cluster, equals its arm's mean, so its variance would look like zero."""
         clusters = self.survey.clusters
         for arm, name in enumerate(ARMS):
-            inside = self.t == arm
+            inside = (self.t == arm) & (self.survey.weights > 0)
             if self.survey.counts[inside].sum() < 2 or (
                 clusters is not None and np.ptp(clusters[inside]) == 0
             ):
@@ -84,7 +95,7 @@ class Problem:
 def pose(rows: Rows, designs: Sequence[Design], t: Floats, y: Floats) -> Problem:
     encoders, matrices = _encode(rows, designs)
     survey, name = survey_of(rows), rows.roles.exposure
-    exposure = None if name is None else code_exposure(rows.raw(name))
+    exposure = None if name is None else _exposure(rows, name, y)
     arrays: dict[str, Any] = {
         "matrices": matrices,
         "t": t,
@@ -122,3 +133,13 @@ def _probabilities(rows: Rows, name: Any) -> Floats:
             "use the column as a covariate, wrap it in a model, as in cj.GLM(['name'])."
         )
     return scores
+
+
+def _exposure(rows: Rows, name: Any, events: Floats) -> Floats:
+    exposure = as_numbers(rows.column(name), "exposure")
+    if (bad := (exposure < 0) | ((exposure == 0) & (events != 0))).any():
+        raise DataError(
+            f"The exposure {name!r} is negative, or zero beside an event, in rows "
+            f"{listing(rows.labels(bad))}. Give them their time at risk, or remove them."
+        )
+    return exposure

@@ -1,5 +1,7 @@
 """The treatment, the outcome, the weights and the clusters, checked and coded."""
 
+import re
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +12,9 @@ from causaljax._errors import DataError, check_choice, listing, suggestion, warn
 from causaljax.core import FAMILIES
 from causaljax.frames._columns import Floats, as_numbers, as_text, clean, tidy_levels
 
+MOST_ARMS = 10  # a treatment with more values is a dose
 _NO_YES = (("0", "1"), ("no", "yes"), ("false", "true"))
+_NUMERAL = re.compile(r"[+-]?[0-9]+(?:\.[0-9]*)?")
 
 
 def _fold(value: Any) -> str:
@@ -28,6 +32,16 @@ def _spellings(column: "pd.Series[Any]") -> tuple[NDArray[np.intp], list[Any], l
     return codes, levels, [_fold(level) for level in levels]
 
 
+def as_answers(column: "pd.Series[Any]") -> "pd.Series[float] | None":
+    """No and yes, or false and true, as 0 and 1. None if the column holds anything else."""
+    codes, _, folded = _spellings(column)
+    for pair in _NO_YES:
+        if set(folded) <= set(pair):
+            values = np.array([*map(pair.index, folded), np.nan])
+            return pd.Series(values[codes], column.index, name=column.name)
+    return None
+
+
 def code_treatment(column: "pd.Series[Any]", treated: Any) -> tuple[Floats, tuple[Any, Any]]:
     """The 0/1 treatment, and the (control, treated) levels as the data spell them."""
     codes, levels, folded = _spellings(column)
@@ -37,10 +51,10 @@ def code_treatment(column: "pd.Series[Any]", treated: Any) -> tuple[Floats, tupl
             f"The treatment {name!r} has only one level, {levels[0]!r}. Two arms are needed."
         )
     if len(distinct) > 2:
+        dose = ", or use cj.dose_response for a dose" if len(distinct) > MOST_ARMS else ""
         raise DataError(
             f"The treatment {name!r} must be binary, but has {len(distinct):,} levels: "
-            f"{listing(levels, 5)}. Keep two of them, or use cj.dose_response for a "
-            "continuous dose."
+            f"{listing(levels, 5)}. Keep two of them{dose}."
         )
     if treated is None and tuple(distinct) not in _NO_YES:
         raise DataError(
@@ -73,14 +87,8 @@ class Outcome(NamedTuple):
 def code_outcome(
     column: "pd.Series[Any]", family: str, *, exposed: bool, scale: str = "difference"
 ) -> Outcome:
-    if column.dtype.kind != "f":
-        codes, _, folded = _spellings(column)
-        for pair in _NO_YES:
-            if set(folded) <= set(pair):
-                column = pd.Series(
-                    np.array([pair.index(s) for s in folded])[codes], name=column.name
-                )
-    y = as_numbers(clean(column), "outcome")
+    answers = None if column.dtype.kind == "f" else as_answers(column)
+    y = as_numbers(clean(column if answers is None else answers), "outcome")
     if y.min() == y.max():
         raise DataError(
             f"The outcome {column.name!r} is {y[0]:g} in every row: there is no effect to estimate."
@@ -101,15 +109,15 @@ def classify_outcome(y: Floats, name: Any, family: str, *, exposed: bool, scale:
         raise DataError("exposure= makes the outcome a rate, which needs family='poisson'.")
     if exposed and scale == "log_odds_ratio":
         raise DataError("A rate has no odds. With exposure=, use scale='log_rate_ratio'.")
-    if scale != "difference" and not binary and low < high and np.all((y == low) | (y == high)):
+    coded = not binary and low < high and np.all((y == low) | (y == high))
+    if coded and (scale != "difference" or family == "poisson"):
         warn(
             f"The outcome {name!r} has only the values {low:g} and {high:g}, so this compares the "
             "means of those codes. If they mark an event, code it as 0 and 1."
         )
+    counts = family == "poisson" and np.all(y == np.floor(y))
     return Outcome(
-        y,
-        family,
-        "binomial" if binary and not exposed else "poisson" if family == "poisson" else None,
+        y, family, "binomial" if binary and not exposed else "poisson" if counts else None
     )
 
 
@@ -133,23 +141,28 @@ def code_frequency(column: "pd.Series[Any]") -> Floats:
     return counts
 
 
-def code_exposure(column: "pd.Series[Any]") -> Floats:
-    exposure = as_numbers(clean(column), "exposure")
-    if bad := np.count_nonzero(exposure <= 0):
-        raise DataError(
-            f"The exposure {column.name!r} is zero or negative in {bad:,} rows. It must be "
-            "positive."
-        )
-    return exposure
-
-
 def code_labels(column: "pd.Series[Any]") -> NDArray[np.intp]:
     """Clusters or strata, numbered in the order that they appear."""
-    if column.dtype == object and pd.api.types.infer_dtype(column) != "string":
-        column = column.map(as_text)
-    elif column.dtype.kind == "f" and (np.spacing(np.abs(column.to_numpy())) > 1).any():
+    if column.dtype.kind == "f" and (np.spacing(np.abs(column.to_numpy())) > 1).any():
         warn(
             f"The labels in {column.name!r} are too long for floating point, which may have merged "
             "some. Read them as text or as whole numbers."
         )
-    return pd.factorize(column)[0]
+    codes, labels = pd.factorize(column)
+    if column.dtype.kind != "O":
+        return codes
+    mixed = pd.api.types.infer_dtype(np.asarray(labels)) != "string"
+    texts = pd.Series([as_text(label) for label in labels], dtype=object)
+    values = texts.map(_as_value)
+    spelt = values[~texts.duplicated()]
+    if len(twins := spelt[spelt.duplicated()]):
+        warn(
+            f"The labels {listing(labels[values == twins.iloc[0]], 3)} in {column.name!r} spell "
+            f"one number, and are taken as {'one' if mixed else 'different'}. Check that they are."
+        )
+    # Where a sheet stored some as numbers, it has turned "007" into 7.
+    return pd.factorize(values)[0][codes] if mixed else codes
+
+
+def _as_value(text: str) -> Any:
+    return Decimal(text) if _NUMERAL.fullmatch(text) else text

@@ -26,7 +26,7 @@ class Survey(NamedTuple):
 
     @property
     def cluster_count(self) -> int | None:
-        return None if self.clusters is None else len(np.unique(self.clusters))
+        return None if self.clusters is None else len(np.unique(self.clusters[self.weights > 0]))
 
 
 def survey_of(rows: Rows) -> Survey:

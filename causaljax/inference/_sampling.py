@@ -58,10 +58,10 @@ class _Sampling(NamedTuple):
         return (each.T * copies[None]) @ each
 
     def degrees(self, weights: Array) -> Array:
-        """Of freedom: the units with weight, less their strata."""
+        """Of freedom: the units with weight, less their strata, and at least one."""
         present = self.copies(weights) * (self.totals(weights) > 0)
         strata = jnp.zeros_like(present).at[self._strata(len(present))].add(present)
-        return present.sum() - jnp.count_nonzero(strata)
+        return jnp.maximum(present.sum() - jnp.count_nonzero(strata), 1)
 
     def resample(self, key: Array, weights: Array) -> Array:
         """One bootstrap draw's weights. A stratum draws one unit fewer, and is rescaled."""
@@ -173,4 +173,7 @@ def _codes(labels: ArrayLike, name: str, weights: Array) -> Array:
     if isinstance(labels, Array):
         return jnp.unique(labels, return_inverse=True, size=len(weights))[1]
     # On the host, since JAX would truncate 64-bit identifiers and cannot hold strings.
-    return jnp.asarray(np.unique(labels, return_inverse=True)[1])
+    try:
+        return jnp.asarray(np.unique(labels, return_inverse=True)[1])
+    except TypeError:
+        raise ValueError(f"{name} must hold labels of one type, with none missing.") from None

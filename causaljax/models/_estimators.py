@@ -189,7 +189,7 @@ class Matching(Estimator):
         listed = isinstance(given, list | tuple) and len(given) > 0
         if not (listed and all(isinstance(c, GLM) and c._glm_link == "logit" for c in given)):
             raise DataError(
-                "prognostic takes a list of outcome models, such as "
+                "prognostic takes a list of outcome models with no link or ridge, such as "
                 f"[cj.GLM('age'), cj.GLM('age + sex')], not {given!r}."
             )
         self._set("prognostic", tuple(given))

@@ -4,6 +4,7 @@ import abc
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
+import numpy as np
 from jax import Array
 
 from causaljax import effects
@@ -58,6 +59,10 @@ class Summary(abc.ABC):
     def effective_sizes(self, found: Any, data: Data) -> Array | None:
         """For an outcome that counts events: how many rows, or how much time, each arm is worth."""
         return None
+
+    def idle_rows(self, fit: Any, found: Any) -> Any:
+        """The rows that neither the fit nor the estimate depends on."""
+        return np.zeros(len(found.row_weights), bool)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,15 +123,10 @@ class Contrast(Summary):
     def effective_sizes(self, found: Any, data: Data) -> Array | None:
         if self.events is None or self.estimator._computation != self.estimator:  # not of means
             return None
-        return _effective_sizes(
-            found.row_weights,
-            data.t,
-            data.y,
-            data.exposure,
-            data.weights,
-            data.sampling,
-            self.events,
-        )
+        return _effective_sizes(found.row_weights, data.t, data.exposure, data.sampling)
+
+    def idle_rows(self, fit: Any, found: Any) -> Any:
+        return np.isinf(fit.logit) & (found.row_weights == 0)
 
     def estimates(self, found: Any) -> Array:
         return self.estimator._read(found)[None]

@@ -19,6 +19,10 @@ MAX_COLUMNS = 2000
 _MAX_EXPANSION = 50_000  # products that the parser may form before it removes the repeats
 
 
+_OF_NUMBERS = {"_truth", "log", "log1p", "log2", "log10", "exp", "sqrt", "abs"}
+_OF_NUMBERS |= {"center", "scale", "standardize", "poly", "bs", "cr", "cc"}
+
+
 class _Logic(ast.NodeTransformer):
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         self.generic_visit(node)
@@ -41,6 +45,30 @@ class _Logic(ast.NodeTransformer):
 
 def _truth_of(operand: ast.expr) -> ast.expr:
     return ast.Call(ast.Name("_truth", ast.Load()), [operand], [])
+
+
+def _is_number(node: ast.AST) -> bool:
+    if isinstance(node, ast.List | ast.Tuple | ast.Set):
+        return bool(node.elts) and all(map(_is_number, node.elts))
+    node = node.operand if isinstance(node, ast.UnaryOp) else node
+    return isinstance(node, ast.Constant) and isinstance(node.value, int | float)
+
+
+def _numeric_operands(node: ast.AST) -> list[ast.expr]:
+    """Of arithmetic, of a condition, or of a comparison with a number."""
+    if isinstance(node, ast.BinOp):
+        return [node.left, node.right]
+    if isinstance(node, ast.UnaryOp):
+        return [node.operand]
+    if isinstance(node, ast.Compare):
+        sides = [node.left, *node.comparators]
+        return sides if any(map(_is_number, sides)) else []
+    if not isinstance(node, ast.Call):
+        return []
+    name = getattr(node.func, "attr", getattr(node.func, "id", ""))
+    if isinstance(node.func, ast.Attribute) and name in ("isin", "eq", "ne", "between"):
+        return [node.func.value] if node.args and _is_number(node.args[0]) else []
+    return node.args[:1] if name in _OF_NUMBERS else []
 
 
 class Factor(NamedTuple):
@@ -79,6 +107,19 @@ class Factor(NamedTuple):
                 parts += call.args[:1]
         names = (Factor(ast.unparse(part), True).variables((), ()) for part in parts)
         return {aliases.get(name, name) for found in names for name in found}
+
+    def operands(self) -> dict[Any, bool]:
+        """The columns that it computes with, and whether only numbers can serve there."""
+        code, aliases = self.code()
+        found: dict[Any, bool] = {}
+        for node in ast.walk(ast.parse(code, mode="eval")):
+            joins = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add)
+            parts = _numeric_operands(node)
+            strict = not joins or any(map(_is_number, parts))
+            if strict or not (code.startswith("C(") or set(code) & {"'", '"'}):
+                for name in (aliases.get(p.id, p.id) for p in parts if isinstance(p, ast.Name)):
+                    found[name] = strict or found.get(name, False)
+        return found
 
     def variables(self, columns: Collection[Any], builtin: Collection[str]) -> list[Any]:
         """The columns that it needs, whether or not they exist."""

@@ -44,7 +44,7 @@ def choose_variance(
         as_before = as_released or draws is not None
         resamples = not holds or model._prefers_bootstrap or (model._costly and as_before)
         kind = "bootstrap" if resamples and not model._known else "sandwich"
-        few = clusters is not None and clusters <= FEW_CLUSTERS
+        few = clusters is not None and clusters <= FEW_CLUSTERS and not summary.without_bootstrap
         if few and not as_released and not (as_before and kind == "bootstrap"):
             kind = "jackknife"
     if kind == "bootstrap" and (name := summary.without_bootstrap):
@@ -53,9 +53,11 @@ def choose_variance(
             "model such as GLM or CBPS. Use one of those with variance='auto', or take the scores "
             "as known with variance='fixed'."
         )
-    if kind == "jackknife" and clusters is None and (name := stepwise or summary.without_bootstrap):
+    if kind == "jackknife" and (name := summary.without_bootstrap):
+        raise DataError(f"The jackknife is not valid for {name}. Use variance='auto'.")
+    if kind == "jackknife" and clusters is None and stepwise:
         raise DataError(
-            f"Leaving out one row at a time gives no valid variance for {name}, which is not "
+            f"Leaving out one row at a time gives no valid variance for {stepwise}, which is not "
             "smooth in the data. Use variance='auto'."
         )
     if model._known:

@@ -1,6 +1,6 @@
 """Intervals and p-values: normal, t, and score limits where events are few."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.special import logit, ndtr, ndtri, stdtr, stdtrit
@@ -42,6 +42,20 @@ class Events(NamedTuple):
     scale: str
     means: Floats
     sizes: Floats
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def allowing_for(self, se: Any) -> Self:
+        """With sizes small enough to imply this standard error, if they imply less.
+
+        Both arms share that design effect, since one with no events cannot show its own.
+        """
+        means = np.clip(self.means, 0, 1 if self.kind == "binomial" else None)
+        variances = means * (1 - means if self.kind == "binomial" else 1) / self.sizes
+        if self.scale != "difference":
+            variances /= np.square(means * (1 - means if self.scale == "log_odds_ratio" else 1))
+        implied = variances.sum(axis=-1)
+        effect = np.where(implied > 1e-12 * np.sum(self.sizes**-2.0, -1), se**2 / implied, 1)
+        return self._replace(sizes=self.sizes / np.fmax(effect, 1)[..., None])
 
     @property
     def few(self) -> Any:

@@ -131,6 +131,7 @@ class Replicate:
         low, high = interval(cells.estimate, cells.se, self.level, computed.degrees)
         if self.events is not None:
             events = Events(self.events, self.scale, computed.means, computed.sizes)
+            events = events.allowing_for(cells.se)
             limits = events.limits(critical_value(self.level, computed.degrees))
             low, high = np.where(events.few & (cells.status == 0), limits, (low, high))
         return cells._replace(ci_low=low, ci_high=high)

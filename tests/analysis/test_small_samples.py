@@ -147,3 +147,30 @@ def test_ordinary_data_is_covered_and_quiet(change, options):
 def test_few_misses_come_without_a_warning(change):
     found = [warned(sample(seed, change), estimand="ATT") for seed in range(300)]
     assert np.mean([not (r.ci[0] < 0 < r.ci[1] or said) for r, said in found]) <= 0.07
+
+
+@pytest.mark.slow
+def test_matching_keeps_its_own_variance_with_few_clusters():
+    data = frame().assign(g=np.arange(300) % 6)
+    result, said = warned(data, cluster="g", estimator="matching")
+    assert result.to_frame().variance[0] == "sandwich"
+    assert "With 6 clusters this interval is too short." in said
+    with pytest.raises(cj.DataError, match="jackknife is not valid for matching"):
+        run(data, GLM, cluster="g", estimator="matching", variance="jackknife")
+
+
+@pytest.mark.slow
+def test_clusters_with_no_part_in_the_estimate_add_no_degrees_of_freedom():
+    data = frame().assign(g=np.arange(300) % 10)
+    data["t"] *= data.g < 4
+    whole, part = (
+        run(rows, cj.GLM("a + C(g)"), cluster="g", estimand="ATT")
+        for rows in (data, data[data.g < 4])
+    )
+    assert_allclose([whole.se, *whole.ci], [part.se, *part.ci], rtol=1e-7)
+
+
+def test_amounts_that_are_not_counts_get_the_same_interval_in_any_unit():
+    data = frame().eval("y = exp(y / 3)")
+    large, small = (run(data.assign(y=data.y * k), GLM, family="poisson") for k in (1, 1e-4))
+    assert_allclose(small.ci, np.multiply(large.ci, 1e-4))

@@ -142,17 +142,21 @@ def with_counts():
     return data.assign(y=random.poisson(data.time / 200 * np.exp(0.4 * data.t + 0.3 * data.a)))
 
 
-def test_rates_follow_poisson_regressions_with_an_offset():
+def test_an_augmented_rate_is_a_ratio_of_two_augmented_means():
     data, poisson = with_counts(), sm.families.Poisson()
+    data.loc[data.index[data.y == 0][:3], "time"] = 0
     result = run(data, GLM, exposure="time", estimator="aipw", scale="log_rate_ratio")
     x = sm.add_constant(data[list("abc")])
     for arm, rows in data.groupby("t"):
-        fit = sm.GLM(rows.y, x.loc[rows.index], poisson, exposure=rows.time).fit(tol=1e-13)
-        w = result.weights[rows.index]
-        expected = fit.predict(x, exposure=data.time).sum() / data.time.sum()
-        assert result.means[arm] == pytest.approx(
-            expected + w @ (rows.y - fit.mu) / (w @ rows.time)
+        fits = [sm.GLM(rows[y], x.loc[rows.index], poisson).fit(tol=1e-13) for y in ("y", "time")]
+        events, time = (
+            fit.predict(x).mean()
+            + np.average(fit.resid_response, weights=result.weights[rows.index])
+            for fit in fits
         )
+        assert result.means[arm] == pytest.approx(events / time)
+    with pytest.raises(cj.DataError, match="zero beside an event, in rows 0"):
+        run(data.assign(y=data.y + 1, time=data.time * (data.index > 0)), GLM, exposure="time")
     assert "Rate ratio" in result.summary()
     assert_same(
         run(
@@ -184,6 +188,19 @@ def test_every_estimator_finds_a_rate_ratio(estimator):
         with_counts(), GLM, exposure="time", estimator=estimator, scale="log_rate_ratio", draws=30
     )
     assert abs(result.estimate - 0.4) < 2.5 * result.se < 0.35
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("estimator", ["ipw", "horvitz_thompson", "aipw", "bang_robins"])
+def test_estimators_agree_on_the_rate_when_treatment_changes_the_time_at_risk(estimator):
+    """Each row's rate is 1 or 5 under either arm, and treatment trebles the time of the first."""
+    random = np.random.default_rng(0)
+    data = pd.DataFrame({"c": random.integers(0, 2, 20_000)})
+    data["t"] = random.random(20_000) < 0.3 + 0.4 * data.c
+    data["time"] = random.exponential(1 + 2 * data.t * (1 - data.c))
+    data["y"] = random.poisson(data.time * (1 + 4 * data.c))
+    result = run(data, cj.GLM("c"), exposure="time", estimator=estimator)
+    assert_allclose(result.means, [3, 2], rtol=0.03)
 
 
 @pytest.mark.slow

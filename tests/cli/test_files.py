@@ -30,7 +30,7 @@ WRITERS = {
 
 
 def read(path, names, **options):
-    return read_table(path, Reading(known=names[:2], wanted=lambda _: list(names), **options))
+    return read_table(path, Reading(known=names[:2], covariates=lambda _: names[2:], **options))
 
 
 @pytest.mark.parametrize("name", WRITERS)
@@ -94,12 +94,39 @@ def test_value_labels_make_a_factor_of_every_code(tmp_path):
 def test_identifiers_stay_whole(tmp_path):
     ids = [10**18 + 1, None, 10**18 + 2, 10**18 + 1]
     pd.DataFrame({"t": 1, "id": pd.array(ids)}).to_parquet(tmp_path / "d.parquet")
-    pd.DataFrame({"t": 1, "id": [7, "7", 8, "8"]}).to_excel(tmp_path / "d.xlsx")
+    pd.DataFrame({"t": 1, "id": [7, "007", 8, "8"]}).to_excel(tmp_path / "d.xlsx")
     for name, codes in (("d.parquet", [0, 1, 0]), ("d.xlsx", [0, 0, 1, 1])):
         assert (
             code_labels(read(tmp_path / name, ["t", "id"], identifiers=["id"]).id.dropna()).tolist()
             == codes
         )
+
+
+def test_labels_that_spell_one_number_are_flagged():
+    with pytest.warns(cj.CausalWarning, match="'7', '7.0' in 'id' spell one number"):
+        assert code_labels(pd.Series(["7", "a", "7.0"], name="id")).tolist() == [0, 1, 2]
+
+
+def test_a_stratum_that_is_also_a_covariate_is_read_as_one(tmp_path):
+    (tmp_path / "d.csv").write_text("t,y,wave\n0,1,1\n1,2,2\n")
+    table = read(tmp_path / "d.csv", ["t", "y", "wave"], identifiers=["wave"])
+    assert clean(table.wave).tolist() == [1, 2]
+
+
+def test_the_keys_of_a_parquet_folder_keep_their_types(tmp_path):
+    data = pd.DataFrame({"t": [0, 1, 1], "y": [1, 2, 3], "site": ["01", "1", None], "k": [5, 6, 7]})
+    data.to_parquet(tmp_path / "d", partition_cols=["site", "k"])
+    table = read(tmp_path / "d", ["t", "y", "site", "k"]).sort_values("y")
+    assert (table.site.tolist()[:2], table.site.count()) == (["01", "1"], 2)
+    assert clean(table.k).tolist() == [5, 6, 7]
+
+
+@pytest.mark.parametrize("unit", ["td", "tw", "tm", "tq", "th", "ty"])
+def test_stata_dates_of_every_unit_are_those_that_pandas_reads(unit, tmp_path):
+    data = pd.DataFrame({"t": 1, "day": pd.to_datetime(["1958-11-20", None, "2021-08-03"])})
+    data.to_stata(tmp_path / "d.dta", convert_dates={"day": unit})
+    expected = pd.read_stata(tmp_path / "d.dta").day
+    assert read(tmp_path / "d.dta", ["t", "day"]).day.tolist() == expected.tolist()
 
 
 def test_iso_dates_are_recognised():
@@ -110,6 +137,8 @@ def test_iso_dates_are_recognised():
 
     assert column("C(day.dt.year)").dt.year.nunique() == 2
     assert column("C(day.str[:4])").dtype == object
+    table.loc[3, "day"] = pd.Timestamp("2020-12-04")  # a sheet stores some as dates
+    assert column("C(day.dt.year)").diff().dt.days.dropna().eq(1).all()
     with pytest.raises(cj.DataError, match=r"C\(day\.dt\.year\)"):
         clean(column("day"))
     with pytest.warns(cj.CausalWarning, match="each of its 3 is taken as a level"):

@@ -161,7 +161,7 @@ def test_other_levels_need_treated(levels, data):
         (lambda d: d, {"estimator": "matching", "variance": "bootstrap"}, "not valid for matching"),
         (lambda d: d.assign(y=d.y - 50), {"scale": "log_risk_ratio"}, "needs positive means"),
         (lambda d: d.assign(k=1.5), {"frequency": "k"}, "whole numbers"),
-        (lambda d: d.assign(y=d.y.abs(), e=d.c), {"exposure": "e"}, "must be positive"),
+        (lambda d: d.assign(y=d.y.abs(), e=d.c), {"exposure": "e"}, "zero beside an event"),
         (lambda d: d, {"family": "poisson"}, "negative values"),
         (
             lambda d: d.assign(e=1),
@@ -171,7 +171,8 @@ def test_other_levels_need_treated(levels, data):
         (lambda d: d.assign(s=d.index.where(d.index < 1, 7)), {"strata": "s"}, "strata 0 of 's'"),
         (lambda d: d, {"cap": 99}, "cap, a quantile"),
         (lambda d: d, {"cap": 0.9, "estimator": "matching"}, "does not go with matching"),
-        (lambda d: d, {"estimator": "matching", "variance": "jackknife"}, "one row at a time"),
+        (lambda d: d, {"estimator": "matching", "variance": "jackknife"}, "not valid for"),
+        (lambda d: d, {"estimator": "subclassification", "variance": "jackknife"}, "one row at a"),
         (lambda d: {**d, "a": [1, 2]}, {}, "all of one length"),
         (lambda d: d.to_numpy(), {}, "data frame"),
     ],

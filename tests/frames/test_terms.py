@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 
 import causaljax as cj
 from causaljax.frames import Roles, as_frame, pose, select_rows
+from causaljax.frames._factors import Evaluator
+from causaljax.models import Factor
 from tests.helpers import frame
 
 
@@ -89,6 +91,36 @@ def test_long_identifiers_beside_a_null_stay_apart(kind):
 
 
 def test_labels_stored_partly_as_text_are_one_and_rounded_ones_are_flagged(data):
-    assert design(data.assign(id=[1, "1", 1.0, 2, "2", "02"] * 50), "a", cluster="id")[1] == 3
+    with pytest.warns(cj.CausalWarning, match="spell one number, and are taken as one"):
+        assert design(data.assign(id=[1, "1", 1.0, 2, "2", "02"] * 50), "a", cluster="id")[1] == 2
     with pytest.warns(cj.CausalWarning, match="too long for floating point"):
         design(data.assign(id=1e18 + 50.0 * data.index), "a", cluster="id")
+
+
+@pytest.mark.parametrize(
+    ("term", "expected"),
+    [
+        ("I(smokes * x)", [0, 2, 3, 0]),
+        ("I(smokes + flag)", [1, 2, 1, 0]),
+        ("I(smokes & ~flag)", [0, 0, 1, 0]),
+        ("I(smokes == 1)", [0, 1, 1, 0]),
+        ("np.log2(code)", [0, 1, 2, 0]),
+        ("I(site.fillna('unknown') == 'unknown')", [0, 0, 1, 0]),
+        ("I(site == 1)", "takes 'site' as numbers, but it holds 'a', 'b'"),
+        ("I(site.isin([1, 2]))", "takes 'site' as numbers"),
+    ],
+)
+def test_text_in_arithmetic_is_the_number_that_it_spells_or_an_error(term, expected):
+    columns = {
+        "x": [1.0, 2, 3, 4],
+        "smokes": pd.Series(["No", "yes", "Yes", "no"], dtype=object),
+        "flag": pd.Categorical(["true", "true", "false", "false"]),
+        "code": pd.Categorical(["01", "02", "04", "01"]),
+        "site": pd.Categorical(["a", "b", None, "a"]),
+    }
+    evaluate = Evaluator(Factor(term, is_code=True))
+    if isinstance(expected, str):
+        with pytest.raises(cj.DataError, match=expected):
+            evaluate(pd.DataFrame(columns))
+    else:
+        assert evaluate(pd.DataFrame(columns)).tolist() == expected
