@@ -104,6 +104,12 @@ def progress_bar(total: int, unit: str, show: bool) -> "tqdm[Any]":
     return tqdm(total=total, unit=f" {unit}", disable=not show, mininterval=interval)
 
 
+def say(line: str, show: bool) -> None:
+    """On standard error, above any bar."""
+    if show and sys.stderr is not None:
+        tqdm.write(line, file=sys.stderr)
+
+
 def completed(
     executor: Executor, work: Callable[..., Value], tasks: Iterable[tuple[Any, ...]], window: int
 ) -> Generator[tuple[tuple[Any, ...], Value]]:

@@ -13,8 +13,8 @@ from tests.helpers import ROOT, reference
 PACKAGE = ROOT / "causaljax"
 LAYERS = [
     *("_errors", "core", "solvers", "learners", "equations", "propensity", "effects", "inference"),
-    *("_runtime", "_files", "plots", "models", "frames", "results", "analysis", "simulation"),
-    *("scenarios", "datasets", "cli", "__main__"),
+    *("_runtime", "_files", "_store", "_shapes", "plots", "models", "frames", "results"),
+    *("analysis", "simulation", "scenarios", "datasets", "cli", "__main__"),
 ]
 MODULES = [path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py"]
 

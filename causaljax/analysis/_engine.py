@@ -4,10 +4,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 
 from causaljax._errors import ConvergenceError, check_choice, check_count
-from causaljax.analysis._programs import call
+from causaljax.analysis._programs import prepare
 from causaljax.analysis._refits import bootstrap_draws, jackknife_covariance
 from causaljax.frames import Problem
 from causaljax.models import VARIANCES, Data, Output, Pipeline, choose_variance
@@ -34,10 +35,13 @@ class Inference:
         check_count("seed", self.seed, least=0, most=2**63 - 1)
 
 
-def fit_only(pipeline: Pipeline, problem: Problem) -> Any:
-    fit = call(_fit, pipeline, None, problem)
-    pipeline.check_fit(fit, problem)
-    return fit
+def run_without_variance(pipeline: Pipeline, problem: Problem) -> Output:
+    """Only the fit is checked."""
+    output = pipeline.unpadded(
+        jax.device_get(prepare(_run, pipeline, None, problem)()), problem.data
+    )
+    pipeline.check_fit(output.fit, problem)
+    return output
 
 
 def run(pipeline: Pipeline, problem: Problem, settings: Inference) -> tuple[Output, Uncertainty]:
@@ -51,13 +55,13 @@ def run(pipeline: Pipeline, problem: Problem, settings: Inference) -> tuple[Outp
         draws=settings.draws,
     )
     variance = choose(clusters=clusters)
-    sandwich, output, support = call(_linearise, pipeline, variance.holds_scores, problem)
+    sandwich, output, support = _linearised(pipeline, variance.holds_scores, problem)
     pipeline.check(output, problem)
     idle = pipeline.summaries[0].idle_rows(output.fit, output.found[0])
     if (active := problem.without_clusters_of(idle)) is not problem:
         problem, clusters = active, active.survey.cluster_count
         variance = choose(clusters=clusters)
-        sandwich, _, support = call(_linearise, pipeline, variance.holds_scores, problem)
+        sandwich, _, support = _linearised(pipeline, variance.holds_scores, problem)
     cov, draws, notes = None, None, []
     if variance.kind == "jackknife":
         try:
@@ -69,7 +73,7 @@ def run(pipeline: Pipeline, problem: Problem, settings: Inference) -> tuple[Outp
             notes.append(
                 f"{error} The {variance.kind} stands in, and its interval may be too short."
             )
-            sandwich = call(_linearise, pipeline, variance.holds_scores, problem)[0]
+            sandwich = _linearised(pipeline, variance.holds_scores, problem)[0]
     elif clusters is not None and clusters < _TOO_FEW_CLUSTERS:
         refits = not pipeline.summaries[0].without_bootstrap
         cure = " variance='jackknife' holds its level." if refits else ""
@@ -87,7 +91,7 @@ def run(pipeline: Pipeline, problem: Problem, settings: Inference) -> tuple[Outp
                 "data do not determine every parameter. Use variance='bootstrap', or a model with "
                 "fewer parameters or a ridge penalty."
             )
-        sandwich = call(_linearise, pipeline, True, problem)[0]
+        sandwich = _linearised(pipeline, True, problem)[0]
     by_t = variance.by_t(problem.survey.sampling)
     return output, Uncertainty(
         variance=variance.kind,
@@ -101,8 +105,16 @@ def run(pipeline: Pipeline, problem: Problem, settings: Inference) -> tuple[Outp
     )
 
 
-def _fit(pipeline: Pipeline, _: None, data: Data) -> Any:
-    return pipeline.fit(data)
+def _linearised(pipeline: Pipeline, hold_scores: bool, problem: Problem) -> Any:
+    sandwich, output, support = jax.device_get(
+        prepare(_linearise, pipeline, hold_scores, problem)()
+    )
+    influence = sandwich.influence[: len(problem.t)]
+    return sandwich._replace(influence=influence), pipeline.unpadded(output, problem.data), support
+
+
+def _run(pipeline: Pipeline, _: None, data: Data) -> Output:
+    return pipeline.run(data)
 
 
 def _linearise(pipeline: Pipeline, hold_scores: bool, data: Data) -> Any:

@@ -3,19 +3,17 @@
 from collections.abc import Hashable
 from typing import Any
 
-import numpy as np
-
 from causaljax._runtime import in_float64
 from causaljax.analysis._engine import Inference
 from causaljax.analysis._two_arms import (
     Analysis,
     Trim,
     advised,
-    fit_scores,
     on_counterparts,
     trimmed,
+    weigh,
 )
-from causaljax.core import Estimand, capped_by_arm, check_cap, finite, tilt_of
+from causaljax.core import Estimand, check_cap, tilt_of
 from causaljax.frames import Roles, as_frame, select_rows
 from causaljax.models import (
     Estimator,
@@ -23,8 +21,6 @@ from causaljax.models import (
     Terms,
     as_estimator,
     as_model,
-    raise_for_counterparts,
-    raise_for_weights,
 )
 from causaljax.results import PropensityFit, Result
 
@@ -133,21 +129,20 @@ def fit_propensity(
 ) -> PropensityFit:
     """Fit and check a propensity score without looking at any outcome. Arguments as `estimate`."""
     check_cap(cap)
-    tilt, chosen = tilt_of(estimand), as_model(model, "model")._for_estimand(estimand)
+    tilt_of(estimand)
+    chosen = as_model(model, "model")._for_estimand(estimand)
     roles = Roles(treatment=treatment, weights=weights, frequency=frequency)
-    rows = select_rows(as_frame(data), roles, chosen._designs, missing)
-    problem, levels, fit = fit_scores(trimmed(rows, chosen, treated, trim), chosen, treated)
-    raise_for_counterparts(fit.logit, estimand, problem)
-    t, before = problem.data.t, problem.data.weights
-    each = tilt.weight(finite(fit.logit), t)
-    row_weights = np.asarray(before * capped_by_arm(each, t, before, cap))
-    raise_for_weights(fit.logit, row_weights, problem)
-    notes = tuple(filter(None, [on_counterparts(chosen, fit, estimand, problem)]))
+    rows = trimmed(
+        select_rows(as_frame(data), roles, chosen._designs, missing), chosen, treated, trim
+    )
+    pipeline, problem, levels, output = weigh(rows, chosen, treated, estimand, cap)
+    pipeline.check(output, problem)
+    notes = tuple(filter(None, [on_counterparts(chosen, output, problem)]))
     return advised(
         PropensityFit._of(
             problem,
-            row_weights,
-            details=fit,
+            output.found[0].row_weights,
+            details=output.fit,
             _model=chosen,
             _estimand=estimand,
             _levels=levels,

@@ -1,34 +1,71 @@
-"""The compiled programs of the data-frame doors."""
+"""The compiled programs of the data-frame doors.
 
-import functools
+One serves every analysis of built-in parts whose options and padded shapes agree. A user's code may
+not heed the row weights, so it gets the data as it is.
+"""
+
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
+from jax import Array
 
-from causaljax.core import KEPT_EXECUTABLES, Work, compile_once
+from causaljax._shapes import SMALL, Sizes, known_program, padded
+from causaljax.core import TracedEstimand, Work, compile_once, estimand_position
 from causaljax.frames import Problem
-from causaljax.models import Pipeline
-
-SMALL = 200_000  # design cells; below this, optimising the program takes longer than it saves
+from causaljax.models import Data, Pipeline, map_estimands, outline
 
 
-@functools.lru_cache(maxsize=KEPT_EXECUTABLES)
-def _compile(
-    function: Any, pipeline: Pipeline, option: Any, work: Work, structure: Any, *shapes: Any
-) -> Any:
-    arguments = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
-    return compile_once(partial(function, pipeline, option), *arguments, work=work)
+def prepare(
+    function: Callable[..., Any],
+    pipeline: Pipeline,
+    option: Hashable,
+    problem: Problem,
+    *examples: Any,
+    runs: int = 1,
+) -> Callable[..., Any]:
+    """`function(pipeline, option, data, ...)` on the problem, as a call of the other arguments.
+
+    Those are like the `examples`. `runs` is how often the pipeline will run in all.
+    """
+    data = problem.data if pipeline.has_user_code else _padded(pipeline, problem.data, runs)
+    data = jax.device_put(data)
+    brief = runs * sum(matrix.size for matrix in data.matrices.values()) < SMALL
+    costly = pipeline.model._costly
+    work: Work = "heavy" if costly and runs > 1 else "brief" if brief and not costly else "light"
+    if pipeline.has_user_code:
+        own = compile_once(partial(function, pipeline, option), data, *examples, work=work)
+        return partial(own, data)
+
+    designs, positions = pipeline.designs, list[int]()
+
+    def note(estimand: str) -> str:
+        positions.append(estimand_position(estimand))
+        return estimand
+
+    def general(estimands: Array, matrices: list[Array], data: Data, *rest: Any) -> Any:
+        each = iter(estimands)
+        traced = map_estimands(pipeline, lambda _: TracedEstimand(next(each)))
+        named = {design.key: matrix for design, matrix in zip(designs, matrices, strict=True)}
+        return function(traced, option, data._replace(matrices=named), *rest)
+
+    map_estimands(pipeline, note)
+    matrices = [data.matrices[design.key] for design in designs]
+    fixed = np.array(positions, np.int32), matrices, data._replace(matrices={})
+    key = function, option, outline(pipeline, designs)
+    return partial(known_program(key, general, *fixed, *examples, work=work), *fixed)
 
 
-def program_for(function: Any, pipeline: Pipeline, option: Any, work: Work, *arguments: Any) -> Any:
-    """Only a pipeline of built-in parts is known by its specification, without a new trace."""
-    leaves, structure = jax.tree.flatten(arguments)
-    make: Any = _compile.__wrapped__ if pipeline.has_user_code else _compile
-    return make(function, pipeline, option, work, structure, *((a.shape, a.dtype) for a in leaves))
-
-
-def call(function: Any, pipeline: Pipeline, option: Any, problem: Problem) -> Any:
-    brief = problem.cells < SMALL and not pipeline.model._costly
-    program = program_for(function, pipeline, option, "brief" if brief else "light", problem.data)
-    return jax.device_get(program(problem.data))
+def _padded(pipeline: Pipeline, data: Data, runs: int) -> Data:
+    given = {design: data.matrices[design.key] for design in pipeline.designs}
+    sizes = Sizes.for_work(len(data.t), [x.shape[1] for x in given.values()], runs)
+    rows, strata = sizes.rows(len(data.t)), data.sampling.strata
+    matrices = {
+        design.key: padded(
+            x, rows, sizes.columns(x.shape[1]) if pipeline.takes_zero_columns(design) else None
+        )
+        for design, x in given.items()
+    }
+    return data.padded(rows, matrices, 0 if strata is None else sizes.rows(len(strata)))

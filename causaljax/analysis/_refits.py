@@ -11,12 +11,14 @@ from jax import Array, lax
 from causaljax import _runtime
 from causaljax._errors import ConvergenceError, warn
 from causaljax._runtime import in_float64, physical_memory, root_key
-from causaljax.analysis._programs import SMALL, program_for
-from causaljax.core import Status, Work
+from causaljax._shapes import SMALL
+from causaljax.analysis._programs import prepare
+from causaljax.core import Status
 from causaljax.frames import Floats, Problem
 from causaljax.inference import _jackknife_covariance
 from causaljax.models import FEW_CLUSTERS, Data, Pipeline, Support
 
+_BLOCK = 10  # cheap refits in one call
 _ADVICE = {
     Status.UNDEFINED_SCALE: "An arm has too few events for a ratio: use scale='difference'.",
     Status.EMPTY_ARM: "An arm is too small to resample.",
@@ -89,21 +91,18 @@ def _refit(
 ) -> tuple[Floats, Any]:
     """The estimates and the status for each of `numbers`. A progress bar counts the `unit`."""
     total, costly, working_bytes = len(numbers), pipeline.model._costly, 64 * problem.cells
-    batch = min(
-        total,
-        _runtime.batch_size(
-            len(problem.t), working_bytes, _runtime.device_memory(), jax.default_backend()
-        ),
+    # From sizes that similar problems share, since the program depends on these two.
+    rows = 1 << (len(problem.t) - 1).bit_length()
+    batch = _runtime.batch_size(
+        rows, working_bytes, _runtime.device_memory(), jax.default_backend()
     )
-    size = batch * (1 if costly or problem.cells > SMALL else -(-min(20, total) // batch))
-    work: Work = "heavy" if costly else "brief" if total * problem.cells < SMALL else "light"
-    program = program_for(
-        _block, pipeline, (weights, batch), work, problem.data, key, np.arange(size)
-    )
+    batch = min(batch, 1 << (total - 1).bit_length())
+    size = batch * (1 if costly or problem.cells > SMALL else -(-_BLOCK // batch))
+    program = prepare(_block, pipeline, (weights, batch), problem, key, np.arange(size), runs=total)
 
     @in_float64
     def run_block(first: int) -> Any:
-        found = program(problem.data, key, np.resize(numbers[first : first + size], size))
+        found = program(key, np.resize(numbers[first : first + size], size))
         return [np.asarray(part)[: total - first] for part in found]
 
     blocks = {}

@@ -1,23 +1,26 @@
 """The steps that the doors for a binary treatment share."""
 
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
 
 from causaljax._errors import DataError, check_between, warn
-from causaljax.analysis._engine import Inference, fit_only, run
+from causaljax.analysis._engine import Inference, run, run_without_variance
 from causaljax.core import Estimand, tilt_of
 from causaljax.frames import Problem, Rows, code_outcome, code_treatment, pose
 from causaljax.models import (
     Contrast,
     Design,
     Estimator,
+    Output,
     Pipeline,
     ScoreModel,
     Terms,
+    as_estimator,
     describe_alone,
+    scores_of,
     without_counterparts,
 )
 from causaljax.results import Events, PropensityFit, Result, on_influence, on_small_arms
@@ -78,7 +81,7 @@ class Analysis:
             events = events.allowing_for(uncertainty.se[0])
             events = events if events.few else None
         notes = (
-            on_counterparts(model, output.fit, self.estimand, problem),
+            on_counterparts(model, output, problem),
             *contrast.advice(effect, problem),
             *uncertainty.notes,
             on_small_arms(problem, effect.row_weights, events is not None)
@@ -104,11 +107,25 @@ class Analysis:
         )
 
 
-def fit_scores(rows: Rows, model: ScoreModel, treated: Any) -> tuple[Problem, tuple[Any, Any], Any]:
+def weigh(
+    rows: Rows,
+    model: ScoreModel,
+    treated: Any,
+    estimand: Estimand = "ATE",
+    cap: float | None = None,
+) -> tuple[Pipeline, Problem, tuple[Any, Any], Output]:
+    """The scores and weights of IPW, with the treatment standing in for an outcome."""
     t, levels = code_treatment(rows.raw(rows.roles.treatment), treated)
-    pipeline = Pipeline(model)
-    problem = pose(rows, pipeline.designs, t, t)
-    return problem, levels, fit_only(pipeline, problem)
+    weighting = Contrast(
+        estimand=estimand,
+        estimator=as_estimator("ipw"),
+        family="gaussian",
+        scale="difference",
+        cap=cap,
+    )
+    pipeline = Pipeline(model, (weighting,))
+    problem = pose(replace(rows, roles=replace(rows.roles, exposure=None)), pipeline.designs, t, t)
+    return pipeline, problem, levels, run_without_variance(pipeline, problem)
 
 
 def trimmed(rows: Rows, model: ScoreModel, treated: Any, trim: Trim) -> Rows:
@@ -122,19 +139,18 @@ def trimmed(rows: Rows, model: ScoreModel, treated: Any, trim: Trim) -> Rows:
     else:
         check_between("trim", trim, 0, 0.5)
         low, high = trim, 1 - trim
-    problem, _, fit = fit_scores(rows, model, treated)
-    outside = (fit.score < low) | (fit.score > high)
+    _, problem, _, output = weigh(rows, model, treated)
+    score = scores_of(output.fit)
+    outside = (score < low) | (score > high)
     reason = f"a score outside [{low:g}, {high:g}]"
     if len(np.unique(problem.t[~outside])) < 2:
         raise DataError(f"Removing the rows with {reason} would empty an arm. Trim less.")
     return rows.without(reason, outside)
 
 
-def on_counterparts(
-    model: ScoreModel, fit: Any, estimand: Estimand, problem: Problem
-) -> str | None:
-    alone, target = without_counterparts(fit.logit, estimand, problem.data)
-    if alone.any():
+def on_counterparts(model: ScoreModel, output: Output, problem: Problem) -> str | None:
+    fit, target = output.fit, output.found[0].target
+    if (alone := without_counterparts(fit.logit, target, problem)).any():
         return (
             f"{describe_alone(alone, target, problem)} They keep a weight of one, and are listed "
             "in without_counterparts. trim=0.01 would leave them out."

@@ -1,6 +1,5 @@
-"""The command's store of compiled programs, which is JAX's own persistent cache."""
+"""JAX's own cache of programs, which takes the place of ours if the user gives it a folder."""
 
-import os
 import re
 from pathlib import Path
 
@@ -8,28 +7,12 @@ CACHE_FAULT = re.compile(r"Error (reading|writing) persistent compilation cache 
 
 
 def open_cache() -> Path | None:
-    """Keep compiled programs between runs, unless JAX's own settings say where or whether."""
     import jax
 
-    from causaljax._files import locks_work
-
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-    if (chosen := jax.config.jax_compilation_cache_dir) is not None:  # type: ignore[attr-defined]
-        return Path(chosen)
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "causaljax"
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-        if not locks_work(folder):
-            return None
-        # A full disk can leave an entry without its time of use, which would stop every eviction.
-        for entry in folder.glob("*-cache"):
-            if not entry.with_name(entry.name.removesuffix("cache") + "atime").exists():
-                entry.unlink(missing_ok=True)
-    except (OSError, RuntimeError):
+    if not (chosen := jax.config.jax_compilation_cache_dir):  # type: ignore[attr-defined]
         return None
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_compilation_cache_max_size", 2**30)
-    return folder
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    return Path(chosen)
 
 
 def mend_cache(folder: Path | None, warning: str) -> bool:

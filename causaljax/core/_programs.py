@@ -8,7 +8,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, Protocol, TypeVar
 
 import jax
 
@@ -17,8 +17,8 @@ Work = Literal["brief", "light", "heavy"]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Each holds hundreds of memory maps, and a Linux process crashes when it has about 65,000.
-KEPT_EXECUTABLES = 8
-_EXECUTABLES: OrderedDict[bytes, jax.stages.Compiled] = OrderedDict()
+KEPT_EXECUTABLES = 16
+_EXECUTABLES: OrderedDict[str, jax.stages.Compiled] = OrderedDict()
 _LOCK = threading.Lock()
 
 
@@ -43,9 +43,20 @@ def _has_old_emitters() -> bool:
     return True
 
 
-def compile_once(function: Callable[..., Any], *arguments: Any, work: Work) -> jax.stages.Compiled:
+class Store(Protocol):
+    """Where programs outlive the process."""
+
+    def __call__(
+        self, key: str, lowered: jax.stages.Lowered, build: Callable[[], jax.stages.Compiled]
+    ) -> jax.stages.Compiled:
+        """The program that it has under this key, or else the one that `build` compiles."""
+
+
+def compile_once(
+    function: Callable[..., Any], *arguments: Any, work: Work, store: Store | None = None
+) -> jax.stages.Compiled:
     """Trace `function` anew, and compile it unless the very same program is at hand."""
-    return _executable(_trace(function, *arguments), compiler_options(work))
+    return _executable(_trace(function, *arguments), compiler_options(work), store)
 
 
 def _trace(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> jax.stages.Traced:
@@ -55,7 +66,9 @@ def _trace(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> ja
     return jax.jit(fresh, keep_unused=True).trace(*arguments, **keywords)
 
 
-def _executable(traced: jax.stages.Traced, options: dict[str, Any]) -> jax.stages.Compiled:
+def _executable(
+    traced: jax.stages.Traced, options: dict[str, Any], store: Store | None = None
+) -> jax.stages.Compiled:
     lowered = traced.lower()
     text = lowered.as_text()
     # The text omits a callback's Python, and constants that JAX passes as hidden arguments.
@@ -65,8 +78,9 @@ def _executable(traced: jax.stages.Traced, options: dict[str, Any]) -> jax.stage
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
     key = hashlib.sha256(
         f"{options}{device}{lowered.in_tree}{lowered.out_tree}{text}".encode()
-    ).digest()
-    executable = _EXECUTABLES.get(key) or lowered.compile(options)
+    ).hexdigest()
+    build = partial(lowered.compile, options)
+    executable = _EXECUTABLES.get(key) or (build() if store is None else store(key, lowered, build))
     with _LOCK:
         _EXECUTABLES[key] = executable
         _EXECUTABLES.move_to_end(key)
@@ -91,7 +105,8 @@ def _keep_precision(lowered: jax.stages.Lowered) -> None:
 def jit_with_user_code(*static: str) -> Callable[[Function], Function]:
     """`jax.jit`, for a function whose `static` arguments may be a user's functions.
 
-    Those can depend on globals, so a call that has one is traced again.
+    Those can depend on globals, so a call that has one is traced again. One that has a
+    `TracedEstimand` is already inside a program.
     """
 
     def decorate(function: Function) -> Function:
@@ -99,6 +114,8 @@ def jit_with_user_code(*static: str) -> Callable[[Function], Function]:
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
+            if _has_tracers([kwargs.get(name) for name in static]):
+                return function(*args, **kwargs)
             if not any(map(callable, (*args, *kwargs.values()))):
                 return jitted(*args, **kwargs)
             arrays = signature.bind(*args, **kwargs).arguments

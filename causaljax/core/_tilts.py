@@ -1,22 +1,36 @@
 """Tilting functions h(e) and the balancing weights h/e and h/(1 − e), formed from the logit."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.nn import sigmoid, softplus
 
 from causaljax._errors import check_choice
 from causaljax.core._inputs import needs_jax
 from causaljax.core._programs import jit_with_user_code
 
-Estimand = str | Callable[[Array], Array]
 _OfLogit = Callable[[Array], Array]
+Value = TypeVar("Value")
 
 
-class Tilt(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class TracedEstimand:
+    """A named estimand as data, by its position in `TILTS`, so that one program serves them all."""
+
+    position: Array
+
+
+Estimand = str | Callable[[Array], Array] | TracedEstimand
+
+
+@dataclass(frozen=True)
+class Tilt:
     """Functions of the logit η. `control` takes −η, so for most tilts it is `treated`."""
 
     height: _OfLogit
@@ -63,20 +77,56 @@ TILTS = {
 }
 
 
+_OF_ARMS = ("ATC", "ATT")
+
+
 def _rounded_matching_weight(logit: Array) -> Array:
     return _odds_against(softplus(10 * logit) / 10)
 
 
 # The ATM's, within 7%, without its corner at e = 1/2, where a GMM objective has no gradient.
-ROUNDED_ATM = _symmetric(
+_ROUNDED_ATM = _symmetric(
     lambda u: sigmoid(u) * _rounded_matching_weight(u), _rounded_matching_weight
 )
 
 
-def tilt_of(estimand: Estimand, option: str = "estimand") -> Tilt:
+@dataclass(frozen=True)
+class _SwitchedTilt(Tilt):
+    own: Callable[[Array, Array], Array]
+
+    def weight(self, logit: Array, t: Array) -> Array:
+        return self.own(logit, t)
+
+
+def _switched(position: Array, functions: list[Callable[..., Array]]) -> Callable[..., Array]:
+    """One of some elementwise functions of the logit. Its slope takes one more switch, no more."""
+
+    @jax.custom_jvp
+    def value(position: Array, logit: Array, *rest: Array) -> Array:
+        return lax.switch(position, functions, logit, *rest)
+
+    @value.defjvp
+    def with_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        def slope(function: Callable[..., Array], logit: Array, *rest: Array) -> Array:
+            return jax.jvp(lambda u: function(u, *rest), (logit,), (jnp.ones_like(logit),))[1]
+
+        slopes = _switched(primals[0], [partial(slope, function) for function in functions])
+        return value(*primals), slopes(*primals[1:]) * tangents[1]
+
+    return partial(value, position)
+
+
+def tilt_of(estimand: Estimand, option: str = "estimand", *, rounded: bool = False) -> Tilt:
+    """With `rounded`, no named tilt has a corner."""
+    named = TILTS | {"ATM": _ROUNDED_ATM} if rounded else TILTS
+    if isinstance(estimand, TracedEstimand):
+        parts = ("height", "treated", "control", "weight")
+        return _SwitchedTilt(
+            *(_switched(estimand.position, [getattr(t, p) for t in named.values()]) for p in parts)
+        )
     if not callable(estimand):
-        check_choice(option, estimand, TILTS)
-        return TILTS[estimand]
+        check_choice(option, estimand, named)
+        return named[estimand]
 
     def height(logit: Array) -> Array:
         with needs_jax("A tilting function"):
@@ -107,9 +157,34 @@ def estimand_name(estimand: Estimand) -> str:
     return "tilted" if name == "<lambda>" else name
 
 
+def estimand_position(estimand: str | TracedEstimand) -> Any:
+    return list(TILTS).index(estimand) if isinstance(estimand, str) else estimand.position
+
+
 def target_arm(estimand: Estimand) -> int | None:
     """The arm that is itself the target population, if one is."""
-    return None if callable(estimand) else {"ATT": 1, "ATC": 0}.get(estimand)
+    return next((arm for arm in (0, 1) if is_target(estimand, arm)), None)
+
+
+def is_target(estimand: Estimand, arm: Any) -> Any:
+    """Whether that arm is. It is a plain bool wherever that can be known while tracing."""
+    if not (isinstance(estimand, TracedEstimand) or estimand in _OF_ARMS):
+        return False
+    control, treated = (estimand_position(estimand) == estimand_position(e) for e in _OF_ARMS)
+    return (control & (arm == 0)) | (treated & (arm == 1))
+
+
+def if_target(
+    estimand: Estimand, arm: Any, itself: Callable[[], Value], otherwise: Callable[[], Value]
+) -> Value:
+    if isinstance(known := is_target(estimand, arm), bool):
+        return itself() if known else otherwise()
+    return lax.cond(known, itself, otherwise)
+
+
+def target_rows(estimand: Estimand, t: Array) -> Array:
+    """One on the target arm's rows, or on all if no arm is the target; otherwise zero."""
+    return jnp.where(is_target(estimand, 1 - t), 0, jnp.ones_like(t))
 
 
 def check_balance_for(estimand: Estimand | None) -> None:
@@ -119,5 +194,5 @@ def check_balance_for(estimand: Estimand | None) -> None:
 
 def target_height(logit: Array, t: Array, estimand: Estimand) -> Array:
     """Each row's place in the target population. An arm stands for itself, not through e."""
-    arm = target_arm(estimand)
-    return tilt_of(estimand).height(logit) if arm is None else t if arm else 1 - t
+    an_arm = is_target(estimand, 0) | is_target(estimand, 1)
+    return jnp.where(an_arm, target_rows(estimand, t), tilt_of(estimand).height(logit))

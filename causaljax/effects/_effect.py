@@ -35,6 +35,7 @@ class Effect(NamedTuple):
     `row_weights` is each row's weight in its arm, including its own `weights`. `subclasses` is
     how many subclassification used. With outcome models, `unpredicted` marks the target rows that
     each arm's model leaves open, and `separated` the rows that it predicts perfectly; both (2, n).
+    `target` is each row's weight in the target population.
     """
 
     estimate: Array
@@ -45,6 +46,7 @@ class Effect(NamedTuple):
     subclasses: Array | None = None
     unpredicted: Array | None = None
     separated: Array | None = None
+    target: Array | None = None
 
     def _with_status(self, status: Array) -> "Effect":
         estimate, means, augmentation = (nan_unless_ok(value, status) for value in self[:3])
@@ -117,7 +119,7 @@ class Arms(NamedTuple):
             require(jnp.isfinite(treated - control), Status.UNDEFINED_SCALE),
         )
         effect = Effect(treated - control, means, jnp.zeros_like(control), status, row_weights)
-        return effect._replace(**parts)._with_status(status)
+        return effect._replace(target=self.target, **parts)._with_status(status)
 
 
 def per_exposure(means: Sequence[Array]) -> Array:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.nn import sigmoid
@@ -17,13 +16,15 @@ from causaljax.core import (
     TOLERATED,
     Estimand,
     Status,
+    TracedEstimand,
     as_float,
     family_of,
     first_failure,
+    if_target,
+    jit_with_user_code,
     precision,
     require,
     tame,
-    target_arm,
     whiten,
 )
 from causaljax.effects._effect import Arms, Effect, as_arms, per_exposure
@@ -34,7 +35,7 @@ _MATCHING_ESTIMANDS = ("ATE", "ATT", "ATC")
 _BLOCK_CELLS = 2**16  # distances held at once
 
 
-@partial(jax.jit, static_argnames=("estimand", "matches", "scale"))
+@jit_with_user_code("estimand", "matches", "scale")
 def matching(
     logit: ArrayLike,
     t: ArrayLike,
@@ -61,7 +62,8 @@ def matching(
     Give it the same `frequency`, if rows stand for several. Rows without counterparts are not
     matched, and count in their own arm's mean alone.
     """
-    check_choice("For matching, estimand", estimand, _MATCHING_ESTIMANDS)
+    if not isinstance(estimand, TracedEstimand):
+        check_choice("For matching, estimand", estimand, _MATCHING_ESTIMANDS)
     check_count("matches", matches, most=100)
     whole = as_arms(
         logit, t, y, weights=weights, exposure=exposure, estimand=estimand, tolerated=tolerated
@@ -73,17 +75,18 @@ def matching(
     )
     outcomes = arms.outcomes
     means, row_weights, statuses = [], jnp.zeros_like(arms.t), []
+
+    def itself() -> tuple[list[Array], Array, Array]:
+        found = [jnp.average(values, weights=arms.target) for values in outcomes]
+        return found, arms.target, jnp.zeros((), jnp.int32)
+
     for arm, member in enumerate(arms.members):
-        weight = arms.target
-        found = [jnp.average(values, weights=weight) for values in outcomes]
-        if target_arm(estimand) != arm:
-            scores = [sigmoid(arms.logit)]
-            if predictions is not None:
-                scores = [tame(arms.logit, arms.weights), predictions[:, arm]]
-            found, weight, status = _arm_means(
-                arms, outcomes, member, jnp.stack(scores), matches, repeats
-            )
-            statuses.append(status)
+        scores = [sigmoid(arms.logit)]
+        if predictions is not None:
+            scores = [tame(arms.logit, arms.weights), predictions[:, arm]]
+        matched = partial(_arm_means, arms, outcomes, member, jnp.stack(scores), matches, repeats)
+        found, weight, status = if_target(estimand, arm, itself, matched)
+        statuses.append(status)
         alone = jnp.where(whole.alone, whole.weights * member, 0)
         share = alone / (alone.sum() + arms.target.sum())
         pairs = zip(found, outcomes, strict=True)
@@ -104,12 +107,8 @@ def _match_on_both_scores(
     )
     none = jnp.zeros(len(t), bool)
     unused = jnp.zeros_like(arms.t), jnp.zeros((), jnp.int32), none, none
-    found = [
-        unused
-        if arm == target_arm(arms.estimand)
-        else prognostic_score(arms, arm, xs, family_of(family))
-        for arm in (0, 1)
-    ]
+    score = partial(prognostic_score, arms, xs=xs, family=family_of(family))
+    found = [if_target(arms.estimand, arm, lambda: unused, partial(score, arm)) for arm in (0, 1)]
     scores, statuses, unpredicted, separated = map(jnp.stack, zip(*found, strict=True))
     effect = matching(logit, t, y, prognostic=scores.T, **options)
     effect = effect._replace(unpredicted=unpredicted, separated=separated)

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -14,10 +13,10 @@ from causaljax.core import (
     Status,
     finite,
     first_failure,
+    if_target,
     relabel,
     require,
     tame,
-    target_arm,
 )
 from causaljax.effects._effect import Arms, as_rates
 from causaljax.learners import Regression, integrate, regress
@@ -64,7 +63,6 @@ def predict_arms(
     An arm that is itself the target needs no model: its outcomes stand for themselves. Treatment
     may change the time at risk too, so an exposure has a log-linear model of its own.
     """
-    own = target_arm(arms.estimand)
 
     def of_arm(arm: Array) -> tuple[Array, Array, Array, Array]:
         x, weights = design(arm), arms.weights * (arms.t == arm)
@@ -85,12 +83,14 @@ def predict_arms(
             jnp.isinf(fits[0].natural) & (weights > 0),
         )
 
-    if own is None:  # a loop compiles the fit only once
-        found = lax.map(of_arm, jnp.arange(2, dtype=arms.t.dtype))
-    else:
-        other = of_arm(jnp.asarray(1 - own, arms.t.dtype))
-        itself = jnp.stack(arms.outcomes), *map(jnp.zeros_like, other[1:])
-        found = jax.tree.map(lambda *pair: jnp.stack(pair[:: 1 if own else -1]), other, itself)
+    def itself() -> tuple[Array, Array, Array, Array]:
+        none = jnp.zeros(len(arms.t), bool)
+        return jnp.stack(arms.outcomes), jnp.zeros((), jnp.int32), none, none
+
+    found = lax.map(  # a loop compiles the fit only once
+        lambda arm: if_target(arms.estimand, arm, itself, lambda: of_arm(arm)),
+        jnp.arange(2, dtype=arms.t.dtype),
+    )
     by_arm, statuses, unpredicted, separated = found
     values, target = by_arm.swapaxes(0, 1), jnp.where(unpredicted, 0, arms.target[None])
     status = first_failure(

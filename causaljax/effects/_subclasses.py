@@ -17,7 +17,7 @@ from causaljax.core import (
     refuse_derivatives,
     require,
     tame,
-    target_arm,
+    target_rows,
 )
 from causaljax.effects._effect import Arms, Effect, as_arms
 
@@ -78,8 +78,7 @@ def subclassification(
 
 def _classes(arms: Arms, most: int) -> Callable[[Array], Array]:
     """A function from the number of subclasses asked for to each row's subclass."""
-    arm = target_arm(arms.estimand)
-    mass = arms.weights if arm is None else arms.weights * arms.members[arm]
+    mass = arms.weights * target_rows(arms.estimand, arms.t)
     order = jnp.argsort(arms.logit)
     by_quantile, by_tie = (
         _quantile_classes(arms.logit, order, mass, most),

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import formulaic
-import jax
 import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
@@ -15,6 +14,7 @@ from formulaic.parser.types import Term
 from formulaic.transforms import C
 
 from causaljax._errors import DataError
+from causaljax._shapes import run_padded
 from causaljax.core import whiten
 from causaljax.frames._columns import Floats, Mask
 from causaljax.frames._factors import BUILTIN, Evaluator, sample_size
@@ -132,11 +132,12 @@ def _independent(matrix: Floats, role: str) -> Mask:
         return ~constant | ((np.cumsum(constant) == 1) & (matrix[0] != 0))
     if role in ("verbatim", "score") or _well_conditioned(matrix):
         return everything
-    basis = jax.jit(whiten)(matrix, np.full(len(matrix), 1 / len(matrix)))
-    kept = np.array(basis.kept)
+    basis = run_padded(whiten, matrix, np.full(len(matrix), 1 / len(matrix)))
+    width = matrix.shape[1]
+    kept = np.array(basis.kept[:width])
     if role == "tree":
         # A sum of other columns still offers a tree new cuts; a copy or a last dummy does not.
-        parts = np.abs(np.asarray(basis.redundant))[:, 1:] * matrix.std(axis=0)[1:]
+        parts = np.abs(basis.redundant[:width, 1:width]) * matrix.std(axis=0)[1:]
         copies = np.sum(parts > 1e-6 * parts.max(axis=1, keepdims=True), axis=1) <= 2
         dummies = np.all((matrix == 0) | (matrix == 1), axis=0) & (len(kept) < len(matrix))
         kept |= ~(copies | dummies | (np.ptp(matrix, axis=0) == 0))

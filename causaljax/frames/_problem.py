@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from causaljax._errors import DataError, listing, warn
@@ -18,7 +17,7 @@ from causaljax.models import ARMS, Data, Design
 
 @dataclass(frozen=True, kw_only=True)
 class Problem:
-    """Rows as `data` for the pipeline, with the way back from its arrays to the user's names."""
+    """Rows as `data` for the pipeline, in NumPy, with the way back to the user's names."""
 
     rows: Rows
     encoders: dict[str, Encoder]
@@ -73,7 +72,7 @@ class Problem:
         if (active := np.isin(clusters, clusters[~idle])).all():
             return self
         survey = self.survey._replace(weights=self.survey.weights * active)
-        data = self.data._replace(weights=jax.device_put(survey.weights))
+        data = self.data._replace(weights=survey.weights)  # type: ignore[arg-type]
         reduced = replace(self, survey=survey, data=data)
         reduced.check_arms()
         return reduced
@@ -103,7 +102,7 @@ def pose(rows: Rows, designs: Sequence[Design], t: Floats, y: Floats) -> Problem
         "weights": survey.weights,
         "exposure": exposure,
     }
-    data = jax.device_put(Data(**arrays, sampling=survey.sampling))
+    data = Data(**arrays, sampling=survey.sampling)
     return Problem(rows=rows, encoders=encoders, data=data, t=t, y=y, survey=survey)
 
 

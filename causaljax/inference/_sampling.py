@@ -1,6 +1,7 @@
 """How the rows were sampled: the units that every variance sums, resamples or leaves out."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,26 @@ class _Sampling(NamedTuple):
     cluster: Array | None = None
     strata: Array | None = None
     frequency: Array | None = None
+    sampled: Array | None = None  # with strata, false for the entries that are only padding
+
+    def padded(self, size: int) -> "_Sampling":
+        """With entries up to that size, which change no variance and no bootstrap draw."""
+
+        def extend(values: Any, fill: Callable[[Any], Any]) -> Any:
+            if values is None:
+                return None
+            xp = values.__array_namespace__()
+            return xp.concat(
+                [values, xp.full(size - len(values), fill(values), dtype=values.dtype)]
+            )
+
+        # They join the first cluster, or else the last stratum, where they take no unit's draws.
+        return _Sampling(
+            extend(self.cluster, lambda codes: codes[0]),
+            extend(self.strata, lambda codes: codes.max() if self.cluster is None else codes[0]),
+            extend(self.frequency, lambda _: 1),
+            extend(None if self.strata is None else self.strata >= 0, lambda _: False),
+        )
 
     @property
     def grouped(self) -> bool:
@@ -37,6 +58,7 @@ class _Sampling(NamedTuple):
     def copies(self, weights: Array) -> Array:
         """How many times each unit was sampled."""
         mass = weights if self.strata is None else jnp.ones(len(self.strata), weights.dtype)
+        mass = mass if self.sampled is None else mass * self.sampled
         present = (self.totals(mass) > 0).astype(weights.dtype)
         return (
             present

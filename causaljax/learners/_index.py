@@ -24,7 +24,7 @@ from causaljax.core import (
     tame,
     whiten,
 )
-from causaljax.solvers import Newton, _implicit, _iterate, _Objective, _Point
+from causaljax.solvers import Newton, _as_root, _iterate, _Objective, _Point
 
 _Slope = Callable[[Array], Array]
 _MOST_ATTEMPTS = 12
@@ -95,7 +95,7 @@ def fit_index(
             gradient += ridge * column_variances(x, shares(weights)) * coef
         return transform @ gradient + pinned * params
 
-    params, _ = _implicit(equations, lambda: (found.params, None), pinned, len(x))
+    params = _as_root(equations, found.params, len(x))
     return found.fit._replace(coef=params @ transform + found.offset)
 
 

@@ -7,12 +7,11 @@ from causaljax.models._estimators import Estimator, Matching, Subclassification,
 from causaljax.models._failures import (
     ARMS,
     describe_alone,
-    raise_for_counterparts,
-    raise_for_weights,
     without_counterparts,
 )
 from causaljax.models._flexible import BoostedCART, Semiparametric
-from causaljax.models._model import Model, Scores
+from causaljax.models._model import Model, Scores, scores_of
+from causaljax.models._outline import map_estimands, outline
 from causaljax.models._outside import Supplied, as_model
 from causaljax.models._parametric import CBPS, GLM
 from causaljax.models._pipeline import Output, Pipeline, Support
@@ -57,7 +56,8 @@ __all__ = [
     "choose_variance",
     "describe_alone",
     "freeze",
-    "raise_for_counterparts",
-    "raise_for_weights",
+    "map_estimands",
+    "outline",
+    "scores_of",
     "without_counterparts",
 ]

@@ -1,8 +1,9 @@
 """One data set, as the pipeline sees it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 from jax import Array
 
 from causaljax.core import TOLERATED
@@ -25,6 +26,45 @@ class Data(NamedTuple):
     sampling: _Sampling = _Sampling()
     exposure: Array | None = None
     tolerated: float = TOLERATED
+
+    def padded(self, rows: int, matrices: Matrices, units: int = 0) -> "Data":
+        """With copies of the first row that have no weight, beside matrices padded alike."""
+        real = np.arange(rows) < len(self.t)
+        source = np.arange(rows) * real
+        return self._replace(
+            matrices=matrices,
+            t=self.t[source],
+            y=self.y[source],
+            weights=self.weights[source] * real,
+            sampling=self.sampling.padded(max(rows, units)),
+            exposure=None if self.exposure is None else self.exposure[source],
+        )
+
+
+_BY_ROW = (
+    "logit",
+    "score",
+    "mean",
+    "log_density",
+    "row_weights",
+    "target",
+    "unpredicted",
+    "separated",
+)
+
+
+def first_rows(record: Any, count: int) -> Any:
+    """A fit or an effect, without its rows of padding."""
+    return _sliced(record, _BY_ROW, lambda values: values[..., :count])
+
+
+def first_columns(fit: Any, count: int) -> Any:
+    return _sliced(fit, ("coef", "relative_influence"), lambda values: values[:count])
+
+
+def _sliced(record: Any, names: Iterable[str], cut: Callable[[Any], Any]) -> Any:
+    held = {name: getattr(record, name) for name in names if name in record._fields}
+    return record._replace(**{name: cut(v) for name, v in held.items() if v is not None})
 
 
 class Evidence(Protocol):

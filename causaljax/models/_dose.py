@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from causaljax.core import Status
-from causaljax.models._data import Data, Evidence
+from causaljax.models._data import Data, Evidence, first_rows
 from causaljax.models._terms import Design
 from causaljax.models._treatment import TreatmentModel
 from causaljax.propensity import gaussian
@@ -39,6 +39,9 @@ class DoseModel(TreatmentModel):
         if self.combine is None:
             return gaussian(xs[0], data.t, weights=data.weights, **dict(self.options))
         return self.combine(xs, data.t, weights=data.weights, **dict(self.options))
+
+    def _unpadded(self, fit: Any, data: Data) -> Any:
+        return first_rows(fit, len(data.t)) if self.combine else super()._unpadded(fit, data)
 
     def _failure(self, fit: Any, evidence: Evidence) -> str:
         if fit.status == Status.SINGULAR:

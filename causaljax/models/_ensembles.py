@@ -12,7 +12,7 @@ from jax import Array
 from causaljax._errors import DataError, check_choice
 from causaljax.core import Estimand, combine_logits, has_run_off, to_limit
 from causaljax.learners import CONSTRAINTS, CRITERIA, mixture_logit
-from causaljax.models._data import Data, Evidence, Matrices
+from causaljax.models._data import Data, Evidence, Matrices, first_rows
 from causaljax.models._dose import DoseModel
 from causaljax.models._terms import Design
 from causaljax.models._treatment import Candidate, ScoreModel, TreatmentModel
@@ -92,6 +92,11 @@ class Ensemble(ScoreModel):
         xs = [data.matrices[c._designs[0].key] for c in new]
         fits.update(zip(new, _fit_glms(xs, list(new.values()), data.t, data.weights), strict=True))
         return self._join([c._fit_once(data, fits) for c in self.candidates], data.t, data.weights)
+
+    def _unpadded(self, fit: Any, data: Data) -> Any:
+        pairs = zip(self.candidates, fit.candidates, strict=True)
+        candidates = tuple(candidate._unpadded(own, data) for candidate, own in pairs)
+        return first_rows(fit, len(data.t))._replace(candidates=candidates)
 
     def _dose_model(self, combine: Callable[..., Any], **options: Any) -> TreatmentModel:
         if any(candidate._glm_link != "logit" for candidate in self.candidates):

@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, Self
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from causaljax import effects
 from causaljax._errors import DataError, check_choice, check_count, number
+from causaljax._shapes import run_once
 from causaljax.core import Estimand, Status, tilt_of
 from causaljax.effects import _MATCHING_ESTIMANDS, _check_subclasses, _match_on_both_scores
 from causaljax.models._data import Data, Evidence
@@ -133,10 +133,8 @@ class BangRobins(WithOutcomeModel):
 
     def _weights_needed(self, logit: Any, effect: Any, estimand: Estimand) -> Any:
         """Each row's weight in the other arm too."""
-        weight, logit = tilt_of(estimand).weight, jnp.where(np.isinf(logit), 0, logit)
-        return np.asarray(
-            weight(logit, jnp.zeros_like(logit)) + weight(logit, jnp.ones_like(logit))
-        )
+        weight, logit = tilt_of(estimand).weight, np.where(np.isinf(logit), 0, logit)
+        return sum(run_once(weight, logit, np.full_like(logit, arm)) for arm in (0, 1))
 
 
 @dataclass(frozen=True, repr=False)

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from scipy.special import expit
 
 from causaljax._errors import ConvergenceError, DataError, listing
-from causaljax.core import TOLERATED, Estimand, beyond_share, finite, target_height, tilt_of
-from causaljax.models._data import Data, Evidence
+from causaljax._shapes import run_once
+from causaljax.core import TOLERATED, Estimand, tilt_of
+from causaljax.models._data import Evidence
 from causaljax.models._terms import Design
 
 ARMS = ("control", "treated")
@@ -41,9 +41,7 @@ def separating_combination(design: Design, coef: Any, evidence: Evidence) -> str
 def unbalanced_columns(design: Design, logit: Any, estimand: Estimand, evidence: Evidence) -> str:
     data = evidence.data
     x = np.asarray(data.matrices[design.key])
-    signed = np.asarray(
-        data.weights * tilt_of(estimand).imbalance(np.clip(logit, -300, 300), data.t)
-    )
+    signed = data.weights * run_once(tilt_of(estimand).imbalance, np.clip(logit, -300, 300), data.t)
     gap, sd = np.abs(signed @ (x - x.mean(axis=0))) / np.abs(signed).sum(), x.std(axis=0)
     return (
         "The columns left most unbalanced are "
@@ -67,13 +65,9 @@ def raise_for_weights(logit: Any, weights: Any, evidence: Evidence) -> None:
         )
 
 
-def without_counterparts(logit: Any, estimand: Estimand, data: Data) -> tuple[Any, Any]:
-    """Which rows of the target have no counterparts, and each row's weight in the target."""
-    alone = np.isinf(logit) & ((logit > 0) == (np.asarray(data.t) == 1))
-    if not alone.any():
-        return alone, None
-    target = np.asarray(data.weights * target_height(finite(jnp.asarray(logit)), data.t, estimand))
-    return alone & (target > 0), target
+def without_counterparts(logit: Any, target: Any, evidence: Evidence) -> Any:
+    """Which rows of the target have no counterparts."""
+    return np.isinf(logit) & ((logit > 0) == (evidence.data.t == 1)) & (target > 0)
 
 
 def describe_alone(alone: Any, target: Any, evidence: Evidence) -> str:
@@ -89,9 +83,8 @@ def describe_alone(alone: Any, target: Any, evidence: Evidence) -> str:
     )
 
 
-def raise_for_counterparts(logit: Any, estimand: Estimand, evidence: Evidence) -> None:
-    alone, target = without_counterparts(logit, estimand, evidence.data)
-    if alone.any() and beyond_share(alone, target, TOLERATED):
+def raise_for_counterparts(logit: Any, target: Any, evidence: Evidence) -> None:
+    if (alone := without_counterparts(logit, target, evidence)).any():
         raise ConvergenceError(
             f"{describe_alone(alone, target, evidence)} That separation is more than "
             f"{TOLERATED:.0%} of the target. Use estimand='ATO', or trim=0.01, which leave those "

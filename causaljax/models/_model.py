@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 from jax.nn import sigmoid
+from scipy.special import expit
 
 from causaljax._errors import DataError
 from causaljax.models._terms import Terms
@@ -58,3 +59,8 @@ class Model(abc.ABC):
     def predict(self, fit: Any, x: Any) -> Array:
         """The logits of new rows, from what `fit` returned. Only a result's `predict` needs it."""
         raise DataError(f"{type(self).__name__} cannot score new rows: give it predict(fit, x).")
+
+
+def scores_of(fit: Any) -> Any:
+    """Of a fit in NumPy, without compiling anything for its shape."""
+    return fit.score if "score" in fit._fields else expit(fit.logit)

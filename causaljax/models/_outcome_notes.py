@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from causaljax._errors import listing
+from causaljax._shapes import run_padded
 from causaljax.core import TOLERATED, Status, whiten
 from causaljax.models._data import Evidence
 from causaljax.models._failures import ARMS, apart
@@ -86,6 +86,6 @@ def _redundant(arm: int, designs: Sequence[Design], evidence: Evidence) -> str:
     x = evidence.data.matrices[design.key]
     if inside.sum() < x.shape[1]:
         return f"there are {inside.sum():,} rows for {x.shape[1]:,} columns"
-    kept = np.asarray(jax.jit(whiten)(x, inside / inside.sum()).kept)
+    kept = run_padded(whiten, x, inside / inside.sum()).kept[: x.shape[1]]
     names = [name for name, flag in zip(evidence.names(design), kept, strict=True) if not flag]
     return f"{listing(names, 5)} is constant or collinear" if names else "they have no counterparts"

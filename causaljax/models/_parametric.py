@@ -115,6 +115,10 @@ class CBPS(ScoreModel):
         own = _own_design(self.terms, self.ridge)
         return (own,) if self.balance is None else (own, Design((self.balance,)))
 
+    @property
+    def _exact_designs(self) -> tuple[Design, ...]:
+        return () if self.balance is None else self._designs
+
     def fit(self, x: Any, t: Array, weights: Array) -> Any:
         x, balance = (x, None) if self.balance is None else x
         return cbps(

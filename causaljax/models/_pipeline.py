@@ -8,7 +8,7 @@ from jax import Array
 
 from causaljax._errors import ConvergenceError
 from causaljax.inference import _sandwich_with_extras
-from causaljax.models._data import Data, Evidence
+from causaljax.models._data import Data, Evidence, first_rows
 from causaljax.models._summaries import Summary
 from causaljax.models._terms import Design
 from causaljax.models._treatment import TreatmentModel
@@ -52,6 +52,16 @@ class Pipeline:
     @property
     def has_user_code(self) -> bool:
         return self.model._has_user_code or any(s.has_user_code for s in self.summaries)
+
+    def takes_zero_columns(self, design: Design) -> bool:
+        return (
+            design.role in ("linear", "penalised", "tree")
+            and design not in self.model._exact_designs
+        )
+
+    def unpadded(self, output: Output, data: Data) -> Output:
+        found = tuple(first_rows(record, len(data.t)) for record in output.found)
+        return output._replace(fit=self.model._unpadded(output.fit, data), found=found)
 
     def fit(self, data: Data) -> Any:
         return self.model._fit(data, {})

@@ -134,7 +134,7 @@ class Contrast(Summary):
     def raise_failure(self, fit: Any, found: Any, evidence: Evidence) -> NoReturn:
         status = Status(int(found.status))
         if status is Status.SEPARATION:
-            raise_for_counterparts(fit.logit, self.estimand, evidence)
+            raise_for_counterparts(fit.logit, found.target, evidence)
         needed = self.estimator._weights_needed(fit.logit, found, self.estimand)
         raise_for_weights(fit.logit, needed, evidence)
         lead = f"The effect cannot be estimated: {status.message}."

@@ -9,7 +9,7 @@ from jax import Array
 
 from causaljax._errors import DataError
 from causaljax.core import Estimand, Status, has_jumps
-from causaljax.models._data import Data, Evidence, Matrices
+from causaljax.models._data import Data, Evidence, Matrices, first_columns, first_rows
 from causaljax.models._failures import separating_columns
 from causaljax.models._model import Model
 from causaljax.models._specification import Specification
@@ -49,6 +49,16 @@ class TreatmentModel(Specification, abc.ABC):
         if self not in fits:
             fits[self] = self._fit(data, fits)
         return fits[self]
+
+    def _unpadded(self, fit: Any, data: Data) -> Any:
+        """A fit to the padded `data`, as that of the data itself."""
+        width = data.matrices[self._designs[0].key].shape[1]
+        return first_columns(first_rows(fit, len(data.t)), width)
+
+    @property
+    def _exact_designs(self) -> tuple[Design, ...]:
+        """Those whose number of columns matters, so that columns of zeros may not pad them."""
+        return ()
 
     @property
     def _stepwise(self) -> str | None:

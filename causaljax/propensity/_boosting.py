@@ -1,6 +1,5 @@
 """Boosted CART, stopped at the best balance (McCaffrey, Ridgeway and Morral, 2004)."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,26 +11,29 @@ from jax.typing import ArrayLike
 from causaljax._errors import check_choice
 from causaljax.core import (
     Estimand,
-    SortedColumns,
     Status,
-    arm_contrast,
     arms_status,
     as_float,
     as_rows,
+    check_balance_for,
     first_failure,
     jit_with_user_code,
-    ks_distances,
     nan_unless_ok,
     refuse_derivatives,
     require,
-    sort_columns,
-    tame,
-    target_arm,
-    tilt_of,
 )
-from causaljax.learners.trees import Growth, Tree, boost, boosted_logit
+from causaljax.learners.trees import (
+    BALANCE_RULES,
+    STRIDE,
+    Growth,
+    Stop,
+    Tree,
+    boost,
+    predict_forest,
+    relative_influence,
+)
 
-_STOPS = ("ks.mean", "ks.max", "es.mean", "es.max", None)
+_STOPS = (*BALANCE_RULES, None)
 
 _PATIENCE = 200
 
@@ -58,7 +60,7 @@ class BoostedFit(NamedTuple):
     def predict_logit(self, x: ArrayLike) -> Array:
         """The logits of new rows."""
         columns = as_float(x, "x", 2).astype(self.logit.dtype).T
-        logit = boosted_logit(self.trees, self.n_trees, self.intercept, columns)
+        logit = predict_forest(self.trees, self.n_trees, self.intercept, columns)
         return nan_unless_ok(logit, self.status)
 
 
@@ -103,19 +105,17 @@ def boosted_cart(
     )
     growth.check()
     check_choice("stop", stop, _STOPS)
+    check_balance_for(balance_for)
     x = as_float(x, "x", 2)
     x, (t, weights) = refuse_derivatives("Boosted CART", (x, as_rows(x, t, weights)))
     valid = first_failure(
         arms_status(t, weights), require(jnp.all(jnp.isfinite(x)), Status.NOT_FINITE)
     )
-    sort = sort_columns(x.T)
-    imbalance = _stopping_criterion(x.T, sort, t, weights, stop, balance_for or "ATE")
-    found = boost(
-        x.T, sort, t, weights, growth, criterion=imbalance, stops=bool(stop), valid=valid == 0
-    )
-    finite = jnp.all(jnp.isfinite(found.logit)) & (found.kept > 0)
+    rule = Stop(stop or "es.mean", keeps_best=bool(stop), estimand=balance_for or "ATE")
+    found = boost(x, t, weights, valid == 0, growth=growth, stop=rule, loss="logistic")
+    finite = jnp.all(jnp.isfinite(found.fitted)) & (found.kept > 0)
     status = first_failure(valid, require(finite, Status.NOT_FINITE))
-    logit = nan_unless_ok(found.logit, status)
+    logit = nan_unless_ok(found.fitted, status)
     return BoostedFit(
         logit=logit,
         score=sigmoid(logit),
@@ -123,40 +123,8 @@ def boosted_cart(
         n_trees=found.kept,
         n_grown=found.grown,
         balance_path=found.path,
-        path_trees=found.path_trees,
-        relative_influence=found.influence,
+        path_trees=jnp.minimum(STRIDE * jnp.arange(1, growth.looks + 1), n_trees),
+        relative_influence=relative_influence(found, x.shape[1]),
         intercept=found.intercept,
         trees=found.trees,
     )
-
-
-def _stopping_criterion(
-    columns: Array,
-    sort: SortedColumns,
-    t: Array,
-    weights: Array,
-    stop: str | None,
-    estimand: Estimand,
-) -> Callable[[Array], Array]:
-    """The imbalance that the logits leave, by one of twang's rules."""
-    tilt = tilt_of(estimand, "balance_for")
-    measure, summary = (stop or "es.mean").split(".")
-
-    def standardised(among: Array) -> tuple[Array, Array]:
-        centred = columns - columns[:, jnp.argmax(among), None]  # a constant becomes exactly zero
-        centred -= (centred @ among / among.sum())[:, None]
-        return centred, jnp.sqrt(centred**2 @ among / among.sum())
-
-    centred, whole_sd = standardised(weights)
-    arm = target_arm(estimand)
-    sd = whole_sd if arm is None else standardised(weights * (t == arm))[1]
-    sd = jnp.where(sd > 0, sd, whole_sd)
-    varies = whole_sd > 0
-
-    def imbalance(logit: Array) -> Array:
-        contrast = arm_contrast(t, weights * tilt.weight(tame(logit, weights), t))
-        gaps = ks_distances(sort, contrast) if measure == "ks" else jnp.abs(centred @ contrast) / sd
-        gaps = jnp.where(varies, gaps, 0)
-        return gaps.max() if summary == "max" else gaps.sum() / jnp.maximum(varies.sum(), 1)
-
-    return imbalance

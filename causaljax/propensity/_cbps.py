@@ -12,7 +12,6 @@ from jax.typing import ArrayLike
 from causaljax._errors import DataError, check_choice
 from causaljax.core import (
     LOGIT,
-    ROUNDED_ATM,
     Estimand,
     Status,
     Tilt,
@@ -80,8 +79,8 @@ def cbps(
     [0.25, 0.25, 0.25, 0.25]
     """
     check_choice("method", method, _METHODS)
-    tilt = tilt_of("ATE" if balance_for is None else balance_for, "balance_for")
-    tilt = ROUNDED_ATM if balance_for == "ATM" and method != "exact" else tilt
+    estimand = "ATE" if balance_for is None else balance_for
+    tilt = tilt_of(estimand, "balance_for", rounded=method != "exact")
     x = as_float(x, "x", 2)
     t, weights = as_rows(x, t, weights)
     g = x if balance is None else as_float(balance, "balance", 2, x)

@@ -3,11 +3,11 @@
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
 from causaljax._runtime import in_float64
+from causaljax._shapes import run_padded
 from causaljax.core import arm_contrast, ks_distances, sort_columns
 from causaljax.frames import Floats
 
@@ -85,7 +85,6 @@ _COLUMNS = [
 ]
 
 
-@jax.jit
 def _ks_pair(column: Any, t: Any, before: Any, after: Any) -> list[Any]:
     sort = sort_columns(column[None])
     return [ks_distances(sort, arm_contrast(t, weights))[0] for weights in (before, after)]
@@ -96,7 +95,8 @@ def balance_table(
     columns: list[tuple[str, Floats]], rows: Weightings, arm: int | None
 ) -> pd.DataFrame:
     table = mean_differences(columns, rows, arm)
-    distances = np.array([_ks_pair(column, *rows[:3]) for _, column in columns]).reshape(-1, 2)
+    pairs = [run_padded(_ks_pair, column, *rows[:3]) for _, column in columns]
+    distances = np.array(pairs).reshape(-1, 2)
     table.insert(4, "ks_before", distances[:, 0])
     table.insert(5, "ks_after", distances[:, 1])
     return table

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from causaljax._runtime import in_float64
+from causaljax._shapes import run_once
 from causaljax.core import family_of
 from causaljax.models import Curve, Terms, TreatmentModel
 from causaljax.results._advice import BALANCE_LIMIT, on_balance, on_dose_weights
@@ -69,7 +69,7 @@ class DoseResult(Weighted):
         columns = np.column_stack(
             [fitted, *interval(fitted, se, self._level, self._uncertainty.degrees)]
         )
-        means = np.asarray(family_of(self._curve.family).mean(jnp.asarray(columns)))
+        means = run_once(family_of(self._curve.family).mean, columns)
         return pd.DataFrame(means, at, ["mean", "ci_low", "ci_high"])
 
     def balance(self, extra: Terms | None = None) -> pd.DataFrame:

@@ -11,9 +11,10 @@ from scipy.special import expit
 
 from causaljax._errors import DataError, check_count, number
 from causaljax._runtime import in_float64
+from causaljax._shapes import Sizes, known_program, padded, run_once
 from causaljax.core import Estimand, estimand_name, target_arm
 from causaljax.frames import Floats, Rows, as_frame, complete_frame
-from causaljax.models import ARMS, ScoreModel, Terms
+from causaljax.models import ARMS, ScoreModel, Terms, scores_of
 from causaljax.results._advice import BALANCE_LIMIT, on_balance, on_overlap
 from causaljax.results._balance import balance_table, mean_differences
 from causaljax.results._report import Report
@@ -123,7 +124,7 @@ class PropensityFit(Weighted):
             matrices: Any = {
                 d.key: self._encoders[d.key].transform_new(columns, fitted) for d in designs
             }
-            logit = np.asarray(self._model._predict(self.details, matrices))
+            logit = self._predict(matrices, len(frame))
         return pd.Series(expit(logit), frame.index, name="propensity")
 
     def plot_balance(self, extra: Terms | None = None, *, ax: "Axes | None" = None) -> "Axes":
@@ -156,8 +157,17 @@ class PropensityFit(Weighted):
         x = self._encoders[designs[0].key].transform(self._rows.frame(designs))
         index = (x - self.details.centre) @ loadings
         return plots.link(
-            index, self._weightings.t, lambda at: expit(np.asarray(self.details.link(at))), ax
+            index, self._weightings.t, lambda at: expit(run_once(self.details.link, at)), ax
         )
+
+    def _predict(self, matrices: dict[str, Floats], count: int) -> Floats:
+        model = self._model
+        if model._has_user_code:
+            return run_once(model._predict, self.details, matrices)
+        rows = Sizes.for_work(count, [x.shape[1] for x in matrices.values()]).rows(count)
+        arguments = self.details, {key: padded(x, rows) for key, x in matrices.items()}
+        program = known_program(("predict", model), model._predict, *arguments, work="light")
+        return np.asarray(program(*arguments))[:count]
 
     @property
     def _names(self) -> list[str]:
@@ -182,9 +192,8 @@ class PropensityFit(Weighted):
         return pd.Series(flat, rows, name="coef")
 
     @cached_property
-    @in_float64
     def _score(self) -> Floats:
-        return np.asarray(self.details.score)
+        return scores_of(self.details)
 
     @property
     def _target_arm(self) -> int | None:

@@ -61,11 +61,13 @@ def compute(
     settings = [(setting["n"], setting["parameters"]) for setting in layout.settings]
     with contextlib.ExitStack() as stack:
         if executor is None:
-            sizes = dict(settings[span.setting] for span in spans)
+            sizes = {settings[span.setting][0]: span for span in reversed(spans)}
             room = int(physical_memory() // runner.bytes_each(max(sizes)))
             threads = max(1, min(_runtime.worker_threads(), room))
             executor = stack.enter_context(ThreadPoolExecutor(threads))
-            list(executor.map(runner.program, sizes, sizes.values()))
+            # The first spans would all wait for one program. Any error comes again from them.
+            for span in sorted(sizes.values())[:threads]:
+                executor.submit(runner.program, *settings[span.setting], span.first)
             source, window = runner, 2 * threads
         else:
             source, window = cloudpickle.dumps((uuid.uuid4(), runner)), _REMOTE_WINDOW

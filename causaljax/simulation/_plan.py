@@ -33,8 +33,9 @@ from causaljax.models import (
 )
 from causaljax.simulation._layout import LABELS, Layout
 from causaljax.simulation._performance import MEASURES
-from causaljax.simulation._replicate import FunctionJob, ModelJob, Replicate
+from causaljax.simulation._replicate import FunctionJob, Replicate
 from causaljax.simulation._scenario import Scenario
+from causaljax.simulation._stages import ModelJob
 
 Method = Model | str | Callable[..., Any]
 Estimators = Sequence[Estimator | str] | Estimator | str

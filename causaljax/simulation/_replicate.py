@@ -1,23 +1,24 @@
 """One replicate: draw the data, and run every analysis on it."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple, Self
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from causaljax._errors import DataError
-from causaljax.core import Estimand, Status, first_failure, nan_unless_ok, needs_jax, require
+from causaljax.core import Estimand, Status, first_failure, needs_jax, require
 from causaljax.frames import Levels, Roles, build_matrix, drawn_column
-from causaljax.inference import _as_sampling, _jackknife_of, _spread
-from causaljax.models import Data, Pipeline, Scores, TreatmentModel, Variance
+from causaljax.inference import _as_sampling
+from causaljax.models import Data
 from causaljax.results import Events, critical_value, interval
 from causaljax.simulation._scenario import Columns, Scenario
+from causaljax.simulation._stages import Computed, Fits, Found, ModelJob, Stage, plan_stages
 
 _RETURNED = ("estimate", "se", "status")  # by a user's analysis function
 
@@ -34,41 +35,6 @@ class Cells(NamedTuple):
     failed_draws: Any
     ci_low: Any = None
     ci_high: Any = None
-
-
-class Computed(NamedTuple):
-    """The same, as compiled code returns it. `means` and `sizes` are by arm, for events."""
-
-    estimate: Any
-    se: Any
-    status: Any
-    failed_draws: Any
-    degrees: Any
-    means: Any
-    sizes: Any
-
-    @classmethod
-    def of(cls, estimate: Array, status: Array, **known: Any) -> Self:
-        absent = jnp.full_like(estimate, jnp.nan)
-        by_arm = jnp.stack([absent, absent], axis=1)
-        blank = cls(
-            estimate, absent, status, 0 * status, jnp.full_like(estimate, jnp.inf), by_arm, by_arm
-        )
-        return blank._replace(**known)
-
-
-@dataclass(frozen=True)
-class ModelJob:
-    """A pipeline, the variance of its estimates, and the cells that they fill."""
-
-    method: str
-    pipeline: Pipeline
-    variance: Variance | None
-    cells: tuple[int, ...]
-
-    @property
-    def resamples(self) -> bool:
-        return self.variance is not None and self.variance.kind in ("bootstrap", "jackknife")
 
 
 @dataclass(frozen=True)
@@ -97,31 +63,48 @@ class Replicate:
     def costly(self) -> bool:
         return any(job.pipeline.model._costly or job.resamples for job in self.models)
 
+    @property
+    def has_user_code(self) -> bool:
+        """In the methods. The scenario may be a user's too."""
+        return any(job.pipeline.has_user_code for job in self.models)
+
+    @property
+    def draws_with_user_code(self) -> bool:
+        built_in = str(getattr(self.scenario.draw, "__module__", "")).startswith("causaljax.")
+        return bool(self.functions) or not built_in
+
+    @cached_property
+    def stages(self) -> list[Stage]:
+        return plan_stages(self.models)
+
     def run(
         self, key: Array, n: int, parameters: dict[str, Array]
     ) -> tuple[Computed, dict[str, Array]]:
         """Every cell's result, and each method's scores."""
+        data, found = self.draw(key, n, parameters)
+        return self.analyse([stage.run for stage in self.stages], data, key, found)
+
+    def draw(self, key: Array, n: int, parameters: dict[str, Array]) -> tuple[Data, Found]:
+        """The data, and the results of the user's functions, which need its columns."""
         columns = self.scenario._columns(key, n, parameters)
         designs = {design for job in self.models for design in job.pipeline.designs}
         matrices = {d.key: build_matrix(d, columns, self.levels) for d in sorted(designs, key=repr)}
-        data = self._data(columns, matrices)
+        found: Found = {job.cells: _run_function(job, columns) for job in self.functions}
+        return self._data(columns, matrices), found
 
-        found: dict[tuple[int, ...], Computed] = {}
-        scores: dict[str, Array] = {}
-        fits: dict[TreatmentModel, Any] = {}
-        for jobs in _batchable(self.models):
-            if jobs[0].variance is None:
-                results = _run_together(jobs, data, fits)
-            else:
-                results = [_run_with_variance(jobs[0].pipeline, jobs[0].variance, data, key)]
-            for job, (cells, score) in zip(jobs, results, strict=True):
-                found[job.cells] = cells
-                scores.setdefault(job.method, score)
-        found |= {job.cells: _run_function(job, columns) for job in self.functions}
+    def analyse(
+        self, runs: Sequence[Callable[..., Any]], data: Data, key: Array, found: Found
+    ) -> tuple[Computed, dict[str, Array]]:
+        """Go through the stages, by a function or a compiled program for each."""
+        fitted: Fits = {}
+        for stage, run in zip(self.stages, runs, strict=True):
+            more, fits = run(*stage.inputs(data, key, fitted))
+            found, fitted = found | more, fitted | fits
+        traced = isinstance(data.t, jax.core.Tracer)
+        join: Any = jnp.concatenate if traced else np.concatenate
         order = np.argsort(np.concatenate(list(found)))
-        every = Computed(*(jnp.concatenate(p)[order] for p in zip(*found.values(), strict=True)))
-        estimate, se = (nan_unless_ok(values, every.status) for values in every[:2])
-        return every._replace(estimate=estimate, se=se), scores
+        every = Computed(*(join(parts)[order] for parts in zip(*found.values(), strict=True)))
+        return every, {job.method: fitted[job.cells].score for job in reversed(self.models)}
 
     def finish(self, computed: Computed) -> Cells:
         """On the host, which has the t distribution."""
@@ -154,67 +137,6 @@ class Replicate:
             sampling=sampling,
             exposure=given.get("exposure"),
         )
-
-
-def _run_with_variance(
-    pipeline: Pipeline, variance: Variance, data: Data, key: Array
-) -> tuple[Computed, Array]:
-    failed = jnp.zeros(len(pipeline.summaries), jnp.int32)
-    if variance.kind == "bootstrap":
-        # A stream that no `split` or small `fold_in` in a user's draw can also reach.
-        keys = jax.random.split(jax.random.fold_in(key, 2**32 - 1), variance.draws)
-        draws = lax.map(
-            lambda k: pipeline.refit(data, data.sampling.resample(k, data.weights))[0], keys
-        )
-        output, se = pipeline.run(data), _spread(draws)
-        failed = jnp.isnan(draws).sum(axis=0, dtype=jnp.int32)
-    elif variance.kind == "jackknife":
-        output = pipeline.run(data)
-        refit = partial(pipeline.refit, data)
-        se = _jackknife_of(lambda w: refit(w)[0], output.estimates, data.weights, data.sampling).se
-    else:
-        sandwich, output = pipeline.linearise(data, variance.holds_scores)
-        se = sandwich.se
-    status = first_failure(output.statuses, require(jnp.isfinite(se), Status.NO_VARIANCE))
-    computed, support = (
-        Computed.of(output.estimates, status, se=se, failed_draws=failed),
-        pipeline.support(output, data),
-    )
-    if variance.by_t(data.sampling):
-        computed = computed._replace(degrees=jnp.full_like(se, support.degrees))
-    sizes = [
-        blank if own is None else own
-        for own, blank in zip(support.sizes, computed.sizes, strict=True)
-    ]
-    means = jnp.stack([found.means for found in output.found])
-    return computed._replace(means=means, sizes=jnp.stack(sizes)), output.fit.score
-
-
-def _batchable(jobs: tuple[ModelJob, ...]) -> list[list[ModelJob]]:
-    """Jobs that differ in their scores alone, and need no variance, go together."""
-    batches: dict[object, list[ModelJob]] = {}
-    for job in jobs:
-        batches.setdefault(
-            job.pipeline.summaries if job.variance is None else job.cells, []
-        ).append(job)
-    return list(batches.values())
-
-
-def _run_together(
-    jobs: list[ModelJob], data: Data, shared: dict[TreatmentModel, Any]
-) -> list[tuple[Computed, Array]]:
-    """A vmap over the methods compiles their estimators once, and fits each outcome model once."""
-    fits = [job.pipeline.model._fit_once(data, shared) for job in jobs]
-
-    def finish(scores: Scores) -> Computed:
-        output = jobs[0].pipeline.summarise(scores, data)
-        return Computed.of(output.estimates, output.statuses)
-
-    stacked = Scores(
-        jnp.stack([fit.logit for fit in fits]), jnp.stack([fit.status for fit in fits])
-    )
-    cells = jax.vmap(finish)(stacked)
-    return [(Computed(*(part[k] for part in cells)), fit.score) for k, fit in enumerate(fits)]
 
 
 def _run_function(job: FunctionJob, columns: Columns) -> Computed:

@@ -72,7 +72,7 @@ def simulate(
         executor: A Dask client or a `concurrent.futures` executor. By default, local threads.
         batch_size: Replicates in one vmap. By default chosen from the device and `memory`.
         memory: The bytes that batches may use on each device.
-        progress: Whether to show a bar on standard error.
+        progress: Whether to show a bar, and what is being compiled, on standard error.
     """
     check_count("replicates", replicates, most=10**9 - 1)
     check_level(level)
@@ -104,7 +104,9 @@ def simulate(
         seed=seed,
         as_released=folder is not None and folder.format() == 1,
     ).make()
-    runner, replicates = Runner(replicate, seed, batch_size, memory), int(replicates)
+    sizes = tuple(setting["n"] for setting in layout.settings)
+    runner = Runner(replicate, seed, sizes, batch_size, memory, announces=progress)
+    replicates = int(replicates)
     with contextlib.nullcontext() if folder is None else folder.locked():
         parts, stored = ({}, 0) if folder is None else _resume(folder, runner, layout, pool)
         spans = remaining(runner, layout, list(parts), replicates)

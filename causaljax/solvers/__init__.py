@@ -5,6 +5,7 @@ take the same steps one at a time. `state.status` is a `Status`, and is 0 only a
 """
 
 from causaljax.solvers._active_set import ActiveSet
+from causaljax.solvers._derivatives import _as_root as _as_root
 from causaljax.solvers._derivatives import _implicit as _implicit
 from causaljax.solvers._first_order import _Descent as _Descent
 from causaljax.solvers._gmm import _solve_gmm as _solve_gmm

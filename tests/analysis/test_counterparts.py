@@ -1,5 +1,7 @@
 """Rows without counterparts, outcome models at their limit, and the ridge."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pandas as pd
@@ -45,7 +47,10 @@ def assert_is_that_of_the_other_rows(model, **options):
     "name", quick_among(["glm", "cbps", "gmm", "integrated", "simplex"], "glm")
 )
 def test_rows_with_no_weight_leave_the_estimate_of_the_others(name, estimand):
-    assert_is_that_of_the_other_rows(MODELS[name], estimand=estimand)
+    model = MODELS[name]
+    if isinstance(model, cj.Integrated):  # a candidate without the level is fitted to its rows too
+        model = replace(model, candidates=[cj.GLM("a + c"), cj.GLM("b + c")])
+    assert_is_that_of_the_other_rows(model, estimand=estimand)
 
 
 @pytest.mark.slow

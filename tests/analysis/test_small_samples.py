@@ -127,7 +127,8 @@ def by_cluster(count):
     ids=["plain", "aipw", "few events", "6 clusters", "30 clusters"],
 )
 def test_ordinary_data_is_covered_and_quiet(change, options):
-    found = [warned(sample(seed, change), **options) for seed in range(400)]
+    samples = (sample(seed, change) for seed in range(400))
+    found = [warned(data, **options) for data in samples if data.y.any()]  # else it is refused
     assert np.mean([r.ci[0] < 0 < r.ci[1] for r, _ in found]) >= 0.93
     assert np.mean([bool(said) for _, said in found]) <= 0.05
 

@@ -256,12 +256,13 @@ def test_simulate_prints_the_papers_tables_and_caches_its_program(tmp_path):
     for expected in (f"{mean:.3f}", "0.366 (0.247)", "Augmentation term", "stand-ins"):
         assert expected in run.stdout
     assert "20/20" in run.stderr
+    assert "Compiling the study at n = 800" in run.stderr
     assert {p.name for p in (tmp_path / "study").glob("*.png")} == {
         "estimates.png",
         "performance.png",
         "scores.png",
     }
-    assert list((tmp_path / "cache" / "causaljax").glob("jit_*"))
+    assert list((tmp_path / "cache" / "causaljax").glob("*.program"))
 
 
 @pytest.mark.slow
@@ -297,10 +298,13 @@ def test_every_option_of_an_analysis_is_a_flag(command, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_notebooks_backend_and_a_damaged_cache_do_no_harm(tmp_path):
+@pytest.mark.parametrize("entries", ["*.program", "*-cache"])
+def test_a_notebooks_backend_and_a_damaged_cache_do_no_harm(entries, tmp_path):
     frame().to_csv(tmp_path / "d.csv")
     words = "-m causaljax estimate d.csv --treatment t --outcome y --covariates a --out out"
     settings = {"JAX_ENABLE_COMPILATION_CACHE": "true", "MPLBACKEND": "module://not_here.inline"}
+    if entries == "*-cache":  # JAX's own
+        settings["JAX_COMPILATION_CACHE_DIR"] = str(tmp_path / "cache" / "causaljax")
 
     def run():
         done = subprocess.run(
@@ -314,7 +318,7 @@ def test_a_notebooks_backend_and_a_damaged_cache_do_no_harm(tmp_path):
         return done.stdout, done.stderr
 
     first = run()
-    entry = max((tmp_path / "cache" / "causaljax").glob("*-cache"), key=lambda p: p.stat().st_size)
+    entry = max((tmp_path / "cache" / "causaljax").glob(entries), key=lambda p: p.stat().st_size)
     entry.write_bytes(entry.read_bytes()[:100])
     assert run() == first
     assert entry.stat().st_size > 100

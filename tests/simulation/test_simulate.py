@@ -16,8 +16,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import causaljax as cj
+from causaljax.simulation._blocks import block_function
 from causaljax.simulation._plan import Plan, targets
-from causaljax.simulation._runner import block_function
 from tests.helpers import METHODS, ROOT, draw_simple, linear_logit, simulate
 
 
@@ -197,7 +197,7 @@ def test_replicates_are_sharded_over_several_devices(tmp_path):
     script = (
         "import jax, sys; from tests.helpers import simulate\n"
         "study = simulate(batch_size=2, out=sys.argv[1])\n"
-        "assert study._runner.program(300, {}).devices == jax.local_device_count() == 3"
+        "assert study._runner.program(300, {}, 0).devices == jax.local_device_count() == 3"
     )
     subprocess.run(
         [sys.executable, "-c", script, tmp_path],

@@ -17,7 +17,7 @@ from causaljax.learners.smoother._lines import (
     nadaraya_watson,
     read_lines,
 )
-from causaljax.solvers import _implicit, _Scored
+from causaljax.solvers import _as_root, _Scored
 
 
 class Whitened(NamedTuple):
@@ -164,7 +164,7 @@ def as_root(sample: Whitened, grid: Grid, kernel: Array, basis: Array, lines: Ar
         return across @ (score.ravel() / sample.weights.sum() - flat) + flat
 
     cells = len(sample.t) * 3**grid.dim + grid.size**2
-    flat, _ = _implicit(equations, lambda: (basis.ravel(), None), found.ravel(), cells)
+    flat = _as_root(equations, found.ravel(), cells)
     return orthonormal(flat.reshape(found.shape))
 
 

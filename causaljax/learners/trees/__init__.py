@@ -1,6 +1,16 @@
-"""Gradient-boosted trees on binned columns."""
+"""Gradient-boosted trees on binned columns: a C++ kernel for the CPU, and the same in JAX."""
 
-from causaljax.learners.trees._boosting import Growth, boost, boosted_logit
+from causaljax.learners.trees._boosting import boost, predict_forest, relative_influence
+from causaljax.learners.trees._options import BALANCE_RULES, STRIDE, Growth, Stop
 from causaljax.learners.trees._tree import Tree
 
-__all__ = ["Growth", "Tree", "boost", "boosted_logit"]
+__all__ = [
+    "BALANCE_RULES",
+    "STRIDE",
+    "Growth",
+    "Stop",
+    "Tree",
+    "boost",
+    "predict_forest",
+    "relative_influence",
+]

@@ -30,15 +30,16 @@ def make_bins(columns: Array, sort: SortedColumns, weights: Array, each: int, sh
     """One bin for each distinct value if they fit, else bins of about equal weight.
 
     A column has at most `each` bins, unless `shared` lets it take those that others do not need.
-    Rows with no weight have no say in the bins, and negating a column mirrors them exactly.
+    Rows with no weight and columns of zeros have no say. Negating a column mirrors its bins.
     """
-    width, size = len(columns), len(columns) * min(each, len(weights))
+    width, size = len(columns), len(columns) * each
     rank, position = jax.vmap(_ranks, (0, 0, None))(*sort, weights)
     distinct = rank[:, -1:] + 1
     most = jnp.int32(size // width)
     if shared:
         needs = jnp.sort(distinct.ravel())
-        most = jnp.max((size - jnp.cumsum(needs) + needs) // jnp.arange(width, 0, -1))
+        budget = size - (each - 1) * jnp.all(columns == 0, axis=1).sum()
+        most = jnp.max((budget - jnp.cumsum(needs) + needs) // jnp.arange(width, 0, -1))
     half, used = (most - 1) // 2, jnp.minimum(distinct, most)
     quantile = half + jnp.round(position * (half + 0.5).astype(position.dtype)).astype(jnp.int32)
     ends = jnp.cumsum(used, axis=0)

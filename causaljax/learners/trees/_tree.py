@@ -21,6 +21,10 @@ class Tree(NamedTuple):
     gain: Array
     value: Array
 
+    def at(self, k: Array) -> "Tree":
+        """Of trees that are stacked."""
+        return Tree(*(part[k] for part in self))
+
 
 def _above(flat: Array, n: int, column: Array, cut: Array) -> Array:
     """`flat` is the columns end to end, which makes the compiler keep each one contiguous."""

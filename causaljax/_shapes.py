@@ -1,0 +1,85 @@
+"""Padding arrays to a few sizes, so that other data reuses a compiled program."""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from causaljax._store import on_disk
+from causaljax.core import KEPT_EXECUTABLES, Work, compile_once
+
+SMALL = 200_000  # design cells; below this, optimising a program takes longer than it saves
+_FEWEST_ROWS = 512
+_ALIGNMENT = 64  # in bytes. JAX then uses the array on the CPU without a copy
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """The sizes that arrays are padded to. The longer a program runs, the closer they lie."""
+
+    per_doubling: int
+    columns_step: int
+    fewest_rows: int = 1
+
+    @staticmethod
+    def for_work(rows: int, widths: Sequence[int], runs: int = 1) -> "Sizes":
+        coarse = Sizes(1, 16, _FEWEST_ROWS)
+        cells = runs * max(rows, _FEWEST_ROWS) * sum(map(coarse.columns, widths))
+        return coarse if cells <= 2**20 else Sizes(4, 4) if cells <= 2**25 else Sizes(16, 1)
+
+    def rows(self, count: int) -> int:
+        step = max(1, (1 << max(count - 1, 1).bit_length()) // (2 * self.per_doubling))
+        return max(-(-count // step) * step, self.fewest_rows)
+
+    def columns(self, count: int) -> int:
+        return -(-count // self.columns_step) * self.columns_step
+
+
+def padded(values: Any, rows: int, columns: int | None = None) -> Any:
+    """With copies of the first row, which are as valid as it is, and with columns of zeros."""
+    shape = (rows,) if values.ndim == 1 else (rows, columns or values.shape[1])
+    room = np.zeros(np.prod(shape) + _ALIGNMENT, values.dtype)
+    first = -room.ctypes.data % _ALIGNMENT // room.itemsize
+    result = room[first : first + np.prod(shape)].reshape(shape)
+    own = result if values.ndim == 1 else result[:, : values.shape[1]]
+    own[: len(values)], own[len(values) :] = values, values[0]
+    return result
+
+
+@dataclass(frozen=True)
+class _Known:
+    key: Hashable
+    function: Callable[..., Any] = field(compare=False)
+
+
+def known_program(key: Hashable, function: Callable[..., Any], *arguments: Any, work: Work) -> Any:
+    """The program of built-in code. A `key` that determines it finds it without a new trace."""
+    leaves, structure = jax.tree.flatten(arguments)
+    shapes = ((leaf.shape, leaf.dtype) for leaf in leaves)
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return _compile(_Known((key, device), function), work, structure, *shapes)
+
+
+@functools.lru_cache(maxsize=KEPT_EXECUTABLES)
+def _compile(known: _Known, work: Work, structure: Any, *shapes: Any) -> Any:
+    arguments = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
+    return compile_once(known.function, *arguments, work=work, store=on_disk)
+
+
+def run_padded(function: Callable[..., Any], values: Any, *vectors: Any) -> Any:
+    """A built-in function of a matrix or column, and of vectors that weight its rows."""
+    width = values.size // len(values)
+    sizes = Sizes.for_work(len(values), [width])
+    rows = sizes.rows(len(values))
+    arguments = [padded(values, rows, sizes.columns(width))]
+    arguments += [np.pad(vector, (0, rows - len(values))) for vector in vectors]
+    work: Work = "brief" if arguments[0].size < SMALL else "light"
+    return jax.device_get(known_program(function, function, *arguments, work=work)(*arguments))
+
+
+def run_once(function: Callable[..., Any], *arguments: Any) -> Any:
+    """For any code. JAX itself would keep a program for every shape that it saw, without limit."""
+    return jax.device_get(compile_once(function, *arguments, work="brief")(*arguments))

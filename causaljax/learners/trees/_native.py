@@ -1,0 +1,76 @@
+"""The C++ kernel in `kernel/`: loading it, and calling it from a compiled program."""
+
+import ctypes
+import functools
+import importlib.util
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from causaljax.core import estimand_position
+from causaljax.learners.trees._options import LOSSES, RULES, STRIDE, Forest, Growth, Stop
+from causaljax.learners.trees._tree import Tree
+
+_TARGET = "causaljax_boost"
+
+
+@functools.cache
+def kernel() -> ctypes.CDLL | str:
+    """The library, registered with XLA, or why there is none."""
+    found = importlib.util.find_spec(f"{__package__}._kernel")
+    if found is None:
+        return "it was not built. Install causaljax again where there is a C++17 compiler"
+    try:
+        library = ctypes.CDLL(found.origin)
+        jax.devices("cpu")  # or a refusal would come later, and take the whole backend down
+        jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(library[_TARGET]), platform="cpu")
+    except (OSError, AttributeError, RuntimeError) as error:
+        return f"it cannot be loaded ({error}). Install causaljax again on this machine"
+    return library
+
+
+def boost_natively(
+    x: Array,
+    response: Array,
+    weights: Array,
+    valid: Array,
+    *,
+    growth: Growth,
+    stop: Stop,
+    loss: str,
+) -> Forest:
+    """The order of the arguments and results is that of `kernel/handler.cc`."""
+    assert not callable(stop.estimand)
+    whole = (
+        valid,
+        STRIDE,
+        growth.wait(stop),
+        growth.bins_each(len(x)),
+        growth.shares_bins,
+        stop.keeps_best,
+        LOSSES.index(loss),
+        RULES.index(stop.rule),
+        estimand_position(stop.estimand),
+    )
+    real, by_split = x.dtype, (growth.n_trees, growth.splits)
+    results = [
+        (weights.shape, real),
+        ((2,), jnp.int32),
+        ((growth.looks,), real),
+        ((), real),
+        *((by_split, dtype) for dtype in (jnp.int32, jnp.int32, real, real)),
+        ((growth.n_trees, growth.splits + 1), real),
+    ]
+    call = jax.ffi.ffi_call(
+        _TARGET, [jax.ShapeDtypeStruct(*result) for result in results], vmap_method="sequential"
+    )
+    fitted, counts, path, intercept, *trees = call(
+        x,
+        response.astype(real),
+        weights.astype(real),
+        (weights if stop.held_out is None else stop.held_out).astype(real),
+        jnp.array(whole, jnp.int32),
+        jnp.array([growth.shrinkage, growth.min_leaf], real),
+    )
+    return Forest(fitted, counts[0], counts[1], path, intercept, Tree(*trees))

@@ -1,0 +1,87 @@
+// The rows of one fit, and each column's distinct values.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <cstddef>
+#include <cstdint>
+#include <utility>
+#include <vector>
+
+namespace causaljax {
+
+using std::size_t;
+using Numbers = std::vector<double>;
+
+// Those with weight come first, so that the others cost nothing but their predictions.
+struct Rows {
+  size_t count = 0, weighted = 0, width = 0;
+  std::vector<size_t> source;  // each row's place in the input
+  Numbers columns, response, weight, held_out;
+  double total = 0;
+  bool single = false;  // the input is float32, which must be able to hold a cut
+
+  const double* column(size_t j) const { return columns.data() + j * count; }
+};
+
+template <typename Real>
+Rows gather_rows(const Real* x, const Real* response, const Real* weight, const Real* held_out,
+                 size_t count, size_t width) {
+  Rows rows;
+  rows.count = count;
+  rows.width = width;
+  rows.single = sizeof(Real) == sizeof(float);
+  for (size_t i = 0; i < count; ++i)
+    if (weight[i] > 0) rows.source.push_back(i);
+  rows.weighted = rows.source.size();
+  for (size_t i = 0; i < count; ++i)
+    if (!(weight[i] > 0)) rows.source.push_back(i);
+  rows.columns.resize(count * width);
+  for (size_t i = 0; i < count; ++i) {
+    const size_t from = rows.source[i];
+    for (size_t j = 0; j < width; ++j) rows.columns[j * count + i] = x[from * width + j];
+    rows.response.push_back(response[from]);
+    rows.weight.push_back(weight[from]);
+    rows.held_out.push_back(held_out[from]);
+    rows.total += weight[from];
+  }
+  return rows;
+}
+
+// Sorting is undefined with a NaN, so this does not rely on the caller's checks.
+inline bool usable(const Rows& rows) {
+  const auto finite = [](double value) { return std::isfinite(value); };
+  return rows.width > 0 && rows.total > 0 && finite(rows.total) &&
+         std::all_of(rows.columns.begin(), rows.columns.end(), finite);
+}
+
+// Of the weighted rows, in increasing order.
+struct Distinct {
+  Numbers value, mass;
+  std::vector<uint32_t> rank;  // by row
+};
+
+inline Distinct find_distinct(const Rows& rows, size_t j) {
+  const double* column = rows.column(j);
+  const double first = column[0];
+  // In an indicator most rows equal one value, and those need no sorting.
+  std::vector<std::pair<double, uint32_t>> sorted{{first, 0}};
+  for (uint32_t i = 1; i < rows.weighted; ++i)
+    if (column[i] != first) sorted.emplace_back(column[i], i);
+  std::sort(sorted.begin(), sorted.end(),
+            [](const auto& a, const auto& b) { return a.first < b.first; });
+  Distinct found;
+  found.rank.resize(rows.weighted);
+  for (const auto& [value, i] : sorted) {
+    if (found.value.empty() || value != found.value.back()) found.value.push_back(value);
+    found.rank[i] = static_cast<uint32_t>(found.value.size() - 1);
+  }
+  found.mass.resize(found.value.size());
+  for (size_t i = 0; i < rows.weighted; ++i) {
+    if (column[i] == first) found.rank[i] = found.rank[0];
+    found.mass[found.rank[i]] += rows.weight[i];
+  }
+  return found;
+}
+
+}  // namespace causaljax

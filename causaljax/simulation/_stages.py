@@ -1,0 +1,182 @@
+"""A replicate's analyses, in stages that can be compiled apart and serve any scenario."""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from causaljax.core import Status, first_failure, nan_unless_ok, require
+from causaljax.inference import _jackknife_of, _spread
+from causaljax.models import Data, Design, Pipeline, TreatmentModel, Variance
+
+
+class Computed(NamedTuple):
+    """An entry for each of some cells, as compiled code returns it.
+
+    `means` and `sizes` are by arm, for events.
+    """
+
+    estimate: Any
+    se: Any
+    status: Any
+    failed_draws: Any
+    degrees: Any
+    means: Any
+    sizes: Any
+
+    @classmethod
+    def of(cls, estimate: Array, status: Array, **known: Any) -> Self:
+        absent = jnp.full_like(estimate, jnp.nan)
+        by_arm = jnp.stack([absent, absent], axis=1)
+        blank = cls(
+            estimate, absent, status, 0 * status, jnp.full_like(estimate, jnp.inf), by_arm, by_arm
+        )
+        made = blank._replace(**known)
+        return made._replace(
+            **{n: nan_unless_ok(getattr(made, n), status) for n in cls._fields[:2]}
+        )
+
+
+@dataclass(frozen=True)
+class ModelJob:
+    """A pipeline, the variance of its estimates, and the cells that they fill."""
+
+    method: str
+    pipeline: Pipeline
+    variance: Variance | None
+    cells: tuple[int, ...]
+
+    @property
+    def resamples(self) -> bool:
+        return self.variance is not None and self.variance.kind in ("bootstrap", "jackknife")
+
+
+class Fitted(NamedTuple):
+    logit: Array
+    status: Array
+    score: Array
+
+
+# Both are keyed by the cells of a job.
+Found = dict[tuple[int, ...], Computed]
+Fits = dict[tuple[int, ...], Fitted]
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Work on `jobs`, from the matrices of `designs`, and from their fits if it `summarises`."""
+
+    work: Callable[..., tuple[Found, Fits]]
+    jobs: tuple[ModelJob, ...]
+    designs: tuple[Design, ...]
+    summarises: bool = False
+
+    @property
+    def label(self) -> str:
+        if self.summarises:
+            return "the estimators"
+        return ", ".join(dict.fromkeys(job.method for job in self.jobs))
+
+    @property
+    def costly(self) -> bool:
+        return not self.summarises and any(
+            j.pipeline.model._costly or j.resamples for j in self.jobs
+        )
+
+    def inputs(self, data: Data, key: Array, fitted: Fits) -> tuple[Data, Array, list[Fitted]]:
+        """Only what it needs, so that its program is the same whatever else the study has."""
+        matrices = {design.key: data.matrices[design.key] for design in self.designs}
+        fits = [fitted[job.cells] for job in self.jobs] if self.summarises else []
+        return data._replace(matrices=matrices), key, fits
+
+    def run(self, data: Data, key: Array, fits: list[Fitted]) -> tuple[Found, Fits]:
+        return self.work(self.jobs, data, key, fits)
+
+
+def plan_stages(jobs: Sequence[ModelJob]) -> list[Stage]:
+    """Models of the same designs share their candidates' fits, and equal summaries one vmap."""
+    plain = [job for job in jobs if job.variance is None]
+    stages = [Stage(_with_variance, (job,), job.pipeline.designs) for job in jobs if job.variance]
+    for group in _grouped(plain, lambda job: job.pipeline.model._designs):
+        stages.append(Stage(_fit, group, group[0].pipeline.model._designs))
+    stages.sort(key=lambda stage: not stage.costly)  # the longest to compile begin first
+    for group in _grouped(plain, lambda job: job.pipeline.summaries):
+        designs = tuple(d for summary in group[0].pipeline.summaries for d in summary.designs)
+        stages.append(Stage(_summarise, group, designs, summarises=True))
+    return stages
+
+
+def _grouped(
+    jobs: Iterable[ModelJob], by: Callable[[ModelJob], Hashable]
+) -> list[tuple[ModelJob, ...]]:
+    groups: dict[Hashable, list[ModelJob]] = {}
+    for job in jobs:
+        groups.setdefault(by(job), []).append(job)
+    return [tuple(group) for group in groups.values()]
+
+
+def _kept(fit: Any) -> Fitted:
+    return Fitted(fit.logit, fit.status.astype(jnp.int32), fit.score)
+
+
+def _fit(jobs: Sequence[ModelJob], data: Data, *_: Any) -> tuple[Found, Fits]:
+    shared: dict[TreatmentModel, Any] = {}
+    return {}, {job.cells: _kept(job.pipeline.model._fit_once(data, shared)) for job in jobs}
+
+
+def _summarise(
+    jobs: Sequence[ModelJob], data: Data, _: Array, fits: list[Fitted]
+) -> tuple[Found, Fits]:
+    """A vmap over the methods compiles their estimators once, and fits each outcome model once."""
+
+    def finish(fit: Fitted) -> Computed:
+        output = jobs[0].pipeline.summarise(fit, data)
+        return Computed.of(output.estimates, output.statuses)
+
+    cells = jax.vmap(finish)(Fitted(*map(jnp.stack, zip(*fits, strict=True))))
+    return {job.cells: Computed(*(part[k] for part in cells)) for k, job in enumerate(jobs)}, {}
+
+
+def _with_variance(jobs: Sequence[ModelJob], data: Data, key: Array, _: Any) -> tuple[Found, Fits]:
+    (job,) = jobs
+    assert job.variance is not None
+    computed, fit = _run_with_variance(job.pipeline, job.variance, data, key)
+    return {job.cells: computed}, {job.cells: _kept(fit)}
+
+
+def _run_with_variance(
+    pipeline: Pipeline, variance: Variance, data: Data, key: Array
+) -> tuple[Computed, Any]:
+    failed = jnp.zeros(len(pipeline.summaries), jnp.int32)
+    if variance.kind == "bootstrap":
+        # A stream that no `split` or small `fold_in` in a user's draw can also reach.
+        keys = jax.random.split(jax.random.fold_in(key, 2**32 - 1), variance.draws)
+        draws = lax.map(
+            lambda k: pipeline.refit(data, data.sampling.resample(k, data.weights))[0], keys
+        )
+        output, se = pipeline.run(data), _spread(draws)
+        failed = jnp.isnan(draws).sum(axis=0, dtype=jnp.int32)
+    elif variance.kind == "jackknife":
+        output = pipeline.run(data)
+        refit = partial(pipeline.refit, data)
+        se = _jackknife_of(lambda w: refit(w)[0], output.estimates, data.weights, data.sampling).se
+    else:
+        sandwich, output = pipeline.linearise(data, variance.holds_scores)
+        se = sandwich.se
+    status = first_failure(output.statuses, require(jnp.isfinite(se), Status.NO_VARIANCE))
+    computed, support = (
+        Computed.of(output.estimates, status, se=se, failed_draws=failed),
+        pipeline.support(output, data),
+    )
+    if variance.by_t(data.sampling):
+        computed = computed._replace(degrees=jnp.full_like(se, support.degrees))
+    sizes = [
+        blank if own is None else own
+        for own, blank in zip(support.sizes, computed.sizes, strict=True)
+    ]
+    means = jnp.stack([found.means for found in output.found])
+    return computed._replace(means=means, sizes=jnp.stack(sizes)), output.fit
