@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+KERNEL := $(wildcard causaljax/learners/trees/kernel/*)
 
 .PHONY: study test lint bench
 
@@ -13,11 +14,12 @@ lint: .venv/.test .venv/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(KERNEL)
 
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks $(NAMES)
 
-.venv/.core: pyproject.toml
+.venv/.core: pyproject.toml setup.py $(KERNEL)
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable .
 	touch $@

@@ -8,8 +8,11 @@ from benchmarks.harness import describe_machine, spawn
 # The cores that each may use; None is all of them.
 CORES = {
     "fits": 1,
+    "trees": 1,
+    "wide": 1,
+    "changes": 1,
     "limits": 1,
-    "study": 1,
+    "study": None,
     "scale": None,
     "cold": None,
     "device": None,

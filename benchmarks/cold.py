@@ -1,6 +1,7 @@
-"""Whole processes from a cold start, with no compilation cache."""
+"""Whole processes from a cold start, without and with their programs on disk."""
 
 import sys
+import tempfile
 from functools import partial
 
 from benchmarks.harness import side_by_side, spawn
@@ -21,7 +22,13 @@ COMMANDS = {
     "causaljax --help": ["-m", "causaljax", "--help"],
 }
 
-runs = [partial(spawn, [sys.executable, *arguments], cores=None) for arguments in COMMANDS.values()]
-times = side_by_side(*runs, rounds=5)
-for name, seconds in zip(COMMANDS, times, strict=True):
-    print(f"{name}: {seconds:.2f} s, {seconds / times[0]:.2f} times the imports")
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        runs = [
+            partial(spawn, [sys.executable, *arguments], cores=None, cache=cache)
+            for arguments in COMMANDS.values()
+            for cache in (None, folder)
+        ]
+        times = side_by_side(*runs, rounds=3)
+    for name, cold, warm in zip(COMMANDS, times[::2], times[1::2], strict=True):
+        print(f"{name}: {cold:.2f} s, {cold / times[0]:.2f} times the imports; cached {warm:.2f} s")

@@ -7,21 +7,11 @@ import jax
 import numpy as np
 
 import causaljax as cj
-from benchmarks.harness import installed, side_by_side, time_in_r
+from benchmarks.harness import installed, report, side_by_side, time_in_r
 from benchmarks.workloads import N, compiled, draw
 
 DATA = draw(40)
 FEW = 4
-TREES = 1000
-
-
-def report(
-    job: str, ours: float, peer: str, theirs: float | None, compile_time: float, note: str = ""
-) -> None:
-    ratio = "" if theirs is None else f"; {peer} {1e3 * theirs:.4g} ms; ratio {theirs / ours:.3g}"
-    print(
-        f"{job}: {1e3 * ours:.4g} ms (compiled in {compile_time:.1f} s){ratio}. {note}", flush=True
-    )
 
 
 def scores(fit: Any) -> tuple[Any, Any]:
@@ -102,32 +92,6 @@ def exact_cbps() -> None:
     report("exact CBPS", mine / len(DATA.t), "cbps", theirs / FEW, compile_time, note)
 
 
-def one_tree() -> None:
-    import lightgbm
-
-    x, t = DATA.confounders[:FEW], DATA.t[:FEW]
-    ours, compile_time = compiled(
-        lambda x, t: cj.propensity.boosted_cart(x, t, n_trees=TREES, stop=None, max_bins=64).score,
-        x,
-        t,
-        heavy=True,
-    )
-    options = {"objective": "binary", "num_leaves": 4, "max_bin": 64, "min_data_in_leaf": 10}
-    options |= {"learning_rate": 0.01, "num_threads": 1, "verbose": -1}
-
-    def peer() -> list[Any]:
-        sets = [lightgbm.Dataset(*pair) for pair in zip(x, t, strict=True)]
-        return [lightgbm.train(options, data, TREES, keep_training_booster=True) for data in sets]
-
-    def log_loss(e: Any) -> float:
-        return -np.mean(np.log(np.where(t == 1, e, 1 - e)))
-
-    mine, theirs = (seconds / FEW / TREES for seconds in side_by_side(ours, peer))
-    fitted = np.array([model.predict(rows) for model, rows in zip(peer(), x, strict=True)])
-    note = f"Log loss: ours {log_loss(ours()):.4f}, theirs {log_loss(fitted):.4f}."
-    report("one tree", mine, "LightGBM", theirs, compile_time, note)
-
-
 def against_r() -> None:
     frames = [cj.scenarios.orihara().sample(N, replicate) for replicate in range(FEW)]
     x = np.array([frame[[f"x{k}" for k in range(1, 11)]].assign(one=1) for frame in frames])
@@ -160,7 +124,6 @@ if __name__ == "__main__":
     for peer_module, benchmark in (
         ("statsmodels", logistic_and_liu),
         ("cbps", exact_cbps),
-        ("lightgbm", one_tree),
     ):
         if installed(peer_module):
             benchmark()

@@ -15,6 +15,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
 
+_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
 
 class Cost(NamedTuple):
     seconds: float
@@ -36,12 +38,11 @@ def spawn(
     """Run a whole process on that many cores, with no compilation cache unless one is named."""
     environment = dict(os.environ, JAX_ENABLE_COMPILATION_CACHE=str(cache is not None))
     if cache is not None:
-        environment["JAX_COMPILATION_CACHE_DIR"] = cache
+        environment["XDG_CACHE_HOME"] = cache
+        environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     pin = None
     if cores is not None:
-        environment |= dict.fromkeys(
-            ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), str(cores)
-        )
+        environment |= dict.fromkeys(_THREADS, str(cores))
         if hasattr(os, "sched_setaffinity"):
             chosen = sorted(os.sched_getaffinity(0))[-cores:]
 
@@ -78,6 +79,15 @@ def side_by_side(*works: Callable[[], Any], rounds: int = 9) -> list[float]:
     return [statistics.median(column) for column in zip(*times, strict=True)]
 
 
+def report(
+    job: str, ours: float, peer: str, theirs: float | None, compile_time: float, note: str = ""
+) -> None:
+    ratio = "" if theirs is None else f"; {peer} {1e3 * theirs:.4g} ms; ratio {theirs / ours:.3g}"
+    print(
+        f"{job}: {1e3 * ours:.4g} ms (compiled in {compile_time:.1f} s){ratio}. {note}", flush=True
+    )
+
+
 def installed(module: str) -> bool:
     found = importlib.util.find_spec(module) is not None
     if not found:
@@ -95,7 +105,9 @@ def time_in_r(job: str, frames: Sequence[Any]) -> float | None:
         for frame, file in zip(frames, files, strict=True):
             frame.to_csv(file, index=False)
         script = Path(__file__).with_name("peers.R")
-        run = subprocess.run(["Rscript", script, job, *files], capture_output=True, text=True)
+        one_core = os.environ | dict.fromkeys(_THREADS, "1")
+        command = ["Rscript", script, job, *files]
+        run = subprocess.run(command, capture_output=True, text=True, env=one_core)
     if run.returncode == 3:
         print(f"Skipped {job}: R lacks {run.stdout.strip()}.")
         return None

@@ -41,3 +41,19 @@ def compiled(
     lowered = jax.jit(lambda each: jax.lax.map(lambda one: fit(*one), each)).lower(inputs)
     program = lowered.compile(compiler_options("heavy" if heavy else "light"))
     return lambda: jax.block_until_ready(program(inputs)), time.perf_counter() - start
+
+
+def survey_like(rows: int = 4802) -> tuple[Any, Any]:
+    """82 columns in the shape of ACIC 2016: indicators, small counts, and a few measurements.
+
+    As there, about a third of the cells lie outside their column's commonest bin.
+    """
+    random = np.random.default_rng(0)
+    counts = random.poisson(np.geomspace(0.1, 8, 26), (rows, 26))
+    levels = [np.eye(k)[random.choice(k, rows, p=random.dirichlet(np.ones(k)))] for k in (6, 16, 5)]
+    flags = random.random((rows, 14)) < np.linspace(0.02, 0.4, 14)
+    measured = (random.normal(size=(rows, 15)) * np.geomspace(5, 200, 15)).round()
+    x = np.column_stack([counts, *levels, flags, measured]).astype(float)
+    z = (x - x.mean(axis=0)) / np.maximum(x.std(axis=0), 1e-9)
+    logit = z[:, ::7].sum(axis=1) / 4 + z[:, 20] * z[:, 70] / 2 - 1
+    return x, 1.0 * (random.logistic(size=rows) < logit)

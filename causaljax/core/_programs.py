@@ -5,20 +5,22 @@ import hashlib
 import inspect
 import re
 import threading
+import weakref
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, MutableMapping
 from functools import partial
 from typing import Any, Literal, Protocol, TypeVar
 
 import jax
 
-Work = Literal["brief", "light", "heavy"]
+Work = Literal["brief", "short", "light", "heavy"]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Each holds hundreds of memory maps, and a Linux process crashes when it has about 65,000.
 KEPT_EXECUTABLES = 16
 _EXECUTABLES: OrderedDict[str, jax.stages.Compiled] = OrderedDict()
+_BUILDING: MutableMapping[str, Any] = weakref.WeakValueDictionary()  # a lock for each
 _LOCK = threading.Lock()
 
 
@@ -32,7 +34,10 @@ def compiler_options(work: Work) -> dict[str, Any]:
     emitters = {"xla_cpu_use_fusion_emitters": False} if old else {}
     if work == "brief":
         return emitters | {"xla_backend_optimization_level": 0}
-    return emitters | {"xla_cpu_prefer_vector_width": 512}
+    options: dict[str, Any] = emitters | {"xla_cpu_prefer_vector_width": 512}
+    if work == "short":
+        options |= {"xla_backend_optimization_level": 1, "xla_cpu_parallel_codegen_split_count": 1}
+    return options
 
 
 def _has_old_emitters() -> bool:
@@ -80,13 +85,20 @@ def _executable(
         f"{options}{device}{lowered.in_tree}{lowered.out_tree}{text}".encode()
     ).hexdigest()
     build = partial(lowered.compile, options)
-    executable = _EXECUTABLES.get(key) or (build() if store is None else store(key, lowered, build))
+    with _LOCK:
+        building = _BUILDING.setdefault(key, threading.Lock())
+    with building:
+        executable = _EXECUTABLES.get(key) or (store(key, lowered, build) if store else build())
+        _keep(key, executable)
+    return executable
+
+
+def _keep(key: str, executable: jax.stages.Compiled) -> None:
     with _LOCK:
         _EXECUTABLES[key] = executable
         _EXECUTABLES.move_to_end(key)
         if len(_EXECUTABLES) > KEPT_EXECUTABLES:
             _EXECUTABLES.popitem(last=False)
-    return executable
 
 
 def _keep_precision(lowered: jax.stages.Lowered) -> None:

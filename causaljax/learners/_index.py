@@ -8,7 +8,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -24,6 +23,7 @@ from causaljax.core import (
     tame,
     whiten,
 )
+from causaljax.learners._wide import curvature_of, is_wide, short_cut
 from causaljax.solvers import Newton, _as_root, _iterate, _Objective, _Point
 
 _Slope = Callable[[Array], Array]
@@ -81,7 +81,7 @@ def fit_index(
         found = problem.attempt(problem.blank())
     else:
         found = _iterate(
-            problem.attempt, problem.blank(), until=lambda a: a.done, most=_MOST_ATTEMPTS
+            problem.attempt, problem.first(), until=lambda a: a.done, most=_MOST_ATTEMPTS
         )
     found = lax.stop_gradient(found)
     transform, pinned = found.fit.transform, (~found.fit.kept).astype(x.dtype)
@@ -135,6 +135,24 @@ class _Index(NamedTuple):
             number=first,
             done=no,
         )
+
+    def first(self) -> _Attempt:
+        """Done already, if the short cut applies and holds."""
+        blank = self.blank()
+        if self.start is None or not is_wide(self.x):
+            return blank
+        holds, params, transform, kept = short_cut(
+            self.x, shares(self.weights), self.slope, self.start
+        )
+        zeros = jnp.diag(~kept).astype(transform.dtype)
+        fit = blank.fit._replace(
+            transform=transform,
+            kept=kept,
+            escaping=zeros,
+            redundant=zeros,
+            rank=kept.sum(dtype=jnp.int32),
+        )
+        return blank._replace(params=params, fit=fit, done=holds)
 
     def attempt(self, last: _Attempt) -> _Attempt:
         """Fit all the rows but those that the core's columns do not span."""
@@ -207,9 +225,7 @@ class _Index(NamedTuple):
             gradient = z @ (share * slope(index))
             return _Point(gradient + penalty @ params if self.ridge else gradient, index)
 
-        def curvature(index: Array) -> Array:
-            return jax.jvp(slope, (index,), (jnp.ones_like(index),))[1]
-
+        curvature = partial(curvature_of, slope)
         if self.start is None:
             return *_least_squares(evaluate, penalty[0]), none
         typical = (share * curvature(jnp.full_like(share, self.start))).sum()

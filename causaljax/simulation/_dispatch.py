@@ -67,7 +67,8 @@ def compute(
             executor = stack.enter_context(ThreadPoolExecutor(threads))
             # The first spans would all wait for one program. Any error comes again from them.
             for span in sorted(sizes.values())[:threads]:
-                executor.submit(runner.program, *settings[span.setting], span.first)
+                if not runner.in_stages(settings[span.setting][0], span.first):
+                    executor.submit(runner.program, *settings[span.setting], span.first)
             source, window = runner, 2 * threads
         else:
             source, window = cloudpickle.dumps((uuid.uuid4(), runner)), _REMOTE_WINDOW

@@ -99,7 +99,9 @@ class Replicate:
         fitted: Fits = {}
         for stage, run in zip(self.stages, runs, strict=True):
             more, fits = run(*stage.inputs(data, key, fitted))
-            found, fitted = found | more, fitted | fits
+            cells = [job.cells for job in stage.jobs]
+            found = found | dict(zip(cells, more, strict=False))
+            fitted |= zip(cells, fits, strict=False)
         traced = isinstance(data.t, jax.core.Tracer)
         join: Any = jnp.concatenate if traced else np.concatenate
         order = np.argsort(np.concatenate(list(found)))

@@ -20,8 +20,9 @@ from causaljax.simulation._stages import Computed, Stage
 
 _BYTES_PER_CELL = 64  # a first guess at a replicate's working memory, for each design cell
 _MOST_PADDING = 100_000  # design cells
-# By then, padding and many calls have cost quick methods about as much as compiling for their n.
-_EARLY = 2000
+# The early replicates use the programs that are soonest ready. After about so many, the time that
+# those lose has come to what compiling faster ones takes.
+_EARLY, _EARLY_IF_COSTLY = 2000, 500
 
 
 @dataclass
@@ -48,7 +49,7 @@ class Runner:
     def run(self, n: int, parameters: dict[str, float], first: int, stop: int) -> Cells:
         pieces = [
             self.program(n, parameters, start).run(self.seed, parameters, start, end)
-            for start, end in ((first, min(stop, _EARLY)), (max(first, _EARLY), stop))
+            for start, end in ((first, min(stop, self._early)), (max(first, self._early), stop))
             if start < end
         ]
         return self.replicate.finish(Computed(*map(np.concatenate, zip(*pieces, strict=True))))
@@ -59,16 +60,17 @@ class Runner:
 
     @_runtime.in_float64
     def program(self, n: int, parameters: dict[str, float], number: int) -> Block | Staged:
-        if not self._in_stages(n, number):
+        if not self.in_stages(n, number):
             return self._once(("block", n), partial(self._fit_in_memory, n, parameters))
         rows, replicate = self._sharing(n)[0], self.replicate
         build = partial(self._compile, f"the data at n = {n:,}", replicate.draws_with_user_code)
         inputs = _runtime.root_key(0), np.int64(0), parameters
         draw = self._once(("draw", n), partial(build, draw_function(replicate, n, rows), *inputs))
-        tasks = {
-            (k, rows): partial(self._compile_stage, stage, draw)
-            for k, stage in enumerate(replicate.stages)
-        }
+        tasks = {}
+        for k, stage in enumerate(replicate.stages):
+            long = stage.resamples or (stage.costly and number >= self._early)
+            work: Work = "heavy" if long else "short"
+            tasks[k, rows, work] = partial(self._compile_stage, stage, draw, work)
         for key, task in tasks.items():  # threads share the work, before any waits for another
             self._once(key, task, wait=False)
         return Staged(replicate, n, draw, [self._once(*pair) for pair in tasks.items()])
@@ -81,16 +83,20 @@ class Runner:
             n, self.bytes_each(n), self._budget(), jax.default_backend()
         )
 
+    @property
+    def _early(self) -> int:
+        return _EARLY_IF_COSTLY if self.replicate.costly else _EARLY
+
     def _width(self) -> int:
         designs = {design for job in self.replicate.models for design in job.pipeline.designs}
         return 4 + sum(design_width(design, self.replicate.levels) for design in designs)
 
-    def _in_stages(self, n: int, number: int) -> bool:
+    def in_stages(self, n: int, number: int) -> bool:
         if self.batch_size or jax.default_backend() != "cpu" or jax.local_device_count() > 1:
             return False
         if any(job.resamples for job in self.replicate.models):
             return self.planned_batch(n) == 1
-        return self.replicate.costly or (len(self._sharing(n)) > 1 and number < _EARLY)
+        return self.replicate.costly or (len(self._sharing(n)) > 1 and number < self._early)
 
     def _sharing(self, n: int) -> list[int]:
         """The sizes that share n's stages, from the largest, to which the others are padded."""
@@ -116,13 +122,13 @@ class Runner:
                 lock.release()
         return self._programs.get(key)
 
-    def _compile_stage(self, stage: Stage, draw: Any) -> Any:
+    def _compile_stage(self, stage: Stage, draw: Any, work: Work) -> Any:
         users = any(job.pipeline.has_user_code for job in stage.jobs)
         inputs = example_inputs(stage, draw)
-        return self._compile(stage.label, users, stage.run, *inputs, costly=stage.costly)
+        return self._compile(stage.label, users, stage.run, *inputs, work=work)
 
     def _compile(
-        self, label: str, users: bool, function: Any, *inputs: Any, costly: bool = False
+        self, label: str, users: bool, function: Any, *inputs: Any, work: Work = "short"
     ) -> Any:
         """A program with `users` code stays off the disk, since it may hold their data."""
 
@@ -133,7 +139,6 @@ class Runner:
 
             return announced() if users else on_disk(key, lowered, announced)
 
-        work: Work = "heavy" if costly else "light"
         return compile_once(function, *inputs, work=work, store=store)
 
     def _budget(self) -> float:
@@ -143,7 +148,12 @@ class Runner:
     def _fit_in_memory(self, n: int, parameters: dict[str, float]) -> Block:
         batch, replicate = self.planned_batch(n), self.replicate
         users = replicate.has_user_code or replicate.draws_with_user_code
-        build = partial(self._compile, f"the study at n = {n:,}", users, costly=replicate.costly)
+        build = partial(
+            self._compile,
+            f"the study at n = {n:,}",
+            users,
+            work="heavy" if replicate.costly else "light",
+        )
         while True:
             program = compile_block(replicate, n, parameters, batch, build)
             if batch == 1 or self.batch_size:

@@ -65,12 +65,14 @@ class Fitted(NamedTuple):
 Found = dict[tuple[int, ...], Computed]
 Fits = dict[tuple[int, ...], Fitted]
 
+Results = tuple[list[Computed], list[Fitted]]  # of a stage: one for each job, or none
+
 
 @dataclass(frozen=True)
 class Stage:
     """Work on `jobs`, from the matrices of `designs`, and from their fits if it `summarises`."""
 
-    work: Callable[..., tuple[Found, Fits]]
+    work: Callable[..., Results]
     jobs: tuple[ModelJob, ...]
     designs: tuple[Design, ...]
     summarises: bool = False
@@ -82,19 +84,23 @@ class Stage:
         return ", ".join(dict.fromkeys(job.method for job in self.jobs))
 
     @property
+    def resamples(self) -> bool:
+        return any(job.resamples for job in self.jobs)
+
+    @property
     def costly(self) -> bool:
-        return not self.summarises and any(
-            j.pipeline.model._costly or j.resamples for j in self.jobs
-        )
+        fits_costly = not self.summarises and any(job.pipeline.model._costly for job in self.jobs)
+        return fits_costly or self.resamples
 
-    def inputs(self, data: Data, key: Array, fitted: Fits) -> tuple[Data, Array, list[Fitted]]:
-        """Only what it needs, so that its program is the same whatever else the study has."""
-        matrices = {design.key: data.matrices[design.key] for design in self.designs}
+    def inputs(self, data: Data, key: Array, fitted: Fits) -> tuple[Any, ...]:
+        """Only what it needs, and no names, so that stages which compute alike share a program."""
+        matrices = [data.matrices[design.key] for design in self.designs]
         fits = [fitted[job.cells] for job in self.jobs] if self.summarises else []
-        return data._replace(matrices=matrices), key, fits
+        return matrices, data._replace(matrices={}), key, fits
 
-    def run(self, data: Data, key: Array, fits: list[Fitted]) -> tuple[Found, Fits]:
-        return self.work(self.jobs, data, key, fits)
+    def run(self, matrices: list[Array], data: Data, key: Array, fits: list[Fitted]) -> Results:
+        named = {design.key: x for design, x in zip(self.designs, matrices, strict=True)}
+        return self.work(self.jobs, data._replace(matrices=named), key, fits)
 
 
 def plan_stages(jobs: Sequence[ModelJob]) -> list[Stage]:
@@ -123,14 +129,12 @@ def _kept(fit: Any) -> Fitted:
     return Fitted(fit.logit, fit.status.astype(jnp.int32), fit.score)
 
 
-def _fit(jobs: Sequence[ModelJob], data: Data, *_: Any) -> tuple[Found, Fits]:
+def _fit(jobs: Sequence[ModelJob], data: Data, *_: Any) -> Results:
     shared: dict[TreatmentModel, Any] = {}
-    return {}, {job.cells: _kept(job.pipeline.model._fit_once(data, shared)) for job in jobs}
+    return [], [_kept(job.pipeline.model._fit_once(data, shared)) for job in jobs]
 
 
-def _summarise(
-    jobs: Sequence[ModelJob], data: Data, _: Array, fits: list[Fitted]
-) -> tuple[Found, Fits]:
+def _summarise(jobs: Sequence[ModelJob], data: Data, _: Array, fits: list[Fitted]) -> Results:
     """A vmap over the methods compiles their estimators once, and fits each outcome model once."""
 
     def finish(fit: Fitted) -> Computed:
@@ -138,14 +142,14 @@ def _summarise(
         return Computed.of(output.estimates, output.statuses)
 
     cells = jax.vmap(finish)(Fitted(*map(jnp.stack, zip(*fits, strict=True))))
-    return {job.cells: Computed(*(part[k] for part in cells)) for k, job in enumerate(jobs)}, {}
+    return [Computed(*(part[k] for part in cells)) for k in range(len(jobs))], []
 
 
-def _with_variance(jobs: Sequence[ModelJob], data: Data, key: Array, _: Any) -> tuple[Found, Fits]:
+def _with_variance(jobs: Sequence[ModelJob], data: Data, key: Array, _: Any) -> Results:
     (job,) = jobs
     assert job.variance is not None
     computed, fit = _run_with_variance(job.pipeline, job.variance, data, key)
-    return {job.cells: computed}, {job.cells: _kept(fit)}
+    return [computed], [_kept(fit)]
 
 
 def _run_with_variance(

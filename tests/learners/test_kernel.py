@@ -105,6 +105,9 @@ def test_batches_threads_padding_and_float32_give_the_same_fit():
         assert_array_equal(list(pool.map(in_thread, sets * 3)), expected * 3)
     padded = [np.pad(part, (0, 9)) for part in sets[0]]
     assert_array_equal(fit(*padded, 0).fitted[:ROWS], expected[0])
+    x, *vectors = sets[0]
+    padded = [np.vstack([x, x[[0] * 9]]), *(np.pad(vector, (0, 9)) for vector in vectors)]
+    assert_array_equal(fit(*padded, 0).fitted, np.append(expected[0], [expected[0][0]] * 9))
     single = fit(*(part.astype(np.float32) for part in sets[0]), 0).fitted
     assert single.dtype == np.float32
     assert_allclose(single, expected[0], atol=1e-5)

@@ -9,12 +9,14 @@ from jax import Array, lax
 from causaljax.core import SortedColumns, running_sum, take
 
 _CHUNKS = 16
+_SLAB = 8  # of a wide row's cells
+_WIDE = 24
 
 
 class Bins(NamedTuple):
     """The columns' bins lie end to end in one histogram; `cell` is each value's place, by row.
 
-    The last five have one entry a cell. `highest` and `weight` cover the column's lower bins too.
+    From `column` to `weight` they are by cell. `highest` and `weight` cover the lower bins too.
     """
 
     cell: Array
@@ -24,6 +26,18 @@ class Bins(NamedTuple):
     lowest: Array
     highest: Array
     weight: Array
+    sparse: "Sparse | None" = None
+
+
+class Sparse(NamedTuple):
+    """Wide rows without their columns' `commonest` cells, whose sums subtraction supplies.
+
+    The other cells come first, in `slabs` of shape (n, _SLAB). Those after `used` hold none.
+    """
+
+    slabs: Array
+    used: Array
+    commonest: Array
 
 
 def make_bins(columns: Array, sort: SortedColumns, weights: Array, each: int, shared: bool) -> Bins:
@@ -59,7 +73,25 @@ def make_bins(columns: Array, sort: SortedColumns, weights: Array, each: int, sh
     lowest, highest = extreme(-1), extreme(1)
     last_filled = lax.cummax(jnp.where(highest > -jnp.inf, jnp.arange(size), 0))
     bins = Bins(cell.ravel(), sort.order, column, restart, lowest, highest[last_filled], lowest)
+    if width >= _WIDE:
+        bins = bins._replace(sparse=_sparse(cell, column))
     return bins._replace(weight=cumulative(bins, weights))
+
+
+def _sparse(cell: Array, column: Array) -> Sparse:
+    (n, width), size = cell.shape, len(column)
+    members = jnp.zeros(size, jnp.int32).at[cell].add(1)
+    most = jax.ops.segment_max(members, column, width)
+    places = jnp.where(members == most[column], jnp.arange(size, dtype=jnp.int32), size)
+    commonest = jax.ops.segment_min(places, column, width)
+    listed = cell != commonest[None]
+    rows, position = jnp.arange(n)[:, None], jnp.cumsum(listed, axis=1) - 1
+    room = -(-width // _SLAB) * _SLAB
+    # Whatever a commonest cell gathers is subtracted again, so those fill the gaps.
+    fillers = jnp.broadcast_to(jnp.resize(commonest, room)[None], (n, room))
+    cells = fillers.at[rows, jnp.where(listed, position, room)].set(cell, mode="drop")
+    slabs = cells.reshape(n, -1, _SLAB).swapaxes(0, 1)
+    return Sparse(slabs, position.max() // _SLAB + 1, commonest)
 
 
 def _ranks(order: Array, run_ends: Array, weights: Array) -> tuple[Array, Array]:
@@ -71,9 +103,27 @@ def _ranks(order: Array, run_ends: Array, weights: Array) -> tuple[Array, Array]
     return (jnp.cumsum(mass > 0) - 1)[run], position[run]
 
 
-def _scatter(histogram: Array, cell: Array, values: Array) -> Array:
-    spread = jnp.repeat(values, len(cell) // len(values))
-    return histogram.at[cell].add(spread, mode="promise_in_bounds", wrap_negative_indices=False)
+def _scatter(histogram: Array, bins: Bins, values: Array, rows: Array | None = None) -> Array:
+    """Add the `values` of these rows, or of all."""
+
+    def add(cells: Array, total: Array) -> Array:
+        cells = (cells if rows is None else take(cells, rows)).ravel()
+        spread = jnp.repeat(values, len(cells) // len(values))
+        return total.at[cells].add(spread, mode="promise_in_bounds", wrap_negative_indices=False)
+
+    if (sparse := bins.sparse) is None:
+        return add(bins.cell.reshape(-1, len(bins.order)), histogram)
+    return lax.fori_loop(0, sparse.used, lambda k, total: add(sparse.slabs[k], total), histogram)
+
+
+def _completed(bins: Bins, histogram: Array, total: Array) -> Array:
+    if bins.sparse is None:
+        return histogram
+    commonest = bins.sparse.commonest
+    others = histogram.at[commonest].set(0)
+    return others.at[commonest].set(
+        total - jax.ops.segment_sum(others, bins.column, len(commonest))
+    )
 
 
 def _within_columns(bins: Bins, histogram: Array) -> Array:
@@ -84,8 +134,8 @@ def _within_columns(bins: Bins, histogram: Array) -> Array:
 
 def cumulative(bins: Bins, values: Array) -> Array:
     """The sum of `values` over the rows in or below each bin."""
-    flat = _scatter(jnp.zeros(bins.lowest.size, values.dtype), bins.cell, values)
-    return _within_columns(bins, flat)
+    flat = _scatter(jnp.zeros(bins.lowest.size, values.dtype), bins, values)
+    return _within_columns(bins, _completed(bins, flat, values.sum()))
 
 
 def cumulative_of_tail(
@@ -112,10 +162,9 @@ def cumulative_of_tail(
         done, histogram = state
         corner = (column, jnp.where(upper, n - size - done, done))
         rows = lax.dynamic_slice(bins.order, corner, (1, size), allow_negative_indices=False)[0]
-        return done + size, _scatter(
-            histogram, take(bins.cell.reshape(n, -1), rows).ravel(), take(paired, rows)
-        )
+        return done + size, _scatter(histogram, bins, take(paired, rows), rows)
 
     start = (jnp.zeros_like(column), jnp.zeros(bins.lowest.size, paired.dtype))
     flat = lax.while_loop(lambda state: state[0] < count, add_chunk, start)[1]
+    flat = _completed(bins, flat, paired.sum())
     return _within_columns(bins, flat.real), _within_columns(bins, flat.imag)

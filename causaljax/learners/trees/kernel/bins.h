@@ -1,32 +1,32 @@
-// Columns binned as in _bins.py, and stored by row for histograms.
+// Columns binned as in _bins.py, and laid out for histograms.
 #pragma once
 
 #include "rows.h"
 
 namespace causaljax {
 
-// The columns' bins lie end to end, as the cells of one histogram. A row lists its cells in blocks,
-// but for each column's commonest, which subtraction supplies.
+// The columns' bins lie end to end, as the cells of one histogram. The rows in each column's
+// commonest bin are not listed, since subtraction supplies their sum.
 struct Bins {
-  static constexpr size_t kBlock = 4;
-  // An addition waits for the last one to its cell, so rows take turns among a busy cell's spares.
-  static constexpr uint32_t kTurns = 4, kFillers = 16;
+  static constexpr uint32_t kBlock = 4;
+  static constexpr uint32_t kFillers = 16;  // cells after the last, which complete a row's blocks
 
   struct Column {
     uint32_t first, commonest, end;
+  };
+  // Some rows of one cell. The row after the last completes a group, and must have a value of zero.
+  struct Group {
+    uint32_t cell, rows[kBlock];
   };
 
   std::vector<Column> columns;
   std::vector<uint32_t> column_of;
   Numbers lowest, highest;
-  std::vector<uint32_t> busy;   // each has kTurns spares, after the cells and the fillers
-  std::vector<size_t> starts;   // of each row's list
-  std::vector<uint16_t> small;  // the lists, if every cell's number fits
-  std::vector<uint32_t> large;
+  std::vector<Group> groups;   // for sums over all the rows
+  std::vector<size_t> starts;  // of each row's list of cells, for sums over some of them
+  std::vector<uint32_t> lists;
 
   size_t cells() const { return column_of.size(); }
-  size_t first_spare() const { return cells() + kFillers; }
-  size_t slots() const { return first_spare() + kTurns * busy.size(); }
 };
 
 // The most bins that one column may have.
@@ -70,12 +70,13 @@ inline std::vector<uint32_t> add_column(Bins& bins, const Distinct& distinct, si
   return cell;
 }
 
-inline Bins make_bins(const Rows& rows, const std::vector<Distinct>& distinct, size_t most) {
+inline Bins make_bins(const Rows& rows, const std::vector<Distinct>& distinct, size_t most,
+                      bool with_lists) {
   Bins bins;
   std::vector<std::vector<uint32_t>> cell_of;
   for (const Distinct& column : distinct) cell_of.push_back(add_column(bins, column, most));
 
-  std::vector<size_t> members(bins.cells());
+  std::vector<uint32_t> members(bins.cells());
   for (size_t j = 0; j < rows.width; ++j)
     for (const uint32_t rank : distinct[j].rank) ++members[cell_of[j][rank]];
   size_t listed = 0;
@@ -84,30 +85,33 @@ inline Bins make_bins(const Rows& rows, const std::vector<Distinct>& distinct, s
       if (members[cell] > members[column.commonest]) column.commonest = cell;
     listed += rows.weighted - members[column.commonest];
   }
-  std::vector<uint32_t> spare(bins.cells());
-  for (uint32_t cell = 0; cell < bins.cells(); ++cell) {
-    if (16 * members[cell] < listed || cell == bins.columns[bins.column_of[cell]].commonest)
-      continue;
-    spare[cell] = static_cast<uint32_t>(bins.slots());
-    bins.busy.push_back(cell);
-  }
 
-  std::vector<uint32_t>& lists = bins.large;
-  lists.reserve(listed + Bins::kBlock * rows.weighted);
+  const uint32_t none = static_cast<uint32_t>(rows.weighted);
+  std::vector<uint32_t> seen(bins.cells()), own(rows.width);
+  std::vector<size_t> open_group(bins.cells());
+  bins.groups.reserve(listed / Bins::kBlock + bins.cells());
+  bins.lists.reserve(with_lists ? listed + Bins::kBlock * rows.weighted : 0);
+  bins.starts.push_back(0);
   for (uint32_t i = 0; i < rows.weighted; ++i) {
-    bins.starts.push_back(lists.size());
+    size_t count = 0;
     for (size_t j = 0; j < rows.width; ++j) {
-      const uint32_t cell = cell_of[j][distinct[j].rank[i]];
-      if (cell != bins.columns[j].commonest)
-        lists.push_back(spare[cell] ? spare[cell] + i % Bins::kTurns : cell);
+      own[count] = cell_of[j][distinct[j].rank[i]];
+      count += own[count] != bins.columns[j].commonest;
     }
+    for (size_t k = 0; k < count; ++k) {
+      const uint32_t cell = own[k], place = seen[cell]++ % Bins::kBlock;
+      if (place == 0) {
+        open_group[cell] = bins.groups.size();
+        bins.groups.push_back({cell, {none, none, none, none}});
+      }
+      bins.groups[open_group[cell]].rows[place] = i;
+    }
+    if (!with_lists) continue;
+    std::vector<uint32_t>& lists = bins.lists;
+    lists.insert(lists.end(), own.begin(), own.begin() + count);
     while (lists.size() % Bins::kBlock || lists.size() == bins.starts.back())
       lists.push_back(static_cast<uint32_t>(bins.cells() + lists.size() % Bins::kFillers));
-  }
-  bins.starts.push_back(lists.size());
-  if (bins.slots() <= UINT16_MAX) {
-    bins.small.assign(lists.begin(), lists.end());
-    lists = {};
+    bins.starts.push_back(lists.size());
   }
   return bins;
 }

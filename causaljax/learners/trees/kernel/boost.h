@@ -34,7 +34,7 @@ inline Forest boost(const Rows& rows, const Options& options) {
   std::vector<Distinct> distinct;
   for (size_t j = 0; j < rows.width; ++j) distinct.push_back(find_distinct(rows, j));
   const Bins bins =
-      make_bins(rows, distinct, bins_each(rows, distinct, options.bins, options.shares_bins));
+      make_bins(rows, distinct, bins_each(rows, distinct, options.bins, options.shares_bins), true);
   Criterion criterion(rows, distinct, options.loss, options.rule, options.tilt);
   distinct = {};
   Grower grower(rows, bins, options.splits, options.min_leaf);
@@ -43,7 +43,7 @@ inline Forest boost(const Rows& rows, const Options& options) {
   const double mean = moments(rows, rows.response.data()).mean;
   forest.intercept = options.loss == Loss::kLogistic ? std::log(mean / (1 - mean)) : mean;
   const size_t splits = options.splits, room = padded_leaves(splits);
-  Numbers residuals(rows.weighted), curvatures(rows.weighted), leaves(rows.count);
+  Numbers residuals(rows.weighted + 1), curvatures(rows.weighted), leaves(rows.count);
   Fitted fitted(rows, options.loss, forest.intercept), before = fitted, before_best = fitted;
   double best = kInfinity, value = 0;
   const auto look = [&] { vectorised([&] { value = criterion(fitted); }); };
@@ -58,7 +58,7 @@ inline Forest boost(const Rows& rows, const Options& options) {
       for (size_t k = first; k < end; ++k) {
         double* values = &forest.values[k * room];
         fitted.derivatives(residuals.data(), curvatures.data());
-        grower.grow(residuals.data(), &forest.splits[k * splits], leaves.data());
+        grower.grow(residuals, &forest.splits[k * splits], leaves.data());
         newton_steps(residuals.data(), curvatures.data(), leaves.data(), rows.weighted, splits + 1,
                      options.shrinkage, values);
         fitted.add(values, splits + 1, leaves.data());

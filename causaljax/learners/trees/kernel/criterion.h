@@ -60,10 +60,10 @@ class Criterion {
         loss_(loss),
         rule_(rule),
         tilt_(tilt),
-        exact_(by_ranks() ? make_bins(rows, distinct, rows.weighted) : Bins{}),
+        exact_(by_ranks() ? make_bins(rows, distinct, rows.weighted, false) : Bins{}),
         histogram_(exact_),
         running_(exact_.cells()),
-        contrast_(rows.weighted),
+        contrast_(rows.weighted + 1),
         response_sd_(moments(rows, rows.response.data()).sd) {
     for (size_t j = 0; j < rows.width && rule != Rule::kHeldOut; ++j) {
       if (distinct[j].value.size() < 2) continue;
@@ -80,7 +80,7 @@ class Criterion {
   double operator()(const Fitted& fitted) {
     if (rule_ == Rule::kHeldOut) return held_out_loss(fitted);
     if (!contrast_arms(fitted)) return NAN;
-    if (by_ranks()) cumulate_all(histogram_, contrast_.data(), rows_.weighted, running_.data());
+    if (by_ranks()) histogram_(contrast_, running_.data());
     double sum = 0, largest = 0;
     for (const auto& [j, scale] : varying_) {
       const double gap = by_ranks() ? ks_distance(j) : mean_difference(j, scale);
@@ -154,7 +154,7 @@ class Criterion {
   const Rule rule_;
   const Tilt tilt_;
   const Bins exact_;  // one for each distinct value
-  Histogram<double> histogram_;
+  WholeHistogram histogram_;
   Numbers running_, contrast_;
   const double response_sd_;
   std::vector<std::pair<size_t, Moments>> varying_;

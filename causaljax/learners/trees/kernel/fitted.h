@@ -45,12 +45,18 @@ class Fitted {
     for (size_t first = 0; first < count; first += 4) {
       const double *v = values + first, base = static_cast<double>(first);
       const double a = v[0], b = v[1], c = v[2], d = v[3];
+      if (loss_ == Loss::kSquared) {
 #pragma omp simd
-      for (size_t i = 0; i < n; ++i) at[i] += pick(leaves[i] - base, a, b, c, d, 0);
-      if (loss_ != Loss::kLogistic) continue;
+        for (size_t i = 0; i < n; ++i) at[i] += pick(leaves[i] - base, a, b, c, d, 0);
+        continue;
+      }
       const double e = std::exp(a), f = std::exp(b), g = std::exp(c), h = std::exp(d);
 #pragma omp simd
-      for (size_t i = 0; i < n; ++i) o[i] *= pick(leaves[i] - base, e, f, g, h, 1);
+      for (size_t i = 0; i < n; ++i) {
+        const double leaf = leaves[i] - base;
+        at[i] += pick(leaf, a, b, c, d, 0);
+        o[i] *= pick(leaf, e, f, g, h, 1);
+      }
     }
     for (size_t k = 0; k < count; ++k) largest = std::max(largest, std::abs(values[k]));
     reach_ += largest;

@@ -66,6 +66,7 @@ void run(void** arguments, void** results) {
   Real* index = data<Real>(results, kIndex);
   for (size_t i = 0; i < rows.count; ++i)
     index[rows.source[i]] = static_cast<Real>(forest.index.empty() ? NAN : forest.index[i]);
+  std::fill(index + rows.count, index + shape[0], rows.count ? index[0] : 0);
   write<int32_t>(results, kCounts, 2, 0, [&](size_t i) { return i ? forest.grown : forest.kept; });
   write<Real>(results, kPath, forest.path.size(), NAN, [&](size_t i) { return forest.path[i]; });
   *data<Real>(results, kIntercept) = static_cast<Real>(forest.intercept);

@@ -5,13 +5,30 @@
 #include <cmath>
 #include <cstddef>
 #include <cstdint>
+#include <new>
 #include <utility>
 #include <vector>
 
 namespace causaljax {
 
 using std::size_t;
-using Numbers = std::vector<double>;
+
+// A vector load that straddles two cache lines costs twice as much.
+template <typename Value>
+struct OnCacheLines {
+  using value_type = Value;
+  static constexpr std::align_val_t kLine{64};
+
+  OnCacheLines() = default;
+  template <typename Other>
+  OnCacheLines(const OnCacheLines<Other>&) {}
+  Value* allocate(size_t n) { return static_cast<Value*>(operator new(n * sizeof(Value), kLine)); }
+  void deallocate(Value* values, size_t) { operator delete(values, kLine); }
+  bool operator==(const OnCacheLines&) const { return true; }
+  bool operator!=(const OnCacheLines&) const { return false; }
+};
+
+using Numbers = std::vector<double, OnCacheLines<double>>;
 
 // Those with weight come first, so that the others cost nothing but their predictions.
 struct Rows {
@@ -21,12 +38,18 @@ struct Rows {
   double total = 0;
   bool single = false;  // the input is float32, which must be able to hold a cut
 
-  const double* column(size_t j) const { return columns.data() + j * count; }
+  size_t stride() const { return (count + 7) / 8 * 8; }
+  const double* column(size_t j) const { return columns.data() + j * stride(); }
 };
 
 template <typename Real>
 Rows gather_rows(const Real* x, const Real* response, const Real* weight, const Real* held_out,
                  size_t count, size_t width) {
+  // Padding repeats the first row with no weight, and so needs no predictions of its own.
+  const auto is_padding = [&](size_t i) {
+    return weight[i] == 0 && held_out[i] == 0 && std::equal(x, x + width, x + i * width);
+  };
+  while (count > 1 && is_padding(count - 1)) --count;
   Rows rows;
   rows.count = count;
   rows.width = width;
@@ -36,10 +59,10 @@ Rows gather_rows(const Real* x, const Real* response, const Real* weight, const 
   rows.weighted = rows.source.size();
   for (size_t i = 0; i < count; ++i)
     if (!(weight[i] > 0)) rows.source.push_back(i);
-  rows.columns.resize(count * width);
+  rows.columns.resize(rows.stride() * width);
   for (size_t i = 0; i < count; ++i) {
     const size_t from = rows.source[i];
-    for (size_t j = 0; j < width; ++j) rows.columns[j * count + i] = x[from * width + j];
+    for (size_t j = 0; j < width; ++j) rows.columns[j * rows.stride() + i] = x[from * width + j];
     rows.response.push_back(response[from]);
     rows.weight.push_back(weight[from]);
     rows.held_out.push_back(held_out[from]);

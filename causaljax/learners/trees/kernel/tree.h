@@ -1,7 +1,6 @@
 // One tree's splits, chosen best-first as in _tree.py.
 #pragma once
 
-#include <array>
 #include <cstring>
 #include <limits>
 
@@ -59,19 +58,20 @@ class Grower {
         splits_(splits),
         dust_(std::pow(kEpsilon, 0.9) * static_cast<double>(rows.width) * rows.total),
         least_(std::max(min_leaf - dust_, dust_)),
-        singles_(bins),
-        pairs_(bins),
+        whole_(bins),
+        of_leaf_(rows, bins),
         nodes_(splits, {Numbers(bins.cells()), Numbers(bins.cells()), 0}),
         all_mass_(bins.cells()),
         gains_(bins.cells()),
-        best_gains_(splits),
-        members_(rows.weighted) {
-    cumulate_all(singles_, rows.weight.data(), rows.weighted, all_mass_.data());
+        best_gains_(splits) {
+    Numbers weights(rows.weighted + 1);
+    std::copy_n(rows.weight.begin(), rows.weighted, weights.begin());
+    whole_(weights, all_mass_.data());
   }
 
   // Fits the weighted `residuals`, and leaves each row's leaf in `leaves`.
-  void grow(const double* residuals, Split* made, double* leaves) {
-    cumulate_all(singles_, residuals, rows_.weighted, nodes_[0].sums.data());
+  void grow(const Numbers& residuals, Split* made, double* leaves) {
+    whole_(residuals, nodes_[0].sums.data());
     std::fill(best_gains_.begin(), best_gains_.end(), 0.0);
     find_cut(0, all_mass_.data());
     for (size_t k = 0; k < splits_; ++k) {
@@ -80,7 +80,7 @@ class Grower {
       const double* mass = k == 0 ? all_mass_.data() : nodes_[leaf].mass.data();
       made[k] = best > 0 ? split_of(leaf, mass) : Split{};
       route(rows_, made[k], k, leaves);
-      if (best > 0 && k + 1 < splits_) divide(leaf, k + 1, mass, residuals, leaves);
+      if (best > 0 && k + 1 < splits_) divide(leaf, k + 1, mass, residuals.data(), leaves);
     }
   }
 
@@ -126,26 +126,8 @@ class Grower {
     const size_t light = upper ? right : left, heavy = upper ? left : right;
     if (!upper) std::swap(nodes_[left], nodes_[right]);
 
-    uint32_t* members = members_.data();
-    const double wanted = static_cast<double>(light), *weight = rows_.weight.data();
-    size_t count = 0;
-    for (size_t i = 0, end = rows_.weighted; i < end; ++i) {
-      members[count] = static_cast<uint32_t>(i);
-      count += leaves[i] == wanted;
-    }
-    Pair total;
-    pairs_.add(
-        count, [members](size_t k) { return members[k]; },
-        [&total, residuals, weight](size_t i) {
-          const Pair own{residuals[i], weight[i]};
-          total = total + own;
-          return own;
-        });
     double *sums = nodes_[light].sums.data(), *mass = nodes_[light].mass.data();
-    pairs_.cumulate(total, [sums, mass](size_t cell, Pair running) {
-      sums[cell] = running.sum;
-      mass[cell] = running.mass;
-    });
+    of_leaf_(residuals, leaves, static_cast<double>(light), sums, mass);
     double *other_sums = nodes_[heavy].sums.data(), *other_mass = nodes_[heavy].mass.data();
 #pragma omp simd
     for (size_t c = 0; c < cells; ++c) {
@@ -161,11 +143,10 @@ class Grower {
   const size_t splits_;
   const double dust_;  // what subtraction leaves in empty bins
   const double least_;
-  Histogram<double> singles_;
-  Histogram<Pair> pairs_;
+  WholeHistogram whole_;
+  LeafHistogram of_leaf_;
   std::vector<Node> nodes_;
   Numbers all_mass_, gains_, best_gains_;
-  std::vector<uint32_t> members_;
 };
 
 }  // namespace causaljax
