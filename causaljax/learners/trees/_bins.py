@@ -88,7 +88,7 @@ def _sparse(cell: Array, column: Array) -> Sparse:
     rows, position = jnp.arange(n)[:, None], jnp.cumsum(listed, axis=1) - 1
     room = -(-width // _SLAB) * _SLAB
     # Whatever a commonest cell gathers is subtracted again, so those fill the gaps.
-    fillers = jnp.broadcast_to(jnp.resize(commonest, room)[None], (n, room))
+    fillers = jnp.broadcast_to(jnp.resize(commonest, (room,))[None], (n, room))
     cells = fillers.at[rows, jnp.where(listed, position, room)].set(cell, mode="drop")
     slabs = cells.reshape(n, -1, _SLAB).swapaxes(0, 1)
     return Sparse(slabs, position.max() // _SLAB + 1, commonest)
