@@ -15,7 +15,10 @@ CASES: dict[str, tuple[Any, dict[str, Any]]] = {
     "logistic, IPW": (cj.GLM, {}),
     "CBPS, AIPW": (cj.CBPS, {"estimator": "aipw"}),
     "logistic, 500 bootstrap draws": (cj.GLM, {"variance": "bootstrap"}),
-    "boosted, scores held fixed": (cj.BoostedCART, {"variance": "fixed"}),
+    "2,000 trees, scores held fixed": (
+        partial(cj.BoostedCART, n_trees=2000, patience=None),
+        {"variance": "fixed"},
+    ),
 }
 
 
@@ -42,3 +45,4 @@ for name, case in CASES.items():
     print(
         f"{name}: first {first:.2f} s, repeated {repeated:.3f} s; {', '.join(ratios)}", flush=True
     )
+print(f"The boosted defaults, with their 200 bootstrap draws: {seconds(cj.BoostedCART, {}):.1f} s")

@@ -15,7 +15,7 @@ def newton_flops(columns: int, passes: int) -> int:
 
 
 # Counted from the algorithms, with the numbers of iterations that are typical of these data.
-TREE_FLOPS = N * (EXP + 25 + 4 + 2 * 2 * 4 // 4) + 5 * 1024 * 12
+TREE_FLOPS = N * (25 + 4 + 2 * 2 * 4 // 4) + 5 * 1024 * 12
 LIU_FLOPS = 16 * 256**2 * (EXP + 8 + 2 * 12) + 9 * N * 9 * 2 * 14
 
 data = draw(20)

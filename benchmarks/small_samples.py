@@ -81,7 +81,9 @@ CASES: dict[str, tuple[Callable[..., pd.DataFrame], dict[str, Any]]] = {
 
 def one(draw: Callable[..., pd.DataFrame], options: dict[str, Any], seed: int) -> tuple[bool, bool]:
     """Whether the interval holds the truth, and whether there was a warning."""
-    data = draw(np.random.default_rng(seed))
+    random = np.random.default_rng(seed)
+    while not (data := draw(random)).y.any():  # with no event at all, the analysis is refused
+        pass
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", cj.CausalWarning)
         low, high = cj.estimate(data, "t", "y", cj.GLM("a + b"), progress=False, **options).ci

@@ -4,6 +4,7 @@ import difflib
 import inspect
 import numbers
 import os
+import sys
 import warnings
 from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
@@ -22,8 +23,9 @@ class CausalWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Warn at the user's own line, however deep in the package the call is."""
-    package = f"{Path(__file__).parent}{os.sep}"
+    """Warn at the user's own line, however deep in the package or in JAX the call is."""
+    files = (getattr(sys.modules.get(name), "__file__", None) for name in (__package__, "jax"))
+    package = tuple(f"{Path(file).parent}{os.sep}" for file in files if file)
     frame, depth = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, depth = frame.f_back, depth + 1

@@ -53,7 +53,8 @@ def test_the_entries_used_longest_ago_make_room_and_other_files_stay(keep, tmp_p
 
 
 SCRIPT = """
-import jax, causaljax as cj
+import jax, causaljax.core, causaljax as cj
+cj.core.compiler_options('light')  # it compiles a probe
 before, compiled = dict(jax.config.values), []
 jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: compiled.append(event))
 data = cj.datasets.nhefs()

@@ -103,7 +103,7 @@ def _orihara_truth(beta: Sequence[float]) -> dict[str, float]:
         heights = jnp.stack([tilt.height(logit) for tilt in TILTS.values()])
         return heights @ jnp.stack([(mass * _orihara_effect(x)).ravel(), mass.ravel()], axis=1)
 
-    program = compile_once(totals, np.array(beta), np.zeros(4), work="light", store=on_disk)
+    program = compile_once(totals, np.array(beta), np.zeros(4), work="short", store=on_disk)
     cells = itertools.product((0.0, 1.0), repeat=4)
     effect, total = np.sum([program(np.array(beta), np.array(cell)) for cell in cells], axis=0).T
     return dict(zip(TILTS, (effect / total).round(6).tolist(), strict=True))

@@ -1,6 +1,7 @@
 """Which programs compute a replicate, and compiling each of them once."""
 
 import threading
+import weakref
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import partial
@@ -11,7 +12,7 @@ import numpy as np
 
 from causaljax import _runtime
 from causaljax._store import on_disk
-from causaljax.core import Work, compile_once
+from causaljax.core import KEPT_EXECUTABLES, Work, compile_once
 from causaljax.frames import design_width
 from causaljax.simulation._blocks import Block, compile_block
 from causaljax.simulation._replicate import Cells, Replicate
@@ -24,8 +25,10 @@ _MOST_PADDING = 100_000  # design cells
 # those lose has come to what compiling faster ones takes.
 _EARLY, _EARLY_IF_COSTLY = 2000, 500
 
+_RESTING: "weakref.WeakSet[Runner]" = weakref.WeakSet()
 
-@dataclass
+
+@dataclass(eq=False)
 class Runner:
     """A replicate's programs on this process's devices.
 
@@ -56,6 +59,7 @@ class Runner:
 
     @_runtime.in_float64
     def scores(self, n: int, parameters: dict[str, float], replicate: int) -> dict[str, Any]:
+        self.rest()
         return self.program(n, parameters, replicate).scores(self.seed, parameters, replicate)
 
     @_runtime.in_float64
@@ -63,17 +67,28 @@ class Runner:
         if not self.in_stages(n, number):
             return self._once(("block", n), partial(self._fit_in_memory, n, parameters))
         rows, replicate = self._sharing(n)[0], self.replicate
-        build = partial(self._compile, f"the data at n = {n:,}", replicate.draws_with_user_code)
+        draw = draw_function(replicate, n, rows)
         inputs = _runtime.root_key(0), np.int64(0), parameters
-        draw = self._once(("draw", n), partial(build, draw_function(replicate, n, rows), *inputs))
-        tasks = {}
+        drawn = self._once(("shapes", rows), partial(jax.eval_shape, draw, *inputs))
+        tasks: dict[Hashable, Callable[[], Any]] = {}
         for k, stage in enumerate(replicate.stages):
             long = stage.resamples or (stage.costly and number >= self._early)
             work: Work = "heavy" if long else "short"
-            tasks[k, rows, work] = partial(self._compile_stage, stage, draw, work)
+            tasks[k, rows, work] = partial(self._compile_stage, stage, drawn, work)
+        label, users = f"the data at n = {n:,}", replicate.draws_with_user_code
+        tasks["draw", n] = partial(self._compile, label, users, draw, *inputs)
         for key, task in tasks.items():  # threads share the work, before any waits for another
             self._once(key, task, wait=False)
-        return Staged(replicate, n, draw, [self._once(*pair) for pair in tasks.items()])
+        *stages, compiled_draw = (self._once(*pair) for pair in tasks.items())
+        return Staged(replicate, n, compiled_draw, stages)
+
+    def rest(self) -> None:
+        """Only the study that ran last keeps its programs: a user may hold on to hundreds."""
+        for other in list(_RESTING):
+            if other is not self:
+                other._programs.clear()
+        _RESTING.clear()
+        _RESTING.add(self)
 
     def bytes_each(self, n: int) -> int:
         return _BYTES_PER_CELL * n * self._width()
@@ -114,17 +129,20 @@ class Runner:
 
     def _once(self, key: Hashable, make: Callable[[], Any], wait: bool = True) -> Any:
         lock = self._locks.setdefault(key, threading.Lock())
-        if key not in self._programs and lock.acquire(blocking=wait):
-            try:
-                if key not in self._programs:
-                    self._programs[key] = make()
-            finally:
-                lock.release()
-        return self._programs.get(key)
+        if not lock.acquire(blocking=wait):
+            return None
+        try:
+            found = self._programs.pop(key, None) or make()
+            self._programs[key] = found  # last, as the latest used
+            for oldest in list(self._programs)[: -KEPT_EXECUTABLES - len(self.replicate.stages)]:
+                self._programs.pop(oldest, None)
+            return found
+        finally:
+            lock.release()
 
-    def _compile_stage(self, stage: Stage, draw: Any, work: Work) -> Any:
+    def _compile_stage(self, stage: Stage, drawn: Any, work: Work) -> Any:
         users = any(job.pipeline.has_user_code for job in stage.jobs)
-        inputs = example_inputs(stage, draw)
+        inputs = example_inputs(stage, drawn)
         return self._compile(stage.label, users, stage.run, *inputs, work=work)
 
     def _compile(

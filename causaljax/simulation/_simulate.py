@@ -125,6 +125,7 @@ def simulate(
                     folder.write_part(span, cells)
                 parts[span] = cells
                 bar.update(span.stop - span.first)
+        runner.rest()
         study = Study(
             replicates=layout.table(parts, replicates),
             _layout=layout,

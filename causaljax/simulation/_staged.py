@@ -49,11 +49,9 @@ def _widened(matrices: dict[str, Array], pipelines: Sequence[Pipeline]) -> dict[
     return widened
 
 
-def example_inputs(stage: Stage, draw: Any) -> Any:
-    """The shapes that a stage takes after this compiled draw."""
-    data, key, _ = jax.tree.map(
-        lambda part: jax.ShapeDtypeStruct(part.shape, part.dtype), draw.out_info
-    )
+def example_inputs(stage: Stage, drawn: Any) -> Any:
+    """The shapes that a stage takes, from those that `draw_function` returns."""
+    data, key, _ = jax.tree.map(lambda part: jax.ShapeDtypeStruct(part.shape, part.dtype), drawn)
     fit = Fitted(data.t, jax.ShapeDtypeStruct((), np.int32), data.t)  # type: ignore[arg-type]
     return stage.inputs(data, key, {job.cells: fit for job in stage.jobs})
 

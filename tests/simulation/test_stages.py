@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import causaljax as cj
+from causaljax.core import KEPT_EXECUTABLES
 from causaljax.simulation import _runner
 from tests.helpers import draw_simple, simulate
 
@@ -34,3 +35,12 @@ def test_early_and_late_replicates_are_those_of_one_whole_program(options, monke
     )
     assert not staged.status.any()
     assert_allclose(staged.select_dtypes("number"), whole.select_dtypes("number"), rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_many_sizes_and_many_studies_keep_few_programs():
+    methods = {"mean": lambda data: data["y"].mean()}
+    first, second = (simulate(methods=methods, n=n, replicates=1) for n in ([9], range(10, 30)))
+    assert len(second.replicates) == 20
+    assert not first._runner._programs
+    assert len(second._runner._programs) == KEPT_EXECUTABLES
