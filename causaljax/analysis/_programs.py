@@ -17,6 +17,8 @@ from causaljax.core import TracedEstimand, Work, compile_once, estimand_position
 from causaljax.frames import Problem
 from causaljax.models import Data, Pipeline, map_estimands, outline
 
+_LARGE = 2**24  # design cells. Beyond this, a program for every estimand takes too much memory
+
 
 def prepare(
     function: Callable[..., Any],
@@ -39,7 +41,7 @@ def prepare(
         own = compile_once(partial(function, pipeline, option), data, *examples, work=work)
         return partial(own, data)
 
-    designs, positions = pipeline.designs, list[int]()
+    designs, positions, large = pipeline.designs, list[int](), problem.cells > _LARGE
 
     def note(estimand: str) -> str:
         positions.append(estimand_position(estimand))
@@ -49,12 +51,12 @@ def prepare(
         each = iter(estimands)
         traced = map_estimands(pipeline, lambda _: TracedEstimand(next(each)))
         named = {design.key: matrix for design, matrix in zip(designs, matrices, strict=True)}
-        return function(traced, option, data._replace(matrices=named), *rest)
+        return function(pipeline if large else traced, option, data._replace(matrices=named), *rest)
 
     map_estimands(pipeline, note)
     matrices = [data.matrices[design.key] for design in designs]
     fixed = np.array(positions, np.int32), matrices, data._replace(matrices={})
-    key = function, option, outline(pipeline, designs)
+    key = function, option, outline(pipeline, designs), tuple(positions) if large else None
     return partial(known_program(key, general, *fixed, *examples, work=work), *fixed)
 
 

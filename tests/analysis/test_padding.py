@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import causaljax as cj
 from causaljax._shapes import Sizes
+from causaljax.analysis import _programs
 from causaljax.core import TILTS
 from causaljax.models import Pipeline
 from tests.helpers import every_model, frame, memory_maps, quick_among, run
@@ -72,6 +73,13 @@ def test_padding_changes_no_dose_response(name, monkeypatch):
         lambda: cj.dose_response(data, "d", "y", MODELS[name], draws=20, progress=False),
         monkeypatch,
     )
+
+
+@pytest.mark.slow
+def test_large_data_gets_the_program_of_its_own_estimand(monkeypatch):
+    expected = [run(frame(), MODELS["glm"], estimand=e).se for e in ("ATT", "ATO")]
+    monkeypatch.setattr(_programs, "_LARGE", 0)
+    assert_allclose([run(frame(), MODELS["glm"], estimand=e).se for e in ("ATT", "ATO")], expected)
 
 
 def test_long_programs_are_padded_least():
