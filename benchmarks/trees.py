@@ -9,7 +9,7 @@ import numpy as np
 import causaljax as cj
 from benchmarks.harness import installed, report, side_by_side
 from benchmarks.workloads import compiled, draw, survey_like
-from causaljax.learners.trees import Growth, Stop
+from causaljax.learners.trees import Growth, Loss, Stop
 from causaljax.learners.trees._loop import boost_in_jax
 
 TREES, RATE, LEAST = 1000, 0.01, 10
@@ -39,7 +39,7 @@ def compare(name: str, x: Any, t: Any, bins: int) -> None:
 
     def reference(x: Any, t: Any) -> Any:
         growth, stop = Growth(TREES, 3, RATE, LEAST, None, bins), Stop("es.mean", keeps_best=False)
-        found = boost_in_jax(x, t, t * 0 + 1, True, growth=growth, stop=stop, loss="logistic")
+        found = boost_in_jax(x, t, t * 0 + 1, True, growth=growth, stop=stop, loss=Loss())
         return jax.nn.sigmoid(found.fitted)
 
     fit = partial(cj.propensity.boosted_cart, n_trees=TREES, stop=None, max_bins=bins)

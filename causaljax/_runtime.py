@@ -98,10 +98,10 @@ def _whole(text: str) -> int:
     return int(text) if text.isdigit() else 0
 
 
-def progress_bar(total: int, unit: str, show: bool) -> "tqdm[Any]":
+def progress_bar(total: int, unit: str, show: bool, delay: float = 0) -> "tqdm[Any]":
     """A bar on standard error, redrawn seldom when that is a log and not a terminal."""
     interval = 0.2 if sys.stderr is not None and sys.stderr.isatty() else 5
-    return tqdm(total=total, unit=f" {unit}", disable=not show, mininterval=interval)
+    return tqdm(total=total, unit=f" {unit}", disable=not show, mininterval=interval, delay=delay)
 
 
 def say(line: str, show: bool) -> None:

@@ -10,7 +10,7 @@ from causaljax.analysis._engine import Inference
 from causaljax.analysis._two_arms import Analysis, Trim
 from causaljax.core import Estimand
 from causaljax.frames import Roles, as_frame, select_rows
-from causaljax.models import Estimator, Model, ScoreModel, Terms, as_estimator, as_model
+from causaljax.models import Estimator, Model, OutcomeModel, ScoreModel, as_estimator, as_model
 from causaljax.results import Comparison
 
 
@@ -22,8 +22,9 @@ def compare(
     propensity: Mapping[str, Model | Hashable] | Sequence[Model | Hashable],
     *,
     estimand: Estimand = "ATE",
-    estimator: Estimator | str = "ipw",
-    outcome_model: Terms | None = None,
+    estimator: Estimator | str = "auto",
+    outcome_model: OutcomeModel = None,
+    target: str = "population",
     family: str = "auto",
     scale: str = "difference",
     variance: str = "auto",
@@ -50,6 +51,7 @@ def compare(
         estimand=estimand,
         estimator=as_estimator(estimator),
         outcome_model=outcome_model,
+        target=target,
         family=family,
         scale=scale,
         treated=treated,

@@ -18,7 +18,7 @@ from causaljax.frames import Roles, as_frame, select_rows
 from causaljax.models import (
     Estimator,
     Model,
-    Terms,
+    OutcomeModel,
     as_estimator,
     as_model,
 )
@@ -33,8 +33,9 @@ def estimate(
     propensity: Model | Hashable,
     *,
     estimand: Estimand = "ATE",
-    estimator: Estimator | str = "ipw",
-    outcome_model: Terms | None = None,
+    estimator: Estimator | str = "auto",
+    outcome_model: OutcomeModel = None,
+    target: str = "population",
     family: str = "auto",
     scale: str = "difference",
     variance: str = "auto",
@@ -60,9 +61,11 @@ def estimate(
         outcome: The outcome's column.
         propensity: A specification such as `CBPS("age + sex")`, or a column of scores.
         estimand: ATE, ATT, ATC, ATO, ATM, ATEN, or a tilting function h(e) in jax.numpy.
-        estimator: "ipw", "horvitz_thompson", "aipw", "bang_robins", "subclassification" or
-            "matching"; or a `Subclassification` or `Matching` with options.
-        outcome_model: Terms for AIPW and Bang-Robins; by default the propensity model's.
+        estimator: "ipw", "horvitz_thompson", "aipw", "tmle", "bang_robins", "g_computation",
+            "subclassification" or "matching"; or a `Subclassification` or `Matching` with options.
+            "auto" is "ipw", or with a `CrossFit` "aipw".
+        outcome_model: Terms, or a `CrossFit`; by default as the propensity model.
+        target: "population", or "sample" for an interval for the effect in these rows.
         family: The outcome model's. "auto" is "poisson" with `exposure`, "binomial" for a 0/1
             outcome, and otherwise "gaussian".
         scale: "difference", "log_risk_ratio", "log_odds_ratio" or "log_rate_ratio".
@@ -80,8 +83,8 @@ def estimate(
         cap: Cap each arm's weights at this quantile of them, such as 0.99.
         level: The interval's confidence level.
         draws: Bootstrap draws: by default 500, or 200 for boosted and semiparametric scores.
-        seed: The bootstrap's seed.
-        progress: Whether long refits show a bar on standard error.
+        seed: Of the bootstrap, and of the folds.
+        progress: Whether long fits show a bar on standard error.
 
     Raises:
         DataError: The data or an option cannot be used.
@@ -91,6 +94,7 @@ def estimate(
         estimand=estimand,
         estimator=as_estimator(estimator),
         outcome_model=outcome_model,
+        target=target,
         family=family,
         scale=scale,
         treated=treated,
@@ -126,23 +130,31 @@ def fit_propensity(
     missing: str = "raise",
     trim: Trim = None,
     cap: float | None = None,
+    cluster: Hashable | None = None,
+    seed: int = 0,
+    progress: bool = True,
 ) -> PropensityFit:
     """Fit and check a propensity score without looking at any outcome. Arguments as `estimate`."""
     check_cap(cap)
     tilt_of(estimand)
     chosen = as_model(model, "model")._for_estimand(estimand)
-    roles = Roles(treatment=treatment, weights=weights, frequency=frequency)
+    roles = Roles(treatment=treatment, weights=weights, cluster=cluster, frequency=frequency)
     rows = trimmed(
-        select_rows(as_frame(data), roles, chosen._designs, missing), chosen, treated, trim
+        select_rows(as_frame(data), roles, chosen._designs, missing),
+        chosen,
+        treated,
+        trim,
+        seed,
+        progress,
     )
-    pipeline, problem, levels, output = weigh(rows, chosen, treated, estimand, cap)
+    pipeline, problem, levels, output = weigh(rows, chosen, treated, seed, progress, estimand, cap)
     pipeline.check(output, problem)
     notes = tuple(filter(None, [on_counterparts(chosen, output, problem)]))
     return advised(
         PropensityFit._of(
             problem,
             output.found[0].row_weights,
-            details=output.fit,
+            details=problem.details(output.fit),
             _model=chosen,
             _estimand=estimand,
             _levels=levels,

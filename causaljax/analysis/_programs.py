@@ -32,9 +32,9 @@ def prepare(
 
     Those are like the `examples`. `runs` is how often the pipeline will run in all.
     """
-    data = problem.data if pipeline.has_user_code else _padded(pipeline, problem.data, runs)
-    data = jax.device_put(data)
-    brief = runs * sum(matrix.size for matrix in data.matrices.values()) < SMALL
+    pipeline = pipeline.held
+    data = jax.device_put(padded_data(pipeline, problem.data, runs))
+    brief = runs * max(len(data.t), sum(x.size for x in data.matrices.values())) < SMALL
     costly = pipeline.model._costly
     work: Work = "heavy" if costly and runs > 1 else "brief" if brief and not costly else "light"
     if pipeline.has_user_code:
@@ -60,7 +60,9 @@ def prepare(
     return partial(known_program(key, general, *fixed, *examples, work=work), *fixed)
 
 
-def _padded(pipeline: Pipeline, data: Data, runs: int) -> Data:
+def padded_data(pipeline: Pipeline, data: Data, runs: int) -> Data:
+    if pipeline.has_user_code:
+        return data
     given = {design: data.matrices[design.key] for design in pipeline.designs}
     sizes = Sizes.for_work(len(data.t), [x.shape[1] for x in given.values()], runs)
     rows, strata = sizes.rows(len(data.t)), data.sampling.strata

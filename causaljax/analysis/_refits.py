@@ -45,7 +45,7 @@ def jackknife_covariance(
     pipeline: Pipeline, problem: Problem, support: Support, progress: bool
 ) -> Floats:
     units = np.flatnonzero(support.copies)
-    long = progress and (pipeline.model._costly or len(units) > FEW_CLUSTERS)
+    long = progress and (pipeline.held.model._costly or len(units) > FEW_CLUSTERS)
     values, statuses = _refit(
         _leave_out, pipeline, problem, units, None, "refits" if long else None
     )
@@ -90,7 +90,7 @@ def _refit(
     unit: str | None,
 ) -> tuple[Floats, Any]:
     """The estimates and the status for each of `numbers`. A progress bar counts the `unit`."""
-    total, costly, working_bytes = len(numbers), pipeline.model._costly, 64 * problem.cells
+    total, costly, working_bytes = len(numbers), pipeline.held.model._costly, 64 * problem.cells
     # From sizes that similar problems share, since the program depends on these two.
     rows = 1 << (len(problem.t) - 1).bit_length()
     batch = _runtime.batch_size(

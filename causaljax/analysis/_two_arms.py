@@ -6,18 +6,19 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from causaljax._errors import DataError, check_between, warn
+from causaljax._errors import DataError, check_between, check_choice, warn
 from causaljax.analysis._engine import Inference, run, run_without_variance
+from causaljax.analysis._learning import learn
 from causaljax.core import Estimand, tilt_of
 from causaljax.frames import Problem, Rows, code_outcome, code_treatment, pose
 from causaljax.models import (
     Contrast,
     Design,
     Estimator,
+    OutcomeModel,
     Output,
     Pipeline,
     ScoreModel,
-    Terms,
     as_estimator,
     describe_alone,
     scores_of,
@@ -35,7 +36,8 @@ class Analysis:
 
     estimand: Estimand
     estimator: Estimator
-    outcome_model: Terms | None
+    outcome_model: OutcomeModel
+    target: str
     family: str
     scale: str
     treated: Any
@@ -43,21 +45,27 @@ class Analysis:
     cap: float | None
     inference: Inference
 
+    def __post_init__(self) -> None:
+        check_choice("target", self.target, ("population", "sample"))
+
     def designs(self, model: ScoreModel) -> list[Design]:
         """The matrices that it needs with this model."""
         estimator = self.estimator._with_outcome_model(self.outcome_model, model)
-        if self.outcome_model is not None and not estimator._takes_outcome_model:
-            warn(
-                "outcome_model is used only by the estimators 'aipw' and 'bang_robins', so it was "
-                "ignored."
+        if self.target == "sample" and not estimator._takes_outcome_model:
+            raise DataError(
+                "target='sample' rests on an outcome model's residuals, and "
+                f"{estimator._name} has none. Use estimator='aipw' or 'tmle'."
             )
+        if self.outcome_model is not None and not estimator._takes_outcome_model:
+            warn(f"The estimator {estimator._name} uses no outcome_model, so it was ignored.")
         return [*model._designs, *estimator._designs]
 
     def run(self, rows: Rows, model: ScoreModel) -> Result:
         tilt_of(self.estimand)
         self.estimator._check(self.estimand, len(rows))
         model = model._for_estimand(self.estimand)
-        rows = trimmed(rows, model, self.treated, self.trim)
+        seed, progress = self.inference.seed, self.inference.progress
+        rows = trimmed(rows, model, self.treated, self.trim, seed, progress)
         t, levels = code_treatment(rows.raw(rows.roles.treatment), self.treated)
         exposed = rows.roles.exposure is not None
         outcome = code_outcome(
@@ -74,6 +82,8 @@ class Analysis:
         pipeline = Pipeline(model, (contrast,))
         problem = pose(rows, pipeline.designs, t, outcome.values)
         problem.check_arms()
+        problem = learn(pipeline, problem, seed, progress)
+        problem = problem.for_its_own_rows() if self.target == "sample" else problem
         output, uncertainty = run(pipeline, problem, self.inference)
         effect, events = output.found[0], None
         if outcome.events and uncertainty.sizes is not None:
@@ -81,6 +91,7 @@ class Analysis:
             events = events.allowing_for(uncertainty.se[0])
             events = events if events.few else None
         notes = (
+            _on_validity(contrast.estimator, model),
             on_counterparts(model, output, problem),
             *contrast.advice(effect, problem),
             *uncertainty.notes,
@@ -91,7 +102,7 @@ class Analysis:
             Result._of(
                 problem,
                 effect.row_weights,
-                details=output.fit,
+                details=problem.details(output.fit),
                 _model=model,
                 _estimand=self.estimand,
                 _levels=levels,
@@ -103,6 +114,7 @@ class Analysis:
                 _uncertainty=uncertainty,
                 _level=self.inference.level,
                 _few_events=events,
+                _target=self.target,
             )
         )
 
@@ -111,6 +123,8 @@ def weigh(
     rows: Rows,
     model: ScoreModel,
     treated: Any,
+    seed: int,
+    progress: bool,
     estimand: Estimand = "ATE",
     cap: float | None = None,
 ) -> tuple[Pipeline, Problem, tuple[Any, Any], Output]:
@@ -125,10 +139,13 @@ def weigh(
     )
     pipeline = Pipeline(model, (weighting,))
     problem = pose(replace(rows, roles=replace(rows.roles, exposure=None)), pipeline.designs, t, t)
+    problem = learn(pipeline, problem, seed, progress)
     return pipeline, problem, levels, run_without_variance(pipeline, problem)
 
 
-def trimmed(rows: Rows, model: ScoreModel, treated: Any, trim: Trim) -> Rows:
+def trimmed(
+    rows: Rows, model: ScoreModel, treated: Any, trim: Trim, seed: int, progress: bool
+) -> Rows:
     if trim is None:
         return rows
     if isinstance(trim, tuple | list):
@@ -139,13 +156,22 @@ def trimmed(rows: Rows, model: ScoreModel, treated: Any, trim: Trim) -> Rows:
     else:
         check_between("trim", trim, 0, 0.5)
         low, high = trim, 1 - trim
-    _, problem, _, output = weigh(rows, model, treated)
+    _, problem, _, output = weigh(rows, model, treated, seed, progress)
     score = scores_of(output.fit)
     outside = (score < low) | (score > high)
     reason = f"a score outside [{low:g}, {high:g}]"
     if len(np.unique(problem.t[~outside])) < 2:
         raise DataError(f"Removing the rows with {reason} would empty an arm. Trim less.")
     return rows.without(reason, outside)
+
+
+def _on_validity(estimator: Estimator, model: ScoreModel) -> str | None:
+    if (predictions := estimator._invalid_with(model)) is None:
+        return None
+    return (
+        f"The interval is not valid: {estimator._name} passes on the bias of cross-fitted "
+        f"{predictions}, which no variance shows. Use estimator='aipw' or 'tmle'."
+    )
 
 
 def on_counterparts(model: ScoreModel, output: Output, problem: Problem) -> str | None:

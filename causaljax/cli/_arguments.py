@@ -19,6 +19,7 @@ METHODS = {
     "liu": ("Semiparametric", {}),
     "integrated": ("Integrated", {}),
     "model_average": ("ModelAverage", {}),
+    "crossfit": ("CrossFit", {}),
 }
 
 
@@ -61,10 +62,10 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
     add(
         "--methods",
         nargs="+",
-        type=_one_of(STUDY_METHODS),
+        type=_one_of((*STUDY_METHODS, "crossfit", "all")),
         default=list(STUDY_METHODS),
         metavar="METHOD",
-        help=f"any of {', '.join(STUDY_METHODS)} (default: all)",
+        help=f"any of the paper's {', '.join(STUDY_METHODS)} (the default), and crossfit; or all",
     )
     add("--seed", type=int, default=0, help="default: 0")
     add(
@@ -128,16 +129,18 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--estimator",
-        default="ipw",
-        help="ipw (default), horvitz_thompson, aipw, bang_robins, subclassification or matching",
+        default="auto",
+        help="ipw, horvitz_thompson, aipw, tmle, bang_robins, g_computation, subclassification or "
+        "matching (default: ipw, or for crossfit aipw)",
     )
     add(
         "--outcome-model",
         action="extend",
         nargs="+",
         metavar="TERMS",
-        help="for aipw and bang_robins (default: the covariates)",
+        help="for aipw, tmle, bang_robins and g_computation (default: as the propensity model)",
     )
+    add("--target", default="population", help="population (default), or sample for these rows")
     add("--family", default="auto", help="auto (default), gaussian, binomial or poisson")
     add(
         "--scale",
@@ -149,7 +152,7 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
     )
     add("--level", type=float, default=0.95, help="default: 0.95")
     add("--draws", type=int, help="of the bootstrap")
-    add("--seed", type=int, default=0, help="of the bootstrap (default: 0)")
+    add("--seed", type=int, default=0, help="of the bootstrap and the folds (default: 0)")
 
     add = parser.add_argument_group("reading and writing").add_argument
     add("--encoding", help="of a text file, such as cp1250")

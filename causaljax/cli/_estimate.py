@@ -26,6 +26,7 @@ from causaljax.results import Result
 _PASSED_ON = (
     "estimand",
     "estimator",
+    "target",
     "family",
     "scale",
     "variance",
@@ -74,7 +75,9 @@ def run(arguments: argparse.Namespace) -> None:
     outcome_model = (
         _terms(arguments.outcome_model, data.columns) if arguments.outcome_model else None
     )
-    if outcome_model is None and as_estimator(arguments.estimator)._takes_outcome_model:
+    model = _model(arguments, data.columns)
+    takes = as_estimator(arguments.estimator)._takes_outcome_model
+    if outcome_model is None and takes and not model._cross_fitted:
         outcome_model = covariates
     if arguments.out is not None:
         _prepare_folder(arguments.out, arguments.file)
@@ -83,7 +86,7 @@ def run(arguments: argparse.Namespace) -> None:
         data,
         roles[0],
         roles[1],
-        _model(arguments, data.columns),
+        model,
         outcome_model=outcome_model,
         **options,
     )
@@ -154,6 +157,8 @@ def _as_json(result: Result) -> str:
         "without_counterparts": len(result.without_counterparts),
         "notes": result._report().notes,
     }
+    if result._learning:
+        record["learners"] = result.learners.reset_index().to_dict("records")
     return json.dumps(record | {"p_value": result.p_value if result.se else None})
 
 

@@ -17,11 +17,17 @@ _STAND_INS = (
 
 def tables(summary: pd.DataFrame) -> str:
     with resources.files(__package__).joinpath("orihara_tables.csv").open("rb") as file:
-        both = summary.merge(pd.read_csv(file), how="left")
+        printed = pd.read_csv(file)
+    both = summary.merge(printed, how="left")
     augmentation = both.estimator == "augmentation"
     ate, ato = both[both.estimand == "ATE"], both[(both.estimand == "ATO") & ~augmentation]
+    title = f"ATE by IPW (truth {ate.truth.iloc[0]:.3f})"
+    if (ate.method == "crossfit").any():  # it has no figures in the paper, so show the others'
+        others = printed[printed.n.isin(ate.n) & ~printed.method.isin(ate.method)]
+        ate = pd.concat([others[others.estimand == "ATE"], ate]).sort_values("n", kind="stable")
+        title += "; crossfit by AIPW"
     blocks = [
-        f"ATE by IPW (truth {ate.truth.iloc[0]:.3f})\n{_table(ate, ['n', 'method'])}",
+        f"{title}\n{_table(ate, ['n', 'method'])}",
         f"ATO (truth {ato.truth.iloc[0]:.3f})\n{_table(ato, ['n', 'method', 'estimator'])}",
         "Augmentation term of the ATO's AIPW "
         f"estimator\n{_table(both[augmentation], ['n', 'method'])}",
@@ -41,6 +47,6 @@ def _table(rows: pd.DataFrame, labels: list[str]) -> str:
     if rows.truth.notna().any():
         table["median (range)"] = cells("{:.3f} ({:.2f}, {:.2f})", "median", "min", "max")
         table["bias"], table["RMSE"] = cells("{:.3f}", "bias"), cells("{:.3f}", "rmse")
-    table["failed"] = rows.failed
+    table["failed"] = cells("{:.0f}", "failed")
     table["paper's mean (SD)"] = cells("{:.3f} ({:.3f})", "paper_mean", "paper_sd")
     return table.to_string(index=False)

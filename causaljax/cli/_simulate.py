@@ -10,21 +10,25 @@ from causaljax._errors import DataError
 from causaljax.cli._extras import require
 from causaljax.cli._figures import save
 from causaljax.cli._paper import tables
+from causaljax.models import CrossFit
 from causaljax.simulation import simulate
+
+_CONFOUNDERS = "x1 + x2 + x3 + x4"
 
 
 def run(arguments: argparse.Namespace) -> None:
+    papers = scenarios.orihara_methods()
     methods = {
         name: model
-        for name, model in scenarios.orihara_methods().items()
-        if name in arguments.methods
+        for name, model in (papers | {"crossfit": CrossFit(_CONFOUNDERS)}).items()
+        if {name, "all"} & set(arguments.methods)
     }
     with _connect(arguments.scheduler) as client:
         study = simulate(
             scenarios.orihara(),
             methods,
-            estimators={"ATE": "ipw", "ATO": ["ipw", "aipw", "bang_robins", "augmentation"]},
-            outcome_model="x1 + x2 + x3 + x4",
+            estimators={"ATE": "auto", "ATO": ["ipw", "aipw", "bang_robins", "augmentation"]},
+            outcome_model={name: _CONFOUNDERS for name in methods if name in papers},
             n=arguments.n,
             replicates=arguments.replicates,
             seed=arguments.seed,

@@ -37,3 +37,10 @@ def combine_logits(gamma: Array, logits: Array) -> Array:
 def beyond_share(rows: Array, target: Array, share: ArrayLike) -> Array:
     """Whether the marked rows hold more than that share of the target, rounding aside."""
     return jnp.where(rows, target, 0).sum() > (share + precision(target, 0.7)) * target.sum()
+
+
+def bounded(natural: Array, ran_off: Array, weights: Array) -> Array:
+    """For uses that need a finite value: rows that ran off rank with the furthest others."""
+    inner = (weights > 0) & ~ran_off
+    low, high = natural.min(where=inner, initial=0), natural.max(where=inner, initial=0)
+    return jnp.where(ran_off.any(), jnp.clip(natural, low, high), natural)

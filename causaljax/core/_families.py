@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.nn import log_sigmoid, sigmoid
-from jax.scipy.special import log_ndtr, logit, ndtri
+from jax.scipy.special import log_ndtr, logit, ndtri, xlogy
 from jax.scipy.stats import norm
 
 from causaljax._errors import check_choice
@@ -26,12 +26,14 @@ class Family(NamedTuple):
     mean: _Elementwise = sigmoid  # of θ
     allows: _Elementwise = lambda response: (response == 0) | (response == 1)
     unit: _Elementwise = jnp.ones_like  # the size of `slope`, from the mean response
+    # Of θ and the response: the log loss, the squared error or the Poisson deviance.
+    loss: Callable[[Array, Array], Array] = lambda natural, y: -log_sigmoid((2 * y - 1) * natural)
 
     def log_density(self, natural: Array, response: Array, weights: Array) -> Array:
         """Of a 0/1 response, or a Gaussian one with its variance at the maximum likelihood."""
         if self.link is None:
             return norm.logpdf(response, natural, residual_sd(response - natural, weights))
-        return log_sigmoid((2 * response - 1) * finite(tame(natural, weights)))
+        return -self.loss(finite(tame(natural, weights)), response)
 
     def log_likelihood(self, natural: Array, response: Array, weights: Array) -> Array:
         """The weighted mean of the log densities."""
@@ -70,6 +72,7 @@ GAUSSIAN = Family(
     None,
     mean=lambda index: index,
     allows=lambda y: jnp.ones_like(y, bool),
+    loss=lambda natural, y: (y - natural) ** 2,
 )
 POISSON = Family(
     lambda index: index,
@@ -78,6 +81,7 @@ POISSON = Family(
     mean=jnp.exp,
     allows=lambda y: y >= 0,
     unit=lambda mean: mean,
+    loss=lambda natural, y: 2 * (xlogy(y, y) - y * natural - y + jnp.exp(natural)),
 )
 LOGIT = Family(lambda index: index, _logistic_slope, logit)
 LINKS = {

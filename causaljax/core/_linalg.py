@@ -93,6 +93,27 @@ def positive_inverse(matrix: Array, floor: float) -> tuple[Array, Array]:
     return gram(lower.T, 1 / jnp.maximum(jnp.abs(pivots), floor)), pivots
 
 
+def swept_inverse(matrix: Array) -> Array:
+    """Of a wide positive definite matrix, by sweeping a block of pivots at a time.
+
+    It is as fast as LAPACK, whose idle threads would spin on the cores that other fits need.
+    """
+    size, unit = len(matrix), jnp.eye(_BLOCK, dtype=matrix.dtype)
+    room = -(-size // _BLOCK) * _BLOCK
+
+    def sweep(k: Array, work: Array) -> Array:
+        rows = lax.dynamic_slice_in_dim(work, k * _BLOCK, _BLOCK)
+        lower, pivots = eliminate(lax.dynamic_slice_in_dim(rows, k * _BLOCK, _BLOCK, 1), 0)
+        rows = lax.dynamic_update_slice_in_dim(rows, -unit, k * _BLOCK, 1)
+        half = jnp.matmul(lower * lax.rsqrt(pivots)[:, None], rows, precision="highest")
+        other = jnp.arange(room) // _BLOCK != k
+        rest = jnp.where(other[:, None] & other[None], work, 0)
+        return rest - jnp.matmul(half.T, half, precision="highest")
+
+    whole = jnp.eye(room, dtype=matrix.dtype).at[:size, :size].set(matrix)
+    return -lax.fori_loop(0, room // _BLOCK, sweep, whole)[:size, :size]
+
+
 class Basis(NamedTuple):
     """Orthonormal coordinates for the span of a design: `columns = transform @ x.T`.
 

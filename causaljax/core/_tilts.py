@@ -192,7 +192,14 @@ def check_balance_for(estimand: Estimand | None) -> None:
         tilt_of(estimand, "balance_for")
 
 
-def target_height(logit: Array, t: Array, estimand: Estimand) -> Array:
-    """Each row's place in the target population. An arm stands for itself, not through e."""
-    an_arm = is_target(estimand, 0) | is_target(estimand, 1)
-    return jnp.where(an_arm, target_rows(estimand, t), tilt_of(estimand).height(logit))
+def target_height(logit: Array, t: Array, estimand: Estimand, orthogonal: bool = False) -> Array:
+    """Each row's place in the target population. An arm stands for itself, not through e.
+
+    The `orthogonal` height is h(e) + h′(e)(T − e), which errors in e move only to second order.
+    """
+    an_arm, of_logit = is_target(estimand, 0) | is_target(estimand, 1), tilt_of(estimand).height
+    height = of_logit(logit)
+    if orthogonal:
+        slope = jax.jvp(of_logit, (logit,), (jnp.ones_like(logit),))[1]
+        height += jnp.where(slope == 0, 0, slope * TILTS["ATE"].imbalance(logit, t))
+    return jnp.where(an_arm, target_rows(estimand, t), height)

@@ -4,16 +4,22 @@ from causaljax.effects._dose import dose_response
 from causaljax.effects._matching import _MATCHING_ESTIMANDS as _MATCHING_ESTIMANDS
 from causaljax.effects._matching import _match_on_both_scores as _match_on_both_scores
 from causaljax.effects._matching import matching
+from causaljax.effects._modelled import aipw, bang_robins, g_computation, tmle
+from causaljax.effects._outcomes import _fit_outcome as _fit_outcome
+from causaljax.effects._outcomes import cross_fit_outcome
 from causaljax.effects._subclasses import _check_subclasses as _check_subclasses
 from causaljax.effects._subclasses import subclassification
-from causaljax.effects._weighting import aipw, bang_robins, horvitz_thompson, ipw
+from causaljax.effects._weighting import horvitz_thompson, ipw
 
 __all__ = [
     "aipw",
     "bang_robins",
+    "cross_fit_outcome",
     "dose_response",
+    "g_computation",
     "horvitz_thompson",
     "ipw",
     "matching",
     "subclassification",
+    "tmle",
 ]

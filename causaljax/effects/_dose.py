@@ -22,7 +22,7 @@ from causaljax.core import (
     weights_status,
 )
 from causaljax.effects._effect import as_rates, exposure_status
-from causaljax.effects._outcomes import fit_outcome
+from causaljax.effects._outcomes import _fit_outcome
 
 
 class DoseResponse(NamedTuple):
@@ -58,7 +58,7 @@ def dose_response(
     stabilised = weights * capped(jnp.exp(tame(marginal - log_density, weights)), weights, cap)
     y = as_float(y, "y", 1, t)
     exposure = None if exposure is None else as_float(exposure, "exposure", 1, t)
-    fit = fit_outcome(design, *as_rates(y, exposure, stabilised), family_of(family))
+    fit = _fit_outcome(design, *as_rates(y, exposure, stabilised), family_of(family))
     status = first_failure(
         weights_status(weights),
         require(jnp.isfinite(stabilised.sum()), Status.NOT_FINITE),

@@ -66,6 +66,8 @@ class Arms(NamedTuple):
     alone: Array
     estimand: Estimand
     tolerated: ArrayLike
+    target_weights: Array | None
+    orthogonal: bool
 
     @property
     def members(self) -> Array:
@@ -75,7 +77,8 @@ class Arms(NamedTuple):
     @property
     def target(self) -> Array:
         """Row weights of the target population."""
-        return self.weights * target_height(tame(self.logit, self.weights), self.t, self.estimand)
+        mass = self.weights if self.target_weights is None else self.target_weights
+        return mass * target_height(tame(self.logit, mass), self.t, self.estimand, self.orthogonal)
 
     @property
     def reached(self) -> Array:
@@ -85,6 +88,16 @@ class Arms(NamedTuple):
     def balancing(self, cap: float | None = None) -> Array:
         each = tilt_of(self.estimand).weight(tame(self.logit, self.weights), self.t)
         return self.weights * capped_by_arm(each, self.t, self.weights, cap)
+
+    def weight_in(self, arm: Array) -> Array:
+        """Each row's weight, were it in that arm. Without counterparts it would be infinite."""
+        tamed = jnp.where(self.alone & (self.t != arm), 0, tame(self.logit, self.present))
+        return tilt_of(self.estimand).weight(tamed, jnp.full_like(tamed, arm))
+
+    @property
+    def present(self) -> Array:
+        """Positive on the rows that count, in an arm or in the target."""
+        return self.weights if self.target_weights is None else self.weights + self.target_weights
 
     @property
     def outcomes(self) -> list[Array]:
@@ -146,11 +159,12 @@ def as_arms(
     logit: ArrayLike,
     t: ArrayLike,
     y: ArrayLike,
-    *,
     weights: ArrayLike | None,
     exposure: ArrayLike | None,
     estimand: Estimand,
     tolerated: ArrayLike,
+    target_weights: ArrayLike | None = None,
+    orthogonal: bool = False,
 ) -> Arms:
     """Certain rows that the estimand gives no weight leave here, so no outcome model sees them."""
     logit = as_float(logit, "logit", 1)
@@ -161,6 +175,9 @@ def as_arms(
     weights = jnp.where(certain & outside, 0, weights)
     if exposure is not None:
         exposure = jnp.where(weights == 0, 1, as_float(exposure, "exposure", 1, logit))
+    if target_weights is not None:
+        target_weights = as_float(target_weights, "target_weights", 1, logit)
+        target_weights = jnp.where(certain & outside, 0, target_weights)
     return Arms(
         logit=finite(logit),
         t=t,
@@ -170,4 +187,6 @@ def as_arms(
         alone=certain & (weights > 0),
         estimand=estimand,
         tolerated=tolerated,
+        target_weights=target_weights,
+        orthogonal=orthogonal,
     )

@@ -1,16 +1,19 @@
-"""Linear, logistic and Poisson outcome models, fitted within an arm."""
+"""Outcome models: linear, logistic and Poisson ones within an arm, or cross-fitted ones."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from causaljax.core import (
     FAMILIES,
     TOLERATED,
     Family,
     Status,
+    as_float,
+    bounded,
     finite,
     first_failure,
     if_target,
@@ -19,28 +22,82 @@ from causaljax.core import (
     tame,
 )
 from causaljax.effects._effect import Arms, as_rates
-from causaljax.learners import Regression, integrate, regress
+from causaljax.learners import (
+    DEFAULT_LEARNERS,
+    Combined,
+    Regression,
+    cross_fit_arrays,
+    integrate,
+    regress,
+)
+
+# Of an arm, the outcome's place in `Arms.outcomes`, its values, the arm's weights and its family.
+OutcomeModel = Callable[[Array, int, Array, Array, Family], Regression]
 
 
-def fit_outcome(x: Array, y: Array, weights: Array, family: Family) -> Regression:
+def cross_fit_outcome(
+    x: ArrayLike,
+    t: ArrayLike,
+    y: ArrayLike,
+    key: Array,
+    *,
+    weights: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+    family: str = "gaussian",
+    learners: Sequence[str] = DEFAULT_LEARNERS,
+    folds: int = 5,
+) -> Combined:
+    """As `propensity.cross_fit`, whose folds it has for the same `key`, but of the outcome.
+
+    The result's `natural` is what `aipw` takes as `predicted`. It has a `status`, and each
+    learner's `shares` and held-out `losses`.
+    """
+    return cross_fit_arrays(x, t, y, key, weights, cluster, family, tuple(learners), folds)
+
+
+def outcome_model(arms: Arms, x: ArrayLike | None, predicted: ArrayLike | None) -> OutcomeModel:
+    if (x is None) == (predicted is None):
+        raise ValueError("Give either x, the outcome model's design, or its values as predicted.")
+    if x is not None:
+        design = as_float(x, "x", 2, arms.logit)
+        return lambda _, __, *response: _fit_outcome(design, *response)
+    given = jnp.asarray(predicted, arms.logit.dtype)
+    if given.shape != (shape := (2,) * len(arms.outcomes) + arms.t.shape):
+        raise ValueError(f"predicted must have shape {shape}, not {given.shape}.")
+
+    def held(arm: Array, k: int, y: Array, weights: Array, family: Family) -> Regression:
+        natural = given.reshape(-1, 2, len(y))[k, arm.astype(int)]
+        unknown, status = jnp.zeros(len(y), bool), _range_status(y, weights, family)
+        return Regression(natural, jnp.zeros(0), jnp.int32(0), unknown, status)
+
+    return held
+
+
+def _range_status(y: Array, weights: Array, family: Family) -> Array:
+    return require(jnp.all((weights == 0) | family.allows(y)), Status.INVALID_INPUT)
+
+
+def _fit_outcome(
+    x: Array, y: Array, weights: Array, family: Family, ridge: float = 0.0
+) -> Regression:
     """A fit on the weighted rows, such as one arm's, that has to predict for others too.
 
     An outcome that never occurs is predicted never to. Complete separation is a failure unless
     the rarer outcome is so rare that little is left open by it.
     """
-    in_range = require(jnp.all((weights == 0) | family.allows(y)), Status.INVALID_INPUT)
     if family.link is None:
-        return regress(x, y, weights, family)
+        return regress(x, y, weights, family, ridge)
     mean = lax.stop_gradient(weights @ y / weights.sum())
     never, always = weights @ y == 0, ~family.allows(jnp.array(2.0)) & (weights @ (1 - y) == 0)
-    fit = regress(x, jnp.where(never | always, 0.5, y), weights, family)
+    fit = regress(x, jnp.where(never | always, 0.5, y), weights, family, ridge)
     complete = jnp.all((weights == 0) | jnp.isinf(fit.natural))
     status = jnp.where(complete & (jnp.minimum(mean, 1 - mean) <= TOLERATED), 0, fit.status)
     return fit._replace(
         natural=jnp.where(never, -jnp.inf, jnp.where(always, jnp.inf, fit.natural)),
         unknown=fit.unknown & ~(never | always),
         status=first_failure(
-            in_range, relabel(status, Status.SEPARATION, Status.OUTCOME_SEPARATION)
+            _range_status(y, weights, family),
+            relabel(status, Status.SEPARATION, Status.OUTCOME_SEPARATION),
         ),
     )
 
@@ -55,26 +112,22 @@ class Predictions(NamedTuple):
     separated: Array
 
 
-def predict_arms(
-    arms: Arms, design: Callable[[Array], Array], usable: Array, family: Family
-) -> Predictions:
-    """Both arms' outcome models, on `design(arm)`, whose `usable` rows are given as (2, n).
+def predict_arms(arms: Arms, model: OutcomeModel, family: Family) -> Predictions:
+    """Both arms' outcome models.
 
-    An arm that is itself the target needs no model: its outcomes stand for themselves. Treatment
-    may change the time at risk too, so an exposure has a log-linear model of its own.
+    An arm that is itself the target needs no model: its outcomes stand for themselves, unless a
+    variance is to hold the target and needs its residuals. Treatment may change the time at risk
+    too, so an exposure has a log-linear model of its own.
     """
 
     def of_arm(arm: Array) -> tuple[Array, Array, Array, Array]:
-        x, weights = design(arm), arms.weights * (arms.t == arm)
-        families = (family, FAMILIES["poisson"])
-        fits = [
-            fit_outcome(x, y, weights, f) for y, f in zip(arms.outcomes, families, strict=False)
-        ]
-        unknown = fits[0].unknown | fits[-1].unknown | ~usable[arm.astype(int)]
+        weights, families = arms.weights * (arms.t == arm), (family, FAMILIES["poisson"])
+        fits = [model(arm, k, y, weights, families[k]) for k, y in enumerate(arms.outcomes)]
+        unknown = fits[0].unknown | fits[-1].unknown
         values = []
         for fit, its_family in zip(fits, families, strict=False):
             natural = jnp.where(unknown, 0, fit.natural)
-            natural = finite(tame(natural, arms.weights)) if its_family.link else natural
+            natural = finite(tame(natural, arms.present)) if its_family.link else natural
             values.append(its_family.mean(natural))
         return (
             jnp.stack(values),
@@ -87,10 +140,12 @@ def predict_arms(
         none = jnp.zeros(len(arms.t), bool)
         return jnp.stack(arms.outcomes), jnp.zeros((), jnp.int32), none, none
 
-    found = lax.map(  # a loop compiles the fit only once
-        lambda arm: if_target(arms.estimand, arm, itself, lambda: of_arm(arm)),
-        jnp.arange(2, dtype=arms.t.dtype),
-    )
+    def either(arm: Array) -> tuple[Array, Array, Array, Array]:
+        if arms.target_weights is not None:
+            return of_arm(arm)
+        return if_target(arms.estimand, arm, itself, lambda: of_arm(arm))
+
+    found = lax.map(either, jnp.arange(2, dtype=arms.t.dtype))  # a loop compiles the fit only once
     by_arm, statuses, unpredicted, separated = found
     values, target = by_arm.swapaxes(0, 1), jnp.where(unpredicted, 0, arms.target[None])
     status = first_failure(
@@ -110,8 +165,8 @@ def prognostic_score(
     score, and the rows that one predicts perfectly.
     """
     rates, weights = as_rates(arms.y, arms.exposure, arms.weights * arms.members[arm])
-    fits = [fit_outcome(x, rates, weights, family) for x in xs]
-    naturals = jnp.stack([_bounded(fit.natural, weights) for fit in fits])
+    fits = [_fit_outcome(x, rates, weights, family) for x in xs]
+    naturals = jnp.stack([bounded(fit.natural, jnp.isinf(fit.natural), weights) for fit in fits])
     constant = jnp.all(naturals == 0)
     _, gamma, status = integrate(naturals, jnp.where(constant, 0.5, rates), weights, family, None)
     score, unknown = gamma @ naturals, jnp.stack([fit.unknown for fit in fits]).any(axis=0)
@@ -128,10 +183,3 @@ def prognostic_score(
         unknown & (arms.target > 0),
         separated,
     )
-
-
-def _bounded(natural: Array, weights: Array) -> Array:
-    """A score to match on must be finite, so rows that ran off rank with the furthest others."""
-    inner = (weights > 0) & ~jnp.isinf(natural)
-    low, high = natural.min(where=inner, initial=0), natural.max(where=inner, initial=0)
-    return jnp.where(jnp.isinf(natural).any(), jnp.clip(finite(natural), low, high), natural)

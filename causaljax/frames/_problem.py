@@ -12,7 +12,7 @@ from causaljax.frames._covariates import covariates
 from causaljax.frames._design import Encoder
 from causaljax.frames._rows import Rows
 from causaljax.frames._survey import Survey, survey_of
-from causaljax.models import ARMS, Data, Design
+from causaljax.models import ARMS, Data, Design, Learning
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +25,7 @@ class Problem:
     t: Floats
     y: Floats
     survey: Survey
+    learning: tuple[Learning, ...] = ()
 
     @property
     def cells(self) -> int:
@@ -76,6 +77,14 @@ class Problem:
         reduced = replace(self, survey=survey, data=data)
         reduced.check_arms()
         return reduced
+
+    def for_its_own_rows(self) -> "Problem":
+        """With a target that no variance moves."""
+        return replace(self, data=self.data._replace(target_weights=self.data.weights))
+
+    def details(self, fit: Any) -> Any:
+        """A cross-fitted score has more to tell than the pipeline's fit."""
+        return next((each.scores for each in self.learning if not each.of_outcome), fit)
 
     def check_arms(self) -> None:
         """A lone row, or cluster, equals its arm's mean, so its variance would look like zero."""

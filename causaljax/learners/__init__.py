@@ -1,5 +1,8 @@
 """Ways to predict a response from x, for scores and outcomes alike."""
 
+from causaljax.learners._cross_fitting import Combined, Learner, Runner, Task, cross_fit
+from causaljax.learners._defaults import DEFAULT_LEARNERS, Defaults, check_named, cross_fit_arrays
+from causaljax.learners._folds import check_folds, deal_folds
 from causaljax.learners._index import IndexFit, column_variances, fit_index
 from causaljax.learners._regression import Regression, regress
 from causaljax.learners._stacking import (
@@ -13,9 +16,20 @@ from causaljax.learners._stacking import (
 __all__ = [
     "CONSTRAINTS",
     "CRITERIA",
+    "DEFAULT_LEARNERS",
+    "Combined",
+    "Defaults",
     "IndexFit",
+    "Learner",
     "Regression",
+    "Runner",
+    "Task",
+    "check_folds",
+    "check_named",
     "column_variances",
+    "cross_fit",
+    "cross_fit_arrays",
+    "deal_folds",
     "fit_index",
     "integrate",
     "log_averaging_weights",

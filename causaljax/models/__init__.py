@@ -1,20 +1,28 @@
 """Specifications that bind terms and options to a method, and the pipeline that runs them."""
 
+from causaljax.models._cross_fit import CrossFit, share_text
 from causaljax.models._custom import Custom
 from causaljax.models._data import Data
 from causaljax.models._ensembles import Integrated, ModelAverage
-from causaljax.models._estimators import Estimator, Matching, Subclassification, as_estimator
+from causaljax.models._estimators import (
+    Estimator,
+    Matching,
+    OutcomeModel,
+    Subclassification,
+    as_estimator,
+)
 from causaljax.models._failures import (
     ARMS,
     describe_alone,
     without_counterparts,
 )
 from causaljax.models._flexible import BoostedCART, Semiparametric
+from causaljax.models._host import Host
 from causaljax.models._model import Model, Scores, scores_of
 from causaljax.models._outline import map_estimands, outline
 from causaljax.models._outside import Supplied, as_model
 from causaljax.models._parametric import CBPS, GLM
-from causaljax.models._pipeline import Output, Pipeline, Support
+from causaljax.models._pipeline import Learning, Output, Pipeline, Support
 from causaljax.models._summaries import Contrast, Curve
 from causaljax.models._terms import MAX_COLUMNS, Design, Factor, Parsed, Terms, freeze
 from causaljax.models._treatment import ScoreModel, TreatmentModel
@@ -29,16 +37,20 @@ __all__ = [
     "VARIANCES",
     "BoostedCART",
     "Contrast",
+    "CrossFit",
     "Curve",
     "Custom",
     "Data",
     "Design",
     "Estimator",
     "Factor",
+    "Host",
     "Integrated",
+    "Learning",
     "Matching",
     "Model",
     "ModelAverage",
+    "OutcomeModel",
     "Output",
     "Parsed",
     "Pipeline",
@@ -59,5 +71,6 @@ __all__ = [
     "map_estimands",
     "outline",
     "scores_of",
+    "share_text",
     "without_counterparts",
 ]

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -13,10 +14,23 @@ from causaljax.models._terms import Design
 Matrices = Mapping[str, Array]
 
 
+class Learned(NamedTuple):
+    """What cross-fitting predicted, which every variance holds fixed."""
+
+    logit: Array | None
+    predicted: tuple[Array, ...]  # (2, n) for the outcome, and for an exposure
+    status: Array
+
+    def rows(self, chosen: Any) -> "Learned":
+        logit, predicted = jax.tree.map(lambda values: values[..., chosen], self[:2])
+        return Learned(logit, predicted, self.status)
+
+
 class Data(NamedTuple):
     """`matrices` is keyed by `Design.key`.
 
-    `tolerated` is the share of the target that may lack counterparts.
+    `tolerated` is the share of the target that may lack counterparts. `target_weights` are there
+    if the interval is for the effect in these rows: no variance then moves the target.
     """
 
     matrices: Matrices
@@ -26,6 +40,8 @@ class Data(NamedTuple):
     sampling: _Sampling = _Sampling()
     exposure: Array | None = None
     tolerated: float = TOLERATED
+    target_weights: Array | None = None
+    learned: Learned | None = None
 
     def padded(self, rows: int, matrices: Matrices, units: int = 0) -> "Data":
         """With copies of the first row that have no weight, beside matrices padded alike."""
@@ -38,6 +54,10 @@ class Data(NamedTuple):
             weights=self.weights[source] * real,
             sampling=self.sampling.padded(max(rows, units)),
             exposure=None if self.exposure is None else self.exposure[source],
+            target_weights=None
+            if self.target_weights is None
+            else self.target_weights[source] * real,
+            learned=None if self.learned is None else self.learned.rows(source),
         )
 
 

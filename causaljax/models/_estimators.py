@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, Self
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,6 +14,7 @@ from causaljax._errors import DataError, check_choice, check_count, number
 from causaljax._shapes import run_once
 from causaljax.core import Estimand, Status, tilt_of
 from causaljax.effects import _MATCHING_ESTIMANDS, _check_subclasses, _match_on_both_scores
+from causaljax.models._cross_fit import CrossFit, Held
 from causaljax.models._data import Data, Evidence
 from causaljax.models._outcome_notes import outcome_failure
 from causaljax.models._parametric import GLM
@@ -21,6 +23,8 @@ from causaljax.models._terms import Design, Terms, freeze
 from causaljax.models._treatment import ScoreModel
 
 MAX_MATCHING_ROWS = 200_000
+
+OutcomeModel = Terms | CrossFit | None
 
 
 class Estimator(Specification, abc.ABC):
@@ -44,8 +48,22 @@ class Estimator(Specification, abc.ABC):
     def _designs(self) -> tuple[Design, ...]:
         return ()
 
-    def _with_outcome_model(self, terms: Terms | None, model: ScoreModel) -> Self:
+    def _with_outcome_model(self, given: OutcomeModel, model: ScoreModel) -> "Estimator":
         return self
+
+    @property
+    def _cross_fit(self) -> Held | None:
+        """Its outcome model, if that is cross-fitted."""
+        return None
+
+    @property
+    def _held(self) -> "Estimator":
+        """What is left to compile once the cross-fitting is done."""
+        return self
+
+    def _invalid_with(self, model: ScoreModel) -> str | None:
+        """The cross-fitted predictions, if any, whose bias it passes on in full."""
+        return "scores" if model._cross_fitted else None
 
     def _check(self, estimand: Estimand, rows: int) -> None:
         """Refuse what it cannot do, before anything is compiled."""
@@ -64,7 +82,9 @@ class Estimator(Specification, abc.ABC):
 
     def _failure(self, status: Status, effect: Any, evidence: Evidence) -> str | None:
         """What to add to the status's own message."""
-        return outcome_failure(status, effect, self._designs, evidence) if self._designs else None
+        if not self._designs or self._cross_fit is not None:
+            return None
+        return outcome_failure(status, effect, self._designs, evidence)
 
     def _weights_needed(self, logit: Any, effect: Any, estimand: Estimand) -> Any:
         """The row weights that must be finite."""
@@ -85,27 +105,62 @@ class Weighting(Estimator):
         return self.function(logit, data.t, data.y, **options)
 
 
+class Automatic(Weighting):
+    """IPW; or with anything cross-fitted AIPW, whose interval then holds."""
+
+    def _with_outcome_model(self, given: OutcomeModel, model: ScoreModel) -> Estimator:
+        cross_fitted = model._cross_fitted or isinstance(given, CrossFit)
+        return _NAMED["aipw" if cross_fitted else "ipw"]._with_outcome_model(given, model)
+
+
 @dataclass(frozen=True, repr=False)
 class WithOutcomeModel(Weighting):
-    design: Design | None = None
+    source: Design | Held | None = None
 
     _takes_outcome_model = True
 
     @property
     def _designs(self) -> tuple[Design, ...]:
-        return () if self.design is None else (self.design,)
+        if isinstance(self.source, Held):
+            return self.source._designs_of(of_outcome=True)
+        return () if self.source is None else (self.source,)
 
-    def _with_outcome_model(self, terms: Terms | None, model: ScoreModel) -> Self:
-        chosen = model._covariates if terms is None else (freeze(terms, "outcome_model"),)
+    @property
+    def _cross_fit(self) -> Held | None:
+        return self.source if isinstance(self.source, Held) else None
+
+    @property
+    def _held(self) -> Self:
+        return self if self._cross_fit is None else replace(self, source=Held())
+
+    def _with_outcome_model(self, given: OutcomeModel, model: ScoreModel) -> Self:
+        if isinstance(chosen := model if given is None else given, CrossFit):
+            return replace(self, source=chosen._for_estimand("ATE"))  # one for every estimand
+        return self._with_terms(given, model)
+
+    def _with_terms(self, given: Any, model: ScoreModel) -> Self:
+        chosen = model._covariates if given is None else (freeze(given, "outcome_model"),)
         if not chosen:
             raise DataError(
                 f"With supplied scores, {self._name} needs outcome_model: name its terms."
             )
-        return replace(self, design=Design(chosen))
+        return replace(self, source=Design(chosen))
+
+    def _invalid_with(self, model: ScoreModel) -> str | None:
+        return None
 
     def _apply(self, logit: Array, data: Data, family: str, **options: Any) -> Any:
-        x = data.matrices[self._designs[0].key]
-        return self.function(logit, data.t, data.y, x, family=family, **options)
+        learned = data.learned
+        if learned is not None and self._cross_fit is not None:
+            options["predicted"] = (
+                jnp.stack(learned.predicted) if learned.predicted[1:] else learned.predicted[0]
+            )
+        else:
+            options["x"] = data.matrices[self._designs[0].key]
+        options["orthogonal"] = learned is not None and learned.logit is not None
+        return self.function(
+            logit, data.t, data.y, family=family, target_weights=data.target_weights, **options
+        )
 
 
 class AIPW(WithOutcomeModel):
@@ -122,19 +177,38 @@ class Augmentation(WithOutcomeModel):
 
     @property
     def _computation(self) -> Estimator:
-        return AIPW(self.function, self.design)
+        return AIPW(self.function, self.source)
 
     def _read(self, effect: Any) -> Array:
         return effect.augmentation
 
 
-class BangRobins(WithOutcomeModel):
+class GComputation(WithOutcomeModel):
+    _takes_cap = False
+
+    def _invalid_with(self, model: ScoreModel) -> str | None:
+        return None if self._cross_fit is None else "outcome predictions"
+
+
+class Targeted(WithOutcomeModel):
+    """Its outcome model has the weights in it."""
+
     _takes_cap = False
 
     def _weights_needed(self, logit: Any, effect: Any, estimand: Estimand) -> Any:
         """Each row's weight in the other arm too."""
         weight, logit = tilt_of(estimand).weight, np.where(np.isinf(logit), 0, logit)
         return sum(run_once(weight, logit, np.full_like(logit, arm)) for arm in (0, 1))
+
+
+class BangRobins(Targeted):
+    def _with_outcome_model(self, given: OutcomeModel, model: ScoreModel) -> Self:
+        if isinstance(given, CrossFit):
+            raise DataError(
+                "bang_robins refits a regression, so its outcome_model is terms. With a CrossFit "
+                "its counterpart is estimator='tmle'."
+            )
+        return self._with_terms(given, model)
 
 
 @dataclass(frozen=True, repr=False)
@@ -221,8 +295,11 @@ _NAMED: dict[str, Estimator] = {
     "horvitz_thompson": Weighting(effects.horvitz_thompson),
     "aipw": AIPW(effects.aipw),
     "bang_robins": BangRobins(effects.bang_robins),
+    "tmle": Targeted(effects.tmle),
+    "g_computation": GComputation(effects.g_computation),
     "subclassification": Subclassification(),
     "matching": Matching(),
+    "auto": Automatic(effects.ipw),
 }
 _IN_STUDIES: dict[str, Estimator] = {"augmentation": Augmentation(effects.aipw)}
 

@@ -12,6 +12,8 @@ from causaljax.models._data import Evidence
 from causaljax.models._failures import ARMS, apart
 from causaljax.models._terms import Design
 
+_ROWS_A_COLUMN = 5
+
 
 def outcome_failure(
     status: Status, found: Any, designs: Sequence[Design], evidence: Evidence
@@ -45,6 +47,13 @@ def outcome_advice(found: Any, designs: Sequence[Design], evidence: Evidence) ->
                 f"The {ARMS[arm]} arm's outcome model predicts its few events perfectly, by "
                 f"{_separating(arm, designs, evidence)}, so it is overfitted. Use fewer terms in "
                 "outcome_model, or estimator='ipw'."
+            )
+        rows, columns = len(_outcomes(arm, evidence)[1]), len(evidence.names(designs[0]))
+        if evidence.data.target_weights is not None and rows < _ROWS_A_COLUMN * columns:
+            notes.append(
+                f"The interval may be too short: it rests on the residuals, and the {ARMS[arm]} "
+                f"arm's model has {columns:,} columns for {rows:,} rows. Use fewer terms in "
+                "outcome_model, or a CrossFit."
             )
     return notes
 

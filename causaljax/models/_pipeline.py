@@ -7,11 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from causaljax._errors import ConvergenceError
+from causaljax.core import first_failure
 from causaljax.inference import _sandwich_with_extras
-from causaljax.models._data import Data, Evidence, first_rows
+from causaljax.learners import Combined, Runner
+from causaljax.models._data import Data, Evidence, Learned, first_rows
 from causaljax.models._summaries import Summary
 from causaljax.models._terms import Design
 from causaljax.models._treatment import TreatmentModel
+from causaljax.propensity import _as_scores
 
 _TOLERATED_IN_DRAWS = 0.5
 
@@ -37,6 +40,37 @@ class Support(NamedTuple):
     sizes: tuple[Array | None, ...]
 
 
+class Learning(NamedTuple):
+    """One cross-fitted response: `what` it is, by which specification, and what that found."""
+
+    what: str
+    by: Any
+    family: str
+    found: Combined
+    widths: Any = None  # of the padded matrices, by key, which new rows must match
+
+    def unpadded(self, rows: int, widths: dict[str, int]) -> "Learning":
+        """Only the scores are predicted again, so only they keep their fits."""
+        found = self.found._replace(
+            natural=self.found.natural[:, :rows],
+            folds=self.found.folds[:rows],
+            fits=None if self.of_outcome else self.found.fits,
+        )
+        return self._replace(found=found, widths=widths)
+
+    @property
+    def names(self) -> list[str]:
+        return self.by._learner_names(self.family, self.of_outcome)
+
+    @property
+    def scores(self) -> Any:
+        return _as_scores(self.found)
+
+    @property
+    def of_outcome(self) -> bool:
+        return self.what != "propensity"
+
+
 @dataclass(frozen=True)
 class Pipeline:
     """One fit of the treatment model, shared by every summary."""
@@ -52,6 +86,41 @@ class Pipeline:
     @property
     def has_user_code(self) -> bool:
         return self.model._has_user_code or any(s.has_user_code for s in self.summaries)
+
+    @property
+    def cross_fits(self) -> bool:
+        return bool(self.responses(exposed=False))
+
+    @property
+    def costly(self) -> bool:
+        return self.model._costly or self.cross_fits
+
+    def responses(self, exposed: bool) -> list[tuple[str, Any, str]]:
+        """What is cross-fitted, by which specification, in which family."""
+        found: list[Any] = [("propensity", self.model, "binomial")] * self.model._cross_fitted
+        for by, family in dict.fromkeys(s.cross_fit for s in self.summaries if s.cross_fit):
+            found += [("outcome", by, family)] + [("exposure", by, "poisson")] * exposed
+        return found
+
+    @property
+    def held(self) -> "Pipeline":
+        """What is left to compile once `learn` has run."""
+        return Pipeline(self.model._held, tuple(summary.held for summary in self.summaries))
+
+    def learn(self, data: Data, key: Array, run: Runner) -> tuple[Data, list[Learning]]:
+        """Cross-fit what needs it, before anything else. The data then holds the predictions."""
+        done, values = [], {"outcome": data.y, "exposure": data.exposure}
+        for what, by, family in self.responses(data.exposure is not None):
+            outcome = (values[what], family) if what in values else None
+            done.append(Learning(what, by, family, by._learn(data, key, run, outcome)))
+        if not done:
+            return data, done
+        learned = Learned(
+            logit=None if done[0].of_outcome else done[0].found.natural[0],
+            predicted=tuple(each.found.natural for each in done if each.of_outcome),
+            status=first_failure(*(each.found.status for each in done)),
+        )
+        return data._replace(learned=learned), done
 
     def takes_zero_columns(self, design: Design) -> bool:
         return (

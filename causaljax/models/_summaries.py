@@ -11,6 +11,7 @@ from causaljax import effects
 from causaljax._errors import ConvergenceError, DataError, check_choice
 from causaljax.core import SCALES, Estimand, Status, check_cap, first_failure, has_jumps, tilt_of
 from causaljax.inference import _effective_sizes
+from causaljax.models._cross_fit import Held
 from causaljax.models._data import Data, Evidence
 from causaljax.models._estimators import Estimator
 from causaljax.models._failures import raise_for_counterparts, raise_for_weights, undefined_scale
@@ -55,6 +56,16 @@ class Summary(abc.ABC):
     @property
     def has_user_code(self) -> bool:
         return False
+
+    @property
+    def cross_fit(self) -> tuple[Held, str] | None:
+        """Its outcome model, if that is cross-fitted, and the outcome's family."""
+        return None
+
+    @property
+    def held(self) -> "Summary":
+        """What is left to compile once the cross-fitting is done."""
+        return self
 
     def effective_sizes(self, found: Any, data: Data) -> Array | None:
         """For an outcome that counts events: how many rows, or how much time, each arm is worth."""
@@ -106,7 +117,18 @@ class Contrast(Summary):
 
     @property
     def has_user_code(self) -> bool:
-        return callable(self.estimand)
+        learners = self.estimator._cross_fit
+        return callable(self.estimand) or (learners is not None and learners._has_user_code)
+
+    @property
+    def cross_fit(self) -> tuple[Held, str] | None:
+        return (
+            None if self.estimator._cross_fit is None else (self.estimator._cross_fit, self.family)
+        )
+
+    @property
+    def held(self) -> Summary:
+        return replace(self, estimator=self.estimator._held)
 
     def apply(self, fit: Any, data: Data) -> Any:
         options = {
@@ -118,7 +140,8 @@ class Contrast(Summary):
         }
         options |= {} if self.cap is None else {"cap": self.cap}
         effect = self.estimator._apply(fit.logit, data, self.family, **options)
-        return effect._with_status(first_failure(fit.status, effect.status))
+        earlier = [fit.status] if data.learned is None else [fit.status, data.learned.status]
+        return effect._with_status(first_failure(*earlier, effect.status))
 
     def effective_sizes(self, found: Any, data: Data) -> Array | None:
         if self.events is None or self.estimator._computation != self.estimator:  # not of means
@@ -145,7 +168,7 @@ class Contrast(Summary):
 
     def advice(self, found: Any, evidence: Evidence) -> list[str]:
         """Warnings about outcome models that stand, though not for every row."""
-        return outcome_advice(found, self.designs, evidence)
+        return [] if self.cross_fit else outcome_advice(found, self.designs, evidence)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -25,6 +25,7 @@ class TreatmentModel(Specification, abc.ABC):
 
     _costly: ClassVar[bool] = False  # a fit takes hundreds of logistic fits
     _known: ClassVar[bool] = False  # nothing is estimated, so nothing can be refitted
+    _cross_fitted: ClassVar[bool] = False  # `_learn` fits it first, and every variance holds it
 
     @property
     @abc.abstractmethod
@@ -49,6 +50,11 @@ class TreatmentModel(Specification, abc.ABC):
         if self not in fits:
             fits[self] = self._fit(data, fits)
         return fits[self]
+
+    @property
+    def _held(self) -> "TreatmentModel":
+        """What is left to compile once the cross-fitting is done."""
+        return self
 
     def _unpadded(self, fit: Any, data: Data) -> Any:
         """A fit to the padded `data`, as that of the data itself."""

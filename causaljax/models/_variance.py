@@ -39,11 +39,12 @@ def choose_variance(
     check_choice("variance", asked, VARIANCES)
     stepwise = model._stepwise or summary.stepwise
     holds, kind = model._sandwich_holds and not stepwise, asked
+    given = model._known or model._cross_fitted
     if asked == "auto":
         # Giving `draws` keeps the bootstrap wherever it has been the default.
         as_before = as_released or draws is not None
         resamples = not holds or model._prefers_bootstrap or (model._costly and as_before)
-        kind = "bootstrap" if resamples and not model._known else "sandwich"
+        kind = "bootstrap" if resamples and not given else "sandwich"
         few = clusters is not None and clusters <= FEW_CLUSTERS and not summary.without_bootstrap
         if few and not as_released and not (as_before and kind == "bootstrap"):
             kind = "jackknife"
@@ -67,6 +68,8 @@ def choose_variance(
                 "The supplied scores are held fixed in every bootstrap draw; only the rest is "
                 "refitted."
             )
+    elif model._cross_fitted:
+        kind = "fixed" if kind == "sandwich" and stepwise else kind
     elif kind == "sandwich" and stepwise:
         raise DataError(
             f"There is no sandwich variance for {stepwise}, which is not smooth in the data. Use "
@@ -78,4 +81,4 @@ def choose_variance(
             "bound. variance='bootstrap' is safer."
         )
     held = kind == "fixed" or bool(stepwise) or (model._costly and kind != "sandwich")
-    return Variance(kind, held, draws or (200 if model._costly else 500))
+    return Variance(kind, held, draws or (200 if model._costly and not given else 500))

@@ -10,6 +10,8 @@ from causaljax.propensity._boosting import boosted_cart
 from causaljax.propensity._cbps import _METHODS as _METHODS
 from causaljax.propensity._cbps import _check_cbps_ridge as _check_cbps_ridge
 from causaljax.propensity._cbps import cbps
+from causaljax.propensity._cross_fit import _as_scores as _as_scores
+from causaljax.propensity._cross_fit import cross_fit
 from causaljax.propensity._custom import _check_custom as _check_custom
 from causaljax.propensity._custom import custom
 from causaljax.propensity._ensembles import _average_fits as _average_fits
@@ -23,6 +25,7 @@ from causaljax.propensity._semiparametric import semiparametric
 __all__ = [
     "boosted_cart",
     "cbps",
+    "cross_fit",
     "custom",
     "gaussian",
     "gaussian_integrated",

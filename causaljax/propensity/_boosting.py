@@ -24,8 +24,8 @@ from causaljax.core import (
 )
 from causaljax.learners.trees import (
     BALANCE_RULES,
-    STRIDE,
     Growth,
+    Loss,
     Stop,
     Tree,
     boost,
@@ -112,7 +112,7 @@ def boosted_cart(
         arms_status(t, weights), require(jnp.all(jnp.isfinite(x)), Status.NOT_FINITE)
     )
     rule = Stop(stop or "es.mean", keeps_best=bool(stop), estimand=balance_for or "ATE")
-    found = boost(x, t, weights, valid == 0, growth=growth, stop=rule, loss="logistic")
+    found = boost(x, t, weights, valid == 0, growth=growth, stop=rule, loss=Loss())
     finite = jnp.all(jnp.isfinite(found.fitted)) & (found.kept > 0)
     status = first_failure(valid, require(finite, Status.NOT_FINITE))
     logit = nan_unless_ok(found.fitted, status)
@@ -123,7 +123,7 @@ def boosted_cart(
         n_trees=found.kept,
         n_grown=found.grown,
         balance_path=found.path,
-        path_trees=jnp.minimum(STRIDE * jnp.arange(1, growth.looks + 1), n_trees),
+        path_trees=jnp.minimum(rule.stride * jnp.arange(1, growth.looks(rule) + 1), n_trees),
         relative_influence=relative_influence(found, x.shape[1]),
         intercept=found.intercept,
         trees=found.trees,

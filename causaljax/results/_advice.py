@@ -11,6 +11,7 @@ from causaljax.frames import Floats
 from causaljax.results._balance import Weightings
 
 BALANCE_LIMIT = 0.1
+_ADJUSTED_LIMIT = 0.25
 _EXTREME = 0.01
 _EXTREME_SHARE = 0.05
 _LEAST_EFFECTIVE = 1 / 3
@@ -45,13 +46,23 @@ def on_dose_weights(rows: Weightings) -> str | None:
 
 
 def on_balance(after: "pd.Series[float]", measure: str) -> str | None:
-    sizes = after.abs().sort_values(ascending=False)
-    if not (poor := sizes.index[sizes > BALANCE_LIMIT].tolist()):
-        return None
     cure = "add terms to the propensity model" + (
         "" if measure == "correlation" else ", or use CBPS"
     )
+    return _beyond(after, measure, BALANCE_LIMIT, cure)
+
+
+def on_imbalance_left(after: "pd.Series[float]") -> str | None:
+    """A flexible outcome model can be trusted with more of it."""
+    cure = "consider estimand='ATO', since the estimate leans on the outcome model"
+    return _beyond(after, "standardised difference", _ADJUSTED_LIMIT, cure)
+
+
+def _beyond(after: "pd.Series[float]", measure: str, limit: float, cure: str) -> str | None:
+    sizes = after.abs().sort_values(ascending=False)
+    if not (poor := sizes.index[sizes > limit].tolist()):
+        return None
     return (
-        f"Poor balance: the {measure} exceeds {BALANCE_LIMIT} after weighting for "
+        f"Poor balance: the {measure} exceeds {limit} after weighting for "
         f"{listing(poor, 5)} (at most {np.max(sizes):.2f}). Look at balance(), and {cure}."
     )

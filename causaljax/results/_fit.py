@@ -14,8 +14,8 @@ from causaljax._runtime import in_float64
 from causaljax._shapes import Sizes, known_program, padded, run_once
 from causaljax.core import Estimand, estimand_name, target_arm
 from causaljax.frames import Floats, Rows, as_frame, complete_frame
-from causaljax.models import ARMS, ScoreModel, Terms, scores_of
-from causaljax.results._advice import BALANCE_LIMIT, on_balance, on_overlap
+from causaljax.models import ARMS, Host, ScoreModel, Terms, scores_of
+from causaljax.results._advice import BALANCE_LIMIT, on_balance, on_imbalance_left, on_overlap
 from causaljax.results._balance import balance_table, mean_differences
 from causaljax.results._report import Report
 from causaljax.results._weighted import Weighted
@@ -93,6 +93,25 @@ class PropensityFit(Weighted):
         return pd.Series(map(float, values), ["statistic", "df", "p_value"], name="j_test")
 
     @property
+    def learners(self) -> pd.DataFrame:
+        """Each cross-fitted model's learners, with their `share` and their held-out `loss`.
+
+        That is the mean log loss, squared error or Poisson deviance.
+        """
+        tables = {
+            each.what: pd.DataFrame(
+                {"share": each.found.shares, "loss": each.found.losses}, each.names
+            )
+            for each in self._cross_fitted("learners")
+        }
+        return pd.concat(tables, names=["model", "learner"])
+
+    @property
+    def folds(self) -> "pd.Series[int]":
+        """Each row's fold, counted from 0. Unused rows have −1."""
+        return self._rows.series(self._cross_fitted("folds")[0].found.folds, "fold", -1).astype(int)
+
+    @property
     def ess(self) -> "pd.Series[float]":
         """Each arm's effective sample size, (Σw)² / Σw²."""
         sizes = [self._weightings.size(self._weightings.after, arm) for arm in (0, 1)]
@@ -162,12 +181,26 @@ class PropensityFit(Weighted):
 
     def _predict(self, matrices: dict[str, Floats], count: int) -> Floats:
         model = self._model
+        if model._cross_fitted:
+            _, by, _, found, widths = self._learning[0]
+            rows = (
+                count
+                if by._has_user_code
+                else Sizes.for_work(count, list(widths.values())).rows(count)
+            )
+            given = {key: padded(x, rows, widths[key]) for key, x in matrices.items()}
+            return by._predict_by(Host(), found, given)[:count]
         if model._has_user_code:
             return run_once(model._predict, self.details, matrices)
         rows = Sizes.for_work(count, [x.shape[1] for x in matrices.values()]).rows(count)
         arguments = self.details, {key: padded(x, rows) for key, x in matrices.items()}
         program = known_program(("predict", model), model._predict, *arguments, work="light")
         return np.asarray(program(*arguments))[:count]
+
+    def _cross_fitted(self, part: str) -> Any:
+        if not self._learning:
+            raise AttributeError(f"Nothing was cross-fitted, so there are no {part}.")
+        return self._learning
 
     @property
     def _names(self) -> list[str]:
@@ -223,7 +256,9 @@ class PropensityFit(Weighted):
             )
         advice = (
             on_overlap(self._score, self._weightings, self._estimand),
-            on_balance(table.smd_after, "standardised difference"),
+            on_imbalance_left(table.smd_after)
+            if any(each.of_outcome for each in self._learning)
+            else on_balance(table.smd_after, "standardised difference"),
             self._model._advice(self.details),
             *self._warnings,
         )

@@ -1,6 +1,6 @@
 """An estimated effect."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from causaljax._errors import DataError, check_count, listing, number
-from causaljax.core import estimand_name
-from causaljax.models import ARMS, Contrast
+from causaljax.core import estimand_name, has_jumps
+from causaljax.models import ARMS, Contrast, share_text
 from causaljax.results._fit import PropensityFit
 from causaljax.results._intervals import Events, critical_value, interval, p_value
 from causaljax.results._report import Report
@@ -31,6 +31,7 @@ class Result(PropensityFit):
     _uncertainty: Uncertainty
     _level: float
     _few_events: Events | None
+    _target: str
 
     @property
     def estimate(self) -> float:
@@ -134,13 +135,29 @@ class Result(PropensityFit):
         estimator = self._contrast.estimator
         facts["Estimator"] = estimator._name + estimator._remark(self._effect)
         facts["Outcome family"] = self._contrast.family
-        facts["Variance"] = self._uncertainty.describe()
-        if self._model._known and self._uncertainty.variance != "fixed":
-            facts["Variance"] += "; the scores are held fixed"
-        if any("score outside" in reason for reason in self._rows.removed):
-            facts["Variance"] += "; the trimming is taken as given"
-        if self._cap is not None and self._uncertainty.variance in ("sandwich", "fixed"):
-            facts["Variance"] += "; the cap is taken as given"
+        for each in self._learning:
+            if each.of_outcome:
+                shares = share_text(each.names, each.found.shares)
+                facts[f"{each.what.capitalize()} model"] = (
+                    f"cross-fitted, {each.by.folds} folds: {shares}"
+                )
+        facts["Variance"] = "; ".join(self._variance_facts())
+        if self._target == "sample":
+            facts["Target"] = "the effect in these rows, given their covariates and arms"
         if self._few_events is not None:
             facts["Interval"] = "score limits on the arms' effective sizes, since events are few"
         return Report(self._title(), table, facts | design, notes)
+
+    def _variance_facts(self) -> Iterator[str]:
+        model, kind = self._model, self._uncertainty.variance
+        yield self._uncertainty.describe(scores=not model._cross_fitted)
+        if self._learning:
+            yield "the cross-fitted predictions are held fixed"
+        if model._cross_fitted and has_jumps(self._estimand):
+            yield "so is the target, where the tilt jumps"
+        if model._known and kind != "fixed":
+            yield "the scores are held fixed"
+        if any("score outside" in reason for reason in self._rows.removed):
+            yield "the trimming is taken as given"
+        if self._cap is not None and kind in ("sandwich", "fixed"):
+            yield "the cap is taken as given"

@@ -27,11 +27,12 @@ class Uncertainty:
     def se(self) -> Floats:
         return np.sqrt(np.diagonal(self.cov))
 
-    def describe(self) -> str:
-        text = {
-            "sandwich": "sandwich, with the scores' estimation",
-            "fixed": "sandwich, with the scores held fixed",
-        }.get(self.variance, self.variance)
+    def describe(self, scores: bool = True) -> str:
+        """With what a sandwich does with the `scores`."""
+        about = {"sandwich": "with the scores' estimation", "fixed": "with the scores held fixed"}
+        text = "sandwich" if self.variance in about else self.variance
+        if scores and self.variance in about:
+            text += f", {about[self.variance]}"
         if self.draws is not None:
             failed = np.isnan(self.draws).any(axis=1).sum()
             text += f" of {len(self.draws):,} draws, {failed:,} failed"

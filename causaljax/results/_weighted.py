@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from causaljax.frames import Encoder, Floats, Problem, Rows, complete_frame, covariates
-from causaljax.models import Design, Terms, freeze
+from causaljax.models import Design, Learning, Terms, freeze
 from causaljax.results._balance import Weightings
 from causaljax.results._report import Summarised
 
@@ -17,6 +17,7 @@ class Weighted(Summarised):
     _rows: Rows
     _encoders: dict[str, Encoder]
     _weightings: Weightings
+    _learning: tuple[Learning, ...]
     _cap: float | None
     _warnings: tuple[str, ...]  # those that only the problem's arrays could show
 
@@ -26,7 +27,13 @@ class Weighted(Summarised):
         weightings = Weightings(
             problem.t, problem.survey.weights, row_weights, problem.survey.counts
         )
-        return cls(_rows=problem.rows, _encoders=problem.encoders, _weightings=weightings, **fields)
+        return cls(
+            _rows=problem.rows,
+            _encoders=problem.encoders,
+            _weightings=weightings,
+            _learning=problem.learning,
+            **fields,
+        )
 
     @property
     def n(self) -> int:

@@ -9,7 +9,7 @@ from typing import Any, TypeGuard
 
 import numpy as np
 
-from causaljax._errors import DataError, check_count, check_keywords, listing
+from causaljax._errors import DataError, check_choice, check_count, check_keywords, listing
 from causaljax.core import Estimand, estimand_name, tilt_of
 from causaljax.frames import (
     Outcome,
@@ -23,9 +23,9 @@ from causaljax.models import (
     Contrast,
     Estimator,
     Model,
+    OutcomeModel,
     Pipeline,
     ScoreModel,
-    Terms,
     Variance,
     as_estimator,
     as_model,
@@ -134,7 +134,7 @@ class Plan:
     targets: list[tuple[Estimand, list[Estimator]]]
     sizes: list[int]
     grid: Mapping[str, Sequence[float]] = field(default_factory=dict)
-    outcome_model: Terms | None = None
+    outcome_model: OutcomeModel | Mapping[str, OutcomeModel] = None
     family: str = "auto"
     scale: str = "difference"
     variance: str | None = None
@@ -251,9 +251,9 @@ class Plan:
                 functions.append(FunctionJob(method, estimand, (cell,)))
                 continue
             model = given[name]._for_estimand(estimand)
-            for plain in estimators:
-                plain._check(estimand, max(self.sizes))
-                estimator = plain._with_outcome_model(self.outcome_model, model)
+            chosen = [e._with_outcome_model(self._outcome_model(name), model) for e in estimators]
+            for estimator in as_list(chosen, "estimators"):
+                estimator._check(estimand, max(self.sizes))
                 contrast = Contrast(
                     estimand=estimand,
                     estimator=estimator,
@@ -276,7 +276,19 @@ class Plan:
             ModelJob(name, Pipeline(model, tuple(contrasts.values())), variance, tuple(contrasts))
             for (name, model, variance), contrasts in shared.items()
         )
+        if any(by._estimators for job in models for _, by, _ in job.pipeline.responses(False)):
+            raise DataError(
+                "A study is compiled, so it cannot run a scikit-learn learner. Use the built-in "
+                "learners, or call estimate on scenario.sample(n, replicate) in a loop."
+            )
         return models, tuple(functions), cells
+
+    def _outcome_model(self, method: str) -> OutcomeModel:
+        if not isinstance(self.outcome_model, Mapping):
+            return self.outcome_model
+        for name in self.outcome_model:
+            check_choice("A key of outcome_model", name, self.methods)
+        return self.outcome_model.get(method)
 
     def _variance(
         self, model: ScoreModel, contrast: Contrast, clusters: int | None
@@ -296,7 +308,7 @@ class Plan:
 
     def _describe(self, model: ScoreModel, contrast: Contrast, variance: str) -> str:
         options = {
-            "outcome_model": contrast.designs[0].terms
+            "outcome_model": contrast.estimator._cross_fit or contrast.designs[0].terms
             if contrast.estimator._takes_outcome_model
             else None,
             "family": contrast.family if contrast.designs else None,

@@ -61,7 +61,7 @@ class Replicate:
 
     @property
     def costly(self) -> bool:
-        return any(job.pipeline.model._costly or job.resamples for job in self.models)
+        return any(job.pipeline.costly or job.resamples for job in self.models)
 
     @property
     def has_user_code(self) -> bool:

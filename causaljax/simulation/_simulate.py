@@ -12,7 +12,7 @@ import numpy as np
 from causaljax import _runtime
 from causaljax._errors import check_between, check_count, warn
 from causaljax.core import Estimand
-from causaljax.models import Terms
+from causaljax.models import OutcomeModel
 from causaljax.results import check_level
 from causaljax.simulation._dispatch import as_executor, compute, remaining
 from causaljax.simulation._folder import Folder
@@ -32,8 +32,8 @@ def simulate(
     methods: Mapping[str, Method],
     *,
     estimands: Sequence[Estimand] | Estimand | None = None,
-    estimators: Estimators | Mapping[Estimand, Estimators] = "ipw",
-    outcome_model: Terms | None = None,
+    estimators: Estimators | Mapping[Estimand, Estimators] = "auto",
+    outcome_model: OutcomeModel | Mapping[str, OutcomeModel] = None,
     n: Sequence[int] | int = (800, 1600),
     replicates: int = 500,
     grid: Mapping[str, Sequence[float]] | None = None,
@@ -64,6 +64,7 @@ def simulate(
         estimands: By default the ATE alone.
         estimators: Those for every estimand, or a dict from each estimand to its own.
             "augmentation" records AIPW's augmentation term.
+        outcome_model: One for all methods, or a dict for some of them by name.
         n: The sample sizes.
         replicates: How many of each setting.
         grid: Values of the scenario's parameters; every combination is a setting.

@@ -11,7 +11,11 @@ from jax import Array, lax
 
 from causaljax.core import Status, first_failure, nan_unless_ok, require
 from causaljax.inference import _jackknife_of, _spread
+from causaljax.learners import Runner
 from causaljax.models import Data, Design, Pipeline, TreatmentModel, Variance
+
+# Streams that no `split` or small `fold_in` in a user's draw can also reach.
+_DRAWS, _FOLDS = 2**32 - 1, 2**32 - 2
 
 
 class Computed(NamedTuple):
@@ -89,7 +93,7 @@ class Stage:
 
     @property
     def costly(self) -> bool:
-        fits_costly = not self.summarises and any(job.pipeline.model._costly for job in self.jobs)
+        fits_costly = not self.summarises and any(job.pipeline.costly for job in self.jobs)
         return fits_costly or self.resamples
 
     def inputs(self, data: Data, key: Array, fitted: Fits) -> tuple[Any, ...]:
@@ -105,8 +109,8 @@ class Stage:
 
 def plan_stages(jobs: Sequence[ModelJob]) -> list[Stage]:
     """Models of the same designs share their candidates' fits, and equal summaries one vmap."""
-    plain = [job for job in jobs if job.variance is None]
-    stages = [Stage(_with_variance, (job,), job.pipeline.designs) for job in jobs if job.variance]
+    plain = [job for job in jobs if job.variance is None and not job.pipeline.cross_fits]
+    stages = [Stage(_whole, (job,), job.pipeline.designs) for job in jobs if job not in plain]
     for group in _grouped(plain, lambda job: job.pipeline.model._designs):
         stages.append(Stage(_fit, group, group[0].pipeline.model._designs))
     stages.sort(key=lambda stage: not stage.costly)  # the longest to compile begin first
@@ -145,9 +149,12 @@ def _summarise(jobs: Sequence[ModelJob], data: Data, _: Array, fits: list[Fitted
     return [Computed(*(part[k] for part in cells)) for k in range(len(jobs))], []
 
 
-def _with_variance(jobs: Sequence[ModelJob], data: Data, key: Array, _: Any) -> Results:
+def _whole(jobs: Sequence[ModelJob], data: Data, key: Array, _: Any) -> Results:
     (job,) = jobs
-    assert job.variance is not None
+    data = job.pipeline.learn(data, jax.random.fold_in(key, _FOLDS), Runner())[0]
+    if job.variance is None:
+        output = job.pipeline.run(data)
+        return [Computed.of(output.estimates, output.statuses)], [_kept(output.fit)]
     computed, fit = _run_with_variance(job.pipeline, job.variance, data, key)
     return [computed], [_kept(fit)]
 
@@ -157,8 +164,7 @@ def _run_with_variance(
 ) -> tuple[Computed, Any]:
     failed = jnp.zeros(len(pipeline.summaries), jnp.int32)
     if variance.kind == "bootstrap":
-        # A stream that no `split` or small `fold_in` in a user's draw can also reach.
-        keys = jax.random.split(jax.random.fold_in(key, 2**32 - 1), variance.draws)
+        keys = jax.random.split(jax.random.fold_in(key, _DRAWS), variance.draws)
         draws = lax.map(
             lambda k: pipeline.refit(data, data.sampling.resample(k, data.weights))[0], keys
         )

@@ -13,7 +13,7 @@ from scipy.special import expit
 
 import causaljax as cj
 from causaljax.core import TILTS, TracedEstimand
-from causaljax.learners.trees import Growth, Stop, _boosting, predict_forest
+from causaljax.learners.trees import Growth, Loss, Stop, _boosting, predict_forest
 from causaljax.learners.trees._loop import boost_in_jax
 from causaljax.learners.trees._native import boost_natively, kernel
 from tests.helpers import quick_among
@@ -22,16 +22,17 @@ pytestmark = pytest.mark.usefixtures("x64")
 needs_kernel = pytest.mark.skipif(isinstance(kernel(), str), reason=f"no kernel: {kernel()}")
 ROWS = 150
 CASES = {
-    "ks.mean": (Growth(80, 3, 0.1, 5, 25, "auto"), "logistic", 6),
-    "ks.max": (Growth(60, 1, 0.2, 1, None, 7), "logistic", 6),
-    "es.mean": (Growth(60, 9, 0.1, 2.5, None, None), "logistic", 6),
-    "es.max": (Growth(60, 4, 0.1, 5, 25, 16), "logistic", 24),
-    "held_out": (Growth(90, 2, 0.2, 5, 25, 32), "logistic", 6),
-    "held_out squared": (Growth(90, 5, 0.2, 3, 25, "auto"), "squared", 24),
+    "ks.mean": (Growth(80, 3, 0.1, 5, 25, "auto"), "binomial", 6),
+    "ks.max": (Growth(60, 1, 0.2, 1, None, 7), "binomial", 6),
+    "es.mean": (Growth(60, 9, 0.1, 2.5, None, None), "binomial", 6),
+    "es.max": (Growth(60, 4, 0.1, 5, 25, 16), "binomial", 24),
+    "held_out": (Growth(90, 2, 0.2, 5, 25, 32), "binomial", 6),
+    "held_out squared": (Growth(90, 5, 0.2, 3, 25, "auto"), "gaussian", 24),
+    "held_out counts": (Growth(90, 3, 0.2, 3, 20, 32), "poisson", 6),
 }
 
 
-def awkward(seed, width=6, loss="logistic", rows=ROWS):
+def awkward(seed, width=6, loss="binomial", rows=ROWS):
     """Ties, a rare level, a constant and zeros; weights that are counts, or any, or zero."""
     random = np.random.default_rng(seed)
     x = random.normal(size=(rows, width))
@@ -39,7 +40,8 @@ def awkward(seed, width=6, loss="logistic", rows=ROWS):
     x[:, 5:] *= x[:, 5:] > 0.5
     signal = x[:, 0] * x[:, 1] + x[:, 2] + x[:, -1]
     noise = random.logistic(size=rows)
-    response = 1.0 * (noise < signal) if loss == "logistic" else 1e3 * (5 + signal + noise)
+    response = 1.0 * (noise < signal) if loss == "binomial" else 1e3 * (5 + signal + noise)
+    response = 1.0 * random.poisson(np.exp(signal / 2)) if loss == "poisson" else response
     weights = [np.ones(rows), random.poisson(1, rows), random.exponential(size=rows)][seed % 3]
     held = np.arange(rows) % 4 == 0
     return x, response, 1.0 * weights * ~held, 1.0 * weights * held
@@ -51,13 +53,16 @@ def program(version, name):
 
     def run(x, response, weights, held_out, tilt):
         stop = Stop(name.split()[0], estimand=TracedEstimand(tilt), held_out=held_out)
-        return version(x, response, weights, True, growth=growth, stop=stop, loss=loss)
+        chosen = Loss(loss)
+        if name.startswith("held_out"):
+            stop, chosen = stop._replace(stride=5), Loss(loss, offset=x[:, 4] / 4, damping=1)
+        return version(x, response, weights, True, growth=growth, stop=stop, loss=chosen)
 
     return jax.jit(run)
 
 
 @needs_kernel
-@pytest.mark.parametrize("name", quick_among(CASES, "ks.mean", "held_out squared"))
+@pytest.mark.parametrize("name", quick_among(CASES, "ks.mean", "held_out counts"))
 @settings(max_examples=30)
 @given(seed=st.integers(0, 10**6), tilt=st.integers(0, len(TILTS) - 1), widest=st.integers(0, 2))
 def test_both_versions_grow_the_same_trees(name, seed, tilt, widest):
@@ -79,10 +84,12 @@ def test_both_versions_grow_the_same_trees(name, seed, tilt, widest):
 
 
 def test_held_out_stopping_keeps_the_trees_with_the_least_loss_there():
-    x, y, weights, held = awkward(3, loss="squared")
+    x, y, weights, held = awkward(3, loss="gaussian")
     growth, stop = Growth(200, 3, 0.2, 3, None, 32), Stop("held_out", held_out=held)
     found = jax.jit(
-        lambda: _boosting.boost(x, y, weights, True, growth=growth, stop=stop, loss="squared")
+        lambda: _boosting.boost(
+            x, y, weights, True, growth=growth, stop=stop, loss=Loss("gaussian")
+        )
     )()
     after = jax.jit(lambda k: predict_forest(found.trees, k, found.intercept, x.T))
     losses = [held @ (y - after(k)) ** 2 for k in range(1, 201)]
@@ -125,7 +132,7 @@ def test_the_kernel_keeps_no_tree_of_input_that_was_not_checked(part, value):
 def test_more_bins_than_sixteen_bits_can_number():
     x, t, weights, _ = awkward(0, rows=60_000)
     growth = Growth(1, 1, 1.0, 10, None, None)
-    tree = boost_natively(x, t, weights, True, growth=growth, stop=Stop("ks.max"), loss="logistic")
+    tree = boost_natively(x, t, weights, True, growth=growth, stop=Stop("ks.max"), loss=Loss())
     residual = weights * (t - expit(tree.intercept))
     gains = []
     for column in x.T:
@@ -143,7 +150,7 @@ def test_without_the_kernel_a_long_fit_says_once_why_it_is_slow(monkeypatch):
     _boosting._say_once.cache_clear()
     x, t, weights, _ = awkward(0)
     growth = Growth(20_000, 3, 0.1, 5, 25, "auto")
-    fit = functools.partial(_boosting.boost, growth=growth, stop=Stop("ks.mean"), loss="logistic")
+    fit = functools.partial(_boosting.boost, growth=growth, stop=Stop("ks.mean"), loss=Loss())
     with pytest.warns(cj.CausalWarning, match="slower without .* it was not built") as said:
         programs = [jax.jit(fit).lower(x[k:], t[k:], weights[k:], True) for k in (0, 1)]
     assert len(said) == 1

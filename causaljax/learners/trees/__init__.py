@@ -1,13 +1,14 @@
 """Gradient-boosted trees on binned columns: a C++ kernel for the CPU, and the same in JAX."""
 
 from causaljax.learners.trees._boosting import boost, predict_forest, relative_influence
-from causaljax.learners.trees._options import BALANCE_RULES, STRIDE, Growth, Stop
+from causaljax.learners.trees._options import BALANCE_RULES, Forest, Growth, Loss, Stop
 from causaljax.learners.trees._tree import Tree
 
 __all__ = [
     "BALANCE_RULES",
-    "STRIDE",
+    "Forest",
     "Growth",
+    "Loss",
     "Stop",
     "Tree",
     "boost",

@@ -9,7 +9,7 @@ from jax import Array, lax
 from causaljax._errors import warn
 from causaljax.learners.trees._loop import boost_in_jax
 from causaljax.learners.trees._native import boost_natively, kernel
-from causaljax.learners.trees._options import Forest, Growth, Stop
+from causaljax.learners.trees._options import Forest, Growth, Loss, Stop
 from causaljax.learners.trees._tree import Tree, tree_values
 
 _SLOW = 10**7  # trees times cells, from which the JAX version may take seconds
@@ -23,9 +23,9 @@ def boost(
     *,
     growth: Growth,
     stop: Stop,
-    loss: str,
+    loss: Loss,
 ) -> Forest:
-    """Trees for the logit of a 0/1 response, or for the mean under the "squared" loss.
+    """Trees for the response's mean, on the scale of its family's link.
 
     Nothing is grown unless the input is `valid`.
     """

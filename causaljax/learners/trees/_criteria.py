@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from causaljax.core import (
-    LOGIT,
+    Family,
     SortedColumns,
     arm_contrast,
     ks_distances,
@@ -19,14 +19,12 @@ from causaljax.learners.trees._options import Stop
 Criterion = Callable[[Array], Array]
 
 
-def held_out_loss(response: Array, weights: Array, held_out: Array, loss: str) -> Criterion:
+def held_out_loss(response: Array, weights: Array, held_out: Array, family: Family) -> Criterion:
     """Squared error is in units of the response's variance, so that no tolerance sees its scale."""
-    if loss == "logistic":
-        return lambda index: -LOGIT.log_likelihood(index, response, held_out)
     centred = response - response[jnp.argmax(weights)]
     variance = jnp.average((centred - jnp.average(centred, weights=weights)) ** 2, weights=weights)
-    unit = jnp.where(variance > 0, variance, 1)
-    return lambda index: jnp.average((response - index) ** 2, weights=held_out) / unit
+    unit = 1 if family.link else jnp.where(variance > 0, variance, 1)
+    return lambda index: jnp.average(family.loss(index, response), weights=held_out) / unit
 
 
 def imbalance_left(

@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import logit as logit_of
 
-from causaljax.core import GAUSSIAN, LOGIT, precision, sort_columns
+from causaljax.core import precision, sort_columns
 from causaljax.learners.trees._bins import make_bins
 from causaljax.learners.trees._criteria import held_out_loss, imbalance_left
-from causaljax.learners.trees._options import STRIDE, Forest, Growth, Stop
+from causaljax.learners.trees._options import Forest, Growth, Loss, Stop
 from causaljax.learners.trees._tree import Tree, grow_tree, leaf_values, tree_values
 
 
@@ -32,23 +31,23 @@ def boost_in_jax(
     *,
     growth: Growth,
     stop: Stop,
-    loss: str,
+    loss: Loss,
 ) -> Forest:
     n_trees, splits, shrinkage, min_leaf, *_ = growth
-    columns, family = x.T, LOGIT if loss == "logistic" else GAUSSIAN
+    columns, family = x.T, loss.family
     flat, sort = columns.ravel(), sort_columns(columns)
     bins = make_bins(columns, sort, weights, growth.bins_each(len(response)), growth.shares_bins)
     if stop.rule == "held_out":
-        criterion = held_out_loss(response, weights, stop.held_out, loss)
+        criterion = held_out_loss(response, weights, stop.held_out, family)
     else:
         criterion = imbalance_left(columns, sort, response, weights, stop)
 
     def add_tree(k: Array, state: tuple[Array, Array, Tree]) -> tuple[Array, Array, Tree]:
         fitted, residual, trees = state  # carried, or each of its uses would compute it again
-        size = jnp.abs(residual)
-        curvature = size * (1 - size) if loss == "logistic" else jnp.ones_like(size)
-        tree, leaves = grow_tree(flat, bins, weights, residual, curvature, splits, min_leaf)
-        tree = tree._replace(value=shrinkage * tree.value)
+        tree, leaves = grow_tree(flat, bins, weights, residual, splits, min_leaf)
+        member = (leaves[None] == jnp.arange(splits + 1)[:, None]).astype(weights.dtype)
+        sums = (member @ (weights * v) for v in (residual, loss.curvature(fitted, residual)))
+        tree = tree._replace(value=shrinkage * loss.step(*sums))
         trees = Tree(
             *(
                 lax.dynamic_update_index_in_dim(a, b, k, 0, allow_negative_indices=False)
@@ -59,7 +58,7 @@ def boost_in_jax(
         return fitted, -family.slope(fitted, response), trees
 
     def add_stride(state: _Progress) -> _Progress:
-        grown = jnp.minimum(state.grown + STRIDE, n_trees)
+        grown = jnp.minimum(state.grown + stop.stride, n_trees)
         start = (state.fitted, -family.slope(state.fitted, response), state.trees)
         fitted, _, trees = lax.fori_loop(state.grown, grown, add_tree, start)
         value = criterion(fitted)
@@ -68,7 +67,7 @@ def boost_in_jax(
             grown=grown,
             fitted=fitted,
             trees=trees,
-            path=state.path.at[state.grown // STRIDE].set(value),
+            path=state.path.at[state.grown // stop.stride].set(value),
             best=jnp.where(better, value, state.best),
             best_at=jnp.where(better, grown, state.best_at),
             before_best=jnp.where(better, state.fitted, state.before_best),
@@ -78,10 +77,8 @@ def boost_in_jax(
         hopeful = state.grown - state.best_at < growth.wait(stop)
         return (state.grown < n_trees) & hopeful & valid
 
-    mean = jnp.average(response, weights=weights)
-    intercept = logit_of(mean) if loss == "logistic" else mean
-    level, none = jnp.full_like(response, intercept), jnp.zeros((), jnp.int32)
-    path = jnp.full(growth.looks, jnp.nan, response.dtype)
+    (intercept, level), none = loss.start(response, weights), jnp.zeros((), jnp.int32)
+    path = jnp.full(growth.looks(stop), jnp.nan, response.dtype)
     start = _Progress(
         grown=none,
         fitted=level,
@@ -92,7 +89,7 @@ def boost_in_jax(
         before_best=level,
     )
     final = lax.while_loop(growing, add_stride, start)
-    kept, fitted = _refine(final, flat, criterion) if stop.keeps_best else final[:2]
+    kept, fitted = _refine(final, flat, criterion, stop.stride) if stop.keeps_best else final[:2]
     return Forest(fitted, kept, final.grown, final.path, intercept, final.trees)
 
 
@@ -107,10 +104,10 @@ def _improves(value: Array, best: Array) -> Array:
 
 
 def _refine(
-    final: _Progress, flat: Array, criterion: Callable[[Array], Array]
+    final: _Progress, flat: Array, criterion: Callable[[Array], Array], stride: int
 ) -> tuple[Array, Array]:
     """Look at every tree within one stride of the best look."""
-    first = jnp.maximum(final.best_at - 1, 0) // STRIDE * STRIDE
+    first = jnp.maximum(final.best_at - 1, 0) // stride * stride
 
     def look(k: Array, state: tuple[Array, Array, Array, Array]) -> tuple[Array, ...]:
         fitted, best, kept, kept_fit = state
@@ -124,7 +121,7 @@ def _refine(
             jnp.where(better, fitted, kept_fit),
         )
 
-    last = jnp.minimum(final.best_at + STRIDE, final.grown)
+    last = jnp.minimum(final.best_at + stride, final.grown)
     start = (final.before_best, jnp.full_like(final.best, jnp.inf), first * 0, final.before_best)
     _, _, kept, fitted = lax.fori_loop(first, last, look, start)
     return kept, fitted

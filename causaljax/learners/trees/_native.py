@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from causaljax.core import estimand_position
-from causaljax.learners.trees._options import LOSSES, RULES, STRIDE, Forest, Growth, Stop
+from causaljax.core import FAMILIES, estimand_position
+from causaljax.learners.trees._options import RULES, Forest, Growth, Loss, Stop
 from causaljax.learners.trees._tree import Tree
 
 _TARGET = "causaljax_boost"
@@ -38,18 +38,18 @@ def boost_natively(
     *,
     growth: Growth,
     stop: Stop,
-    loss: str,
+    loss: Loss,
 ) -> Forest:
     """The order of the arguments and results is that of `kernel/handler.cc`."""
     assert not callable(stop.estimand)
     whole = (
         valid,
-        STRIDE,
+        stop.stride,
         growth.wait(stop),
         growth.bins_each(len(x)),
         growth.shares_bins,
         stop.keeps_best,
-        LOSSES.index(loss),
+        list(FAMILIES).index(loss.name),
         RULES.index(stop.rule),
         estimand_position(stop.estimand),
     )
@@ -57,20 +57,21 @@ def boost_natively(
     results = [
         (weights.shape, real),
         ((2,), jnp.int32),
-        ((growth.looks,), real),
-        ((), real),
+        ((growth.looks(stop),), real),
         *((by_split, dtype) for dtype in (jnp.int32, jnp.int32, real, real)),
         ((growth.n_trees, growth.splits + 1), real),
     ]
     call = jax.ffi.ffi_call(
         _TARGET, [jax.ShapeDtypeStruct(*result) for result in results], vmap_method="sequential"
     )
-    fitted, counts, path, intercept, *trees = call(
+    intercept, start = loss.start(response, weights)
+    fitted, counts, path, *trees = call(
         x,
         response.astype(real),
         weights.astype(real),
         (weights if stop.held_out is None else stop.held_out).astype(real),
+        start.astype(real),
         jnp.array(whole, jnp.int32),
-        jnp.array([growth.shrinkage, growth.min_leaf], real),
+        jnp.array([growth.shrinkage, growth.min_leaf, loss.damping], real),
     )
     return Forest(fitted, counts[0], counts[1], path, intercept, Tree(*trees))

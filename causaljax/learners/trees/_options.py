@@ -2,16 +2,15 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from causaljax._errors import check_between, check_count
-from causaljax.core import Estimand
+from causaljax.core import FAMILIES, Estimand, Family
 from causaljax.learners.trees._tree import Tree
 
 BALANCE_RULES = ("ks.mean", "ks.max", "es.mean", "es.max")
 RULES = (*BALANCE_RULES, "held_out")
-LOSSES = ("logistic", "squared")
-STRIDE = 25  # trees between two looks at the criterion
 _SHARED_BINS = 256
 
 
@@ -39,9 +38,8 @@ class Growth(NamedTuple):
     def shares_bins(self) -> bool:
         return self.max_bins == "auto"
 
-    @property
-    def looks(self) -> int:
-        return -(-self.n_trees // STRIDE)
+    def looks(self, stop: "Stop") -> int:
+        return -(-self.n_trees // stop.stride)
 
     def bins_each(self, rows: int) -> int:
         return min(_SHARED_BINS if self.shares_bins else int(self.max_bins or rows), rows)
@@ -54,13 +52,47 @@ class Growth(NamedTuple):
 class Stop(NamedTuple):
     """One of `RULES`: balance under an `estimand`'s weights, or the loss on the `held_out` weights.
 
-    Unless it `keeps_best`, the criterion is only recorded.
+    Unless it `keeps_best`, the criterion is only recorded. It is looked at every `stride` trees.
     """
 
     rule: str
     keeps_best: bool = True
     estimand: Estimand = "ATE"
     held_out: Any = None
+    stride: int = 25
+
+
+class Loss(NamedTuple):
+    """That of one of `FAMILIES`. The trees add to an `offset`, or else to the best constant.
+
+    `damping` is added to each leaf's curvature, which shortens the steps that few events decide.
+    """
+
+    name: str = "binomial"
+    offset: Any = None
+    damping: float = 0.0
+
+    @property
+    def family(self) -> Family:
+        return FAMILIES[self.name]
+
+    def start(self, response: Array, weights: Array) -> tuple[Array, Array]:
+        """The intercept, and each row's value before the first tree."""
+        if self.offset is not None:
+            return jnp.zeros((), response.dtype), self.offset
+        mean, link = jnp.average(response, weights=weights), self.family.link
+        intercept = link(mean) if link else mean
+        return intercept, jnp.full_like(response, intercept)
+
+    def curvature(self, fitted: Array, residual: Array) -> Array:
+        if self.name == "binomial":
+            return jnp.abs(residual) * (1 - jnp.abs(residual))
+        return jnp.exp(fitted) if self.name == "poisson" else jnp.ones_like(fitted)
+
+    def step(self, sums: Array, curvatures: Array) -> Array:
+        """Newton's. It would overshoot a rising rate, whose exact step is known."""
+        step = jnp.where(curvatures > 0, sums / (curvatures + self.damping), 0)
+        return jnp.minimum(step, jnp.log1p(jnp.abs(step))) if self.name == "poisson" else step
 
 
 class Forest(NamedTuple):

@@ -81,11 +81,10 @@ def grow_tree(
     bins: Bins,
     weights: Array,
     residual: Array,
-    curvature: Array,
     splits: int,
     min_leaf: float,
 ) -> tuple[Tree, Array]:
-    """A least-squares tree for `residual`, with Newton steps as leaf values, and each row's leaf.
+    """A least-squares tree for `residual`, with no leaf values yet, and each row's leaf.
 
     Only the rows on the shorter side of a cut are counted; the other child is the remainder.
     """
@@ -143,10 +142,6 @@ def grow_tree(
     )
     before_last = lax.fori_loop(jnp.int32(0), jnp.int32(splits - 1), split, start)
     leaves, *_, made = split(jnp.int32(splits - 1), before_last, final=True)
-    member = (leaves[None] == jnp.arange(splits + 1, dtype=jnp.int32)[:, None]).astype(
-        weights.dtype
-    )
-    sums, curvatures = member @ weighted, member @ (weights * curvature)
-    value = jnp.where(curvatures > 0, sums / curvatures, 0)
+    value = jnp.zeros(splits + 1, weights.dtype)
     leaf, column, cut, gain = made.T
     return Tree(leaf.astype(jnp.int32), column.astype(jnp.int32), cut, gain, value), leaves

@@ -13,13 +13,12 @@ struct Options {
   Loss loss;
   Rule rule;
   Tilt tilt;
-  double shrinkage, min_leaf;
+  double shrinkage, min_leaf, damping;
 };
 
 struct Forest {
   Numbers index;  // in the order of `Rows`
   size_t kept = 0, grown = 0;
-  double intercept = NAN;
   Numbers path;
   std::vector<Split> splits;
   Numbers values;  // each tree's leaves are padded to a whole number of fours
@@ -40,11 +39,10 @@ inline Forest boost(const Rows& rows, const Options& options) {
   Grower grower(rows, bins, options.splits, options.min_leaf);
 
   Forest forest;
-  const double mean = moments(rows, rows.response.data()).mean;
-  forest.intercept = options.loss == Loss::kLogistic ? std::log(mean / (1 - mean)) : mean;
+  const Step step{options.loss, options.shrinkage, options.damping};
   const size_t splits = options.splits, room = padded_leaves(splits);
   Numbers residuals(rows.weighted + 1), curvatures(rows.weighted), leaves(rows.count);
-  Fitted fitted(rows, options.loss, forest.intercept), before = fitted, before_best = fitted;
+  Fitted fitted(rows, options.loss), before = fitted, before_best = fitted;
   double best = kInfinity, value = 0;
   const auto look = [&] { vectorised([&] { value = criterion(fitted); }); };
 
@@ -60,7 +58,7 @@ inline Forest boost(const Rows& rows, const Options& options) {
         fitted.derivatives(residuals.data(), curvatures.data());
         grower.grow(residuals, &forest.splits[k * splits], leaves.data());
         newton_steps(residuals.data(), curvatures.data(), leaves.data(), rows.weighted, splits + 1,
-                     options.shrinkage, values);
+                     step, values);
         fitted.add(values, splits + 1, leaves.data());
       }
     });

@@ -135,18 +135,22 @@ class Criterion {
   }
 
   double held_out_loss(const Fitted& fitted) const {
-    const double unit = response_sd_ > 0 ? response_sd_ : 1;
     double sum = 0, total = 0;
     for (size_t i = 0; i < rows_.count; ++i) {
       if (!(rows_.held_out[i] > 0)) continue;
-      const double y = rows_.response[i], index = fitted.index[i], gap = (y - index) / unit;
-      const double loss = loss_ == Loss::kSquared ? gap * gap
-                                                  : std::log1p(std::exp(-std::abs(index))) +
-                                                        std::max(index, 0.0) - y * index;
-      sum += rows_.held_out[i] * loss;
+      sum += rows_.held_out[i] * row_loss(fitted.index[i], rows_.response[i]);
       total += rows_.held_out[i];
     }
     return sum / total;
+  }
+
+  double row_loss(double index, double y) const {
+    if (loss_ == Loss::kLogistic)
+      return std::log1p(std::exp(-std::abs(index))) + std::max(index, 0.0) - y * index;
+    if (loss_ == Loss::kPoisson)
+      return 2 * ((y > 0 ? y * (std::log(y) - index) : 0) - y + std::exp(index));
+    const double gap = (y - index) / (response_sd_ > 0 ? response_sd_ : 1);
+    return gap * gap;
   }
 
   const Rows& rows_;

@@ -5,16 +5,16 @@
 
 namespace causaljax {
 
-enum class Loss { kLogistic, kSquared };
+// In the order of FAMILIES in core.
+enum class Loss { kSquared, kLogistic, kPoisson };
 
-// Under the logistic loss the odds are carried, so that a tree takes one exponential a leaf.
+// The odds, or the rates, are carried, so that a tree takes one exponential a leaf.
 class Fitted {
  public:
   Numbers index, odds;
 
-  Fitted(const Rows& rows, Loss loss, double intercept)
-      : index(rows.count, intercept), rows_(&rows), loss_(loss) {
-    if (loss == Loss::kLogistic) renew_odds();
+  Fitted(const Rows& rows, Loss loss) : index(rows.start), rows_(&rows), loss_(loss) {
+    if (loss != Loss::kSquared) renew_odds();
   }
 
   // Both are weighted.
@@ -27,6 +27,14 @@ class Fitted {
       for (size_t i = 0; i < count; ++i) {
         residuals[i] = w[i] * (y[i] - at[i]);
         curvatures[i] = w[i];
+      }
+      return;
+    }
+    if (loss_ == Loss::kPoisson) {
+#pragma omp simd
+      for (size_t i = 0; i < count; ++i) {
+        residuals[i] = w[i] * (y[i] - o[i]);
+        curvatures[i] = w[i] * o[i];
       }
       return;
     }
@@ -60,7 +68,7 @@ class Fitted {
     }
     for (size_t k = 0; k < count; ++k) largest = std::max(largest, std::abs(values[k]));
     reach_ += largest;
-    if (loss_ == Loss::kLogistic && !(reach_ < kFurthest)) renew_odds();
+    if (loss_ != Loss::kSquared && !(reach_ < kFurthest)) renew_odds();
   }
 
  private:
@@ -87,10 +95,20 @@ class Fitted {
   double reach_ = 0;  // no logit is further from zero
 };
 
-// Each leaf's Newton step, four leaves a pass. Sums from subtraction would drown a pure leaf's.
+// A leaf's value from its sums, as `Loss.step` in _options.py.
+struct Step {
+  Loss loss;
+  double shrinkage, damping;
+
+  double operator()(double residual, double curvature) const {
+    const double step = curvature > 0 ? residual / (curvature + damping) : 0;
+    return shrinkage * (loss == Loss::kPoisson && step > 0 ? std::log1p(step) : step);
+  }
+};
+
+// Each leaf's step, four leaves a pass. Sums from subtraction would drown a pure leaf's.
 inline void newton_steps(const double* residuals, const double* curvatures, const double* leaves,
-                         size_t rows, size_t count, double shrinkage, double* values) {
-  const auto step = [shrinkage](double r, double c) { return c > 0 ? shrinkage * (r / c) : 0; };
+                         size_t rows, size_t count, Step step, double* values) {
   for (size_t first = 0; first < count; first += 4) {
     const double base = static_cast<double>(first);
     double r0 = 0, r1 = 0, r2 = 0, r3 = 0, c0 = 0, c1 = 0, c2 = 0, c3 = 0;

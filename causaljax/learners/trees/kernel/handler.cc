@@ -15,8 +15,8 @@
 namespace causaljax {
 namespace {
 
-enum Argument { kX, kResponse, kWeight, kHeldOut, kWholeOptions, kRealOptions, kArguments };
-enum Result { kIndex, kCounts, kPath, kIntercept, kLeaf, kColumn, kCut, kGain, kValue, kResults };
+enum Argument { kX, kResponse, kWeight, kHeldOut, kStart, kWholeOptions, kRealOptions, kArguments };
+enum Result { kIndex, kCounts, kPath, kLeaf, kColumn, kCut, kGain, kValue, kResults };
 
 const XLA_FFI_Buffer& buffer(void** buffers, int k) {
   return *static_cast<const XLA_FFI_Buffer*>(buffers[k]);
@@ -57,10 +57,11 @@ void run(void** arguments, void** results) {
   options.tilt = static_cast<Tilt>(*whole++);
   options.shrinkage = real[0];
   options.min_leaf = real[1];
+  options.damping = real[2];
 
   const Rows rows = gather_rows(data<Real>(arguments, kX), data<Real>(arguments, kResponse),
                                 data<Real>(arguments, kWeight), data<Real>(arguments, kHeldOut),
-                                shape[0], shape[1]);
+                                data<Real>(arguments, kStart), shape[0], shape[1]);
   const Forest forest = valid && usable(rows) ? boost(rows, options) : Forest{};
 
   Real* index = data<Real>(results, kIndex);
@@ -69,7 +70,6 @@ void run(void** arguments, void** results) {
   std::fill(index + rows.count, index + shape[0], rows.count ? index[0] : 0);
   write<int32_t>(results, kCounts, 2, 0, [&](size_t i) { return i ? forest.grown : forest.kept; });
   write<Real>(results, kPath, forest.path.size(), NAN, [&](size_t i) { return forest.path[i]; });
-  *data<Real>(results, kIntercept) = static_cast<Real>(forest.intercept);
   const std::vector<Split>& made = forest.splits;
   write<int32_t>(results, kLeaf, made.size(), 0, [&](size_t i) { return made[i].leaf; });
   write<int32_t>(results, kColumn, made.size(), 0, [&](size_t i) { return made[i].column; });

@@ -5,6 +5,7 @@
 #include <cmath>
 #include <cstddef>
 #include <cstdint>
+#include <cstring>
 #include <new>
 #include <utility>
 #include <vector>
@@ -34,7 +35,7 @@ using Numbers = std::vector<double, OnCacheLines<double>>;
 struct Rows {
   size_t count = 0, weighted = 0, width = 0;
   std::vector<size_t> source;  // each row's place in the input
-  Numbers columns, response, weight, held_out;
+  Numbers columns, response, weight, held_out, start;
   double total = 0;
   bool single = false;  // the input is float32, which must be able to hold a cut
 
@@ -44,10 +45,11 @@ struct Rows {
 
 template <typename Real>
 Rows gather_rows(const Real* x, const Real* response, const Real* weight, const Real* held_out,
-                 size_t count, size_t width) {
+                 const Real* start, size_t count, size_t width) {
   // Padding repeats the first row with no weight, and so needs no predictions of its own.
   const auto is_padding = [&](size_t i) {
-    return weight[i] == 0 && held_out[i] == 0 && std::equal(x, x + width, x + i * width);
+    return weight[i] == 0 && held_out[i] == 0 && start[i] == start[0] &&
+           std::equal(x, x + width, x + i * width);
   };
   while (count > 1 && is_padding(count - 1)) --count;
   Rows rows;
@@ -66,6 +68,7 @@ Rows gather_rows(const Real* x, const Real* response, const Real* weight, const 
     rows.response.push_back(response[from]);
     rows.weight.push_back(weight[from]);
     rows.held_out.push_back(held_out[from]);
+    rows.start.push_back(start[from]);
     rows.total += weight[from];
   }
   return rows;
@@ -84,13 +87,28 @@ struct Distinct {
   std::vector<uint32_t> rank;  // by row
 };
 
+// For each row an earlier one of equal value, if a small table remembers one, or else itself.
+// Most columns have few values, so few rows are left to sort.
+inline std::vector<uint32_t> earlier_equals(const double* column, size_t count) {
+  constexpr int kBits = 10;
+  uint32_t last_seen[1 << kBits]{};
+  std::vector<uint32_t> equal(count);
+  for (uint32_t i = 0; i < count; ++i) {
+    uint64_t key;
+    std::memcpy(&key, column + i, sizeof key);
+    uint32_t& seen = last_seen[(key ^ key >> 32) * 0x9e3779b97f4a7c15 >> (64 - kBits)];
+    if (column[seen] != column[i]) seen = i;
+    equal[i] = seen;
+  }
+  return equal;
+}
+
 inline Distinct find_distinct(const Rows& rows, size_t j) {
   const double* column = rows.column(j);
-  const double first = column[0];
-  // In an indicator most rows equal one value, and those need no sorting.
-  std::vector<std::pair<double, uint32_t>> sorted{{first, 0}};
-  for (uint32_t i = 1; i < rows.weighted; ++i)
-    if (column[i] != first) sorted.emplace_back(column[i], i);
+  const std::vector<uint32_t> equal = earlier_equals(column, rows.weighted);
+  std::vector<std::pair<double, uint32_t>> sorted;
+  for (uint32_t i = 0; i < rows.weighted; ++i)
+    if (equal[i] == i) sorted.emplace_back(column[i], i);
   std::sort(sorted.begin(), sorted.end(),
             [](const auto& a, const auto& b) { return a.first < b.first; });
   Distinct found;
@@ -100,10 +118,8 @@ inline Distinct find_distinct(const Rows& rows, size_t j) {
     found.rank[i] = static_cast<uint32_t>(found.value.size() - 1);
   }
   found.mass.resize(found.value.size());
-  for (size_t i = 0; i < rows.weighted; ++i) {
-    if (column[i] == first) found.rank[i] = found.rank[0];
-    found.mass[found.rank[i]] += rows.weight[i];
-  }
+  for (size_t i = 0; i < rows.weighted; ++i)
+    found.mass[found.rank[i] = found.rank[equal[i]]] += rows.weight[i];
   return found;
 }
 

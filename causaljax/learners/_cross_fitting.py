@@ -1,0 +1,186 @@
+"""Predicting each fold from the others by several learners, and combining their predictions."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from causaljax.core import (
+    FAMILIES,
+    LOGIT,
+    Family,
+    Status,
+    arms_status,
+    bounded,
+    first_failure,
+    has_run_off,
+    nan_unless_ok,
+    require,
+)
+from causaljax.learners._stacking import integrate
+
+
+class Task(NamedTuple):
+    """A response to learn. An outcome has the treatment `t` beside it, and a score has none."""
+
+    response: Array
+    weights: Array
+    t: Array | None = None
+
+    def without(self, share: Array) -> "Task":
+        return self._replace(weights=self.weights * (1 - share))
+
+    def own(self, by_arm: Array) -> Array:
+        """From predictions of shape (..., arms, n), each row's in the arm that it is in."""
+        first, last = by_arm[..., 0, :], by_arm[..., -1, :]
+        return (
+            first
+            if self.t is None
+            else jnp.where(jnp.broadcast_to(self.t, last.shape), last, first)
+        )
+
+    def unit(self, family: Family) -> "Unit":
+        """What makes the response of order one."""
+        centred = self.response - self.response[jnp.argmax(self.weights)]
+        mean = jnp.average(centred, weights=self.weights)
+        sd = jnp.sqrt(jnp.average((centred - mean) ** 2, weights=self.weights))
+        mean = jnp.average(self.response, weights=self.weights)
+        if family.link is None:
+            return Unit(mean, jnp.where(sd > 0, sd, 1))
+        return Unit(0 * mean, jnp.where(mean > 0, family.unit(mean), 1))
+
+
+class Unit(NamedTuple):
+    centre: Array
+    size: Array
+
+    def standardise(self, response: Array) -> Array:
+        return (response - self.centre) / self.size
+
+    def restore(self, natural: Array, family: Family) -> Array:
+        return natural + jnp.log(self.size) if family.link else self.centre + self.size * natural
+
+
+class Learner(Protocol):
+    """Ways to predict a response of one family, one for each of `names`, on the link's scale."""
+
+    @property
+    def names(self) -> tuple[str, ...]: ...
+
+    def prepare(self, x: Any, task: Task) -> Any:
+        """What the folds share."""
+
+    def fit(self, prepared: Any, x: Any, task: Task, share: Array) -> Any:
+        """On the rows outside one fold."""
+
+    def out_of_fold(self, prepared: Any, x: Any, fits: Any, shares: Array) -> tuple[Array, Array]:
+        """From the folds' stacked fits: predictions as (names, arms, n), and a status a name."""
+
+    def predict(self, prepared: Any, x: Any, fits: Any) -> Array:
+        """The folds' mean prediction of new rows."""
+
+
+class Runner:
+    """Runs the steps of cross-fitting: here, as parts of the program that is being traced."""
+
+    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return function(*arguments)
+
+    def each_fold(self, function: Callable[..., Any], *arguments: Any, shares: Array) -> Any:
+        return lax.map(partial(function, *arguments), shares)
+
+
+class Combined(NamedTuple):
+    """`natural` is (arms, n). `shares`, `losses` and `statuses` have an entry for each learner.
+
+    `contradicted` counts the rows whose response a learner had ruled out. `folds` has each row's.
+    `spans` and `fits` are what new rows need.
+    """
+
+    natural: Array
+    status: Array
+    shares: Array
+    losses: Array
+    statuses: Array
+    contradicted: Array
+    folds: Array
+    spans: Array
+    fits: Any = None
+
+
+def cross_fit(
+    learners: Sequence[tuple[Learner, Any]],
+    task: Task,
+    family: str,
+    shares: Array,
+    run: Runner,
+) -> Combined:
+    """Each learner comes with its own x."""
+    fits, found = [], []
+    for learner, x in learners:
+        prepared = run.call(learner.prepare, x, task)
+        stacked = run.each_fold(learner.fit, prepared, x, task, shares=shares)
+        found.append(run.call(learner.out_of_fold, prepared, x, stacked, shares))
+        fits.append((prepared, stacked))
+    return run.call(_Combine(family), found, task, shares)._replace(fits=fits)
+
+
+@dataclass(frozen=True)
+class _Combine:
+    """The integrated method on the simplex. A record, so that equal ones share a program."""
+
+    family: str
+
+    def __call__(self, found: list[tuple[Array, Array]], task: Task, shares: Array) -> Combined:
+        family, (response, weights, t) = FAMILIES[self.family], task
+        given, statuses = map(jnp.concatenate, zip(*found, strict=True))
+        ran_off = has_run_off(given) if family is LOGIT else jnp.isinf(given)
+        naturals = jax.vmap(bounded, (0, 0, None))(given, ran_off, weights[None])
+        own = task.own(naturals)
+        losses = jax.vmap(lambda row: jnp.average(family.loss(row, response), weights=weights))(own)
+        statuses = first_failure(statuses, require(jnp.isfinite(losses), Status.NOT_FINITE))
+        gamma, status = _stack(own, task, family)
+        outside = jax.vmap(lambda share: task.without(share).weights)(shares)
+        status = first_failure(
+            *jax.vmap(arms_status, (None, 0))(response if t is None else t, outside),
+            require(jnp.all((weights == 0) | family.allows(response)), Status.INVALID_INPUT),
+            *statuses,
+            status,
+        )
+        natural = jnp.tensordot(gamma, naturals, 1)
+        if t is not None:
+            natural = jnp.stack([_if_constant(natural[arm], task, arm, family) for arm in (0, 1)])
+        wrong = task.own(ran_off) & ((task.own(given) > 0) != (response > 0)[None])
+        return Combined(
+            natural=nan_unless_ok(natural, status),
+            status=status,
+            shares=gamma,
+            losses=losses,
+            statuses=statuses,
+            contradicted=jnp.sum(wrong.any(axis=0) & (weights > 0)),
+            folds=shares.argmax(axis=0),
+            spans=jnp.stack([own.min(axis=1), own.max(axis=1)], axis=1),
+        )
+
+
+def _stack(own: Array, task: Task, family: Family) -> tuple[Array, Array]:
+    if len(own) == 1:
+        return jnp.ones(1, own.dtype), jnp.zeros((), jnp.int32)
+    response, unit = task.response, task.unit(family)
+    if family.link is None:  # on the simplex the errors serve as well, and are not near collinear
+        own, response = (own - response[None]) / unit.size, jnp.zeros_like(response)
+    else:
+        own, response = own - jnp.log(unit.size), unit.standardise(response)
+    return integrate(own, response, task.weights, family, "simplex")[1:]
+
+
+def _if_constant(natural: Array, task: Task, arm: int, family: Family) -> Array:
+    """An outcome that never varies in an arm, such as one with no events, is predicted exactly."""
+    inside = (task.t == arm) & (task.weights > 0)
+    value = task.response[jnp.argmax(inside)]
+    constant = jnp.all(~inside | (task.response == value))
+    return jnp.where(constant, family.link(value) if family.link else value, natural)

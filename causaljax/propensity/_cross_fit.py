@@ -1,0 +1,51 @@
+"""Scores that no row had a say in (Chernozhukov and others, Econometrics Journal 2018)."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from jax import Array
+from jax.nn import sigmoid
+from jax.typing import ArrayLike
+
+from causaljax.learners import DEFAULT_LEARNERS, Combined, cross_fit_arrays
+
+
+class CrossFitted(NamedTuple):
+    """`shares` and held-out `losses` have an entry for each learner. `folds` is each row's."""
+
+    logit: Array
+    status: Array
+    shares: Array
+    losses: Array
+    folds: Array
+    combined: Combined
+
+    @property
+    def score(self) -> Array:
+        return sigmoid(self.logit)
+
+
+def _as_scores(found: Combined) -> CrossFitted:
+    return CrossFitted(
+        found.natural[0], found.status, found.shares, found.losses, found.folds, found
+    )
+
+
+def cross_fit(
+    x: ArrayLike,
+    t: ArrayLike,
+    key: Array,
+    *,
+    weights: ArrayLike | None = None,
+    cluster: ArrayLike | None = None,
+    learners: Sequence[str] = DEFAULT_LEARNERS,
+    folds: int = 5,
+) -> CrossFitted:
+    """Each fold's logits from the other folds, by `learners` that are integrated on the simplex.
+
+    `x` has no intercept column, and `cluster` holds numbers. The folds depend on `key`, and keep
+    clusters whole. There is no derivative: pass the logits on as they are, with `orthogonal=True`.
+    """
+    return _as_scores(
+        cross_fit_arrays(x, t, None, key, weights, cluster, "binomial", tuple(learners), folds)
+    )
