@@ -12,6 +12,7 @@ CORES = {
     "wide": 1,
     "changes": 1,
     "limits": 1,
+    "cross_fit": 1,
     "study": None,
     "scale": None,
     "cold": None,
@@ -19,6 +20,7 @@ CORES = {
     "boosting_defaults": None,
     "coverage": None,
     "small_samples": None,
+    "wrong_models": None,
 }
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

@@ -80,6 +80,8 @@ SMOOTH = {
     "bang_robins": estimated(
         effects.bang_robins, True, True, family="binomial", scale="log_odds_ratio"
     ),
+    "tmle": estimated(effects.tmle, True, True, family="binomial", estimand="ATO"),
+    "g_computation": estimated(effects.g_computation, True),
     "dose": dosed,
 }
 STEPWISE = {

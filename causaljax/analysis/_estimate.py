@@ -149,7 +149,7 @@ def fit_propensity(
     )
     pipeline, problem, levels, output = weigh(rows, chosen, treated, seed, progress, estimand, cap)
     pipeline.check(output, problem)
-    notes = tuple(filter(None, [on_counterparts(chosen, output, problem)]))
+    notes = tuple(filter(None, [*problem.notes, on_counterparts(chosen, output, problem)]))
     return advised(
         PropensityFit._of(
             problem,

@@ -1,14 +1,25 @@
 """The cross-fitting that comes before a pipeline's run."""
 
 from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from causaljax import _runtime
 from causaljax._errors import ConvergenceError
 from causaljax.analysis._programs import padded_data
 from causaljax.frames import Problem
-from causaljax.models import Host, Pipeline
+from causaljax.models import Design, Host, Pipeline
 
 _QUIET_SECONDS = 3
+_FEWEST_PATTERNS = 50  # with fewer, a learner could not do without a fifth of them
+_FEWEST_MIXED = 10
+_ON_COPIES = (
+    "Rows with equal covariates are almost always in one arm, so they are taken for copies and "
+    "share a fold. If they are not independent, name a cluster column, or the interval is too "
+    "short."
+)
 
 
 def learn(pipeline: Pipeline, problem: Problem, seed: int, progress: bool) -> Problem:
@@ -16,10 +27,14 @@ def learn(pipeline: Pipeline, problem: Problem, seed: int, progress: bool) -> Pr
     if not pipeline.cross_fits:
         return problem
     problem.check_arms()
-    data, count = padded_data(pipeline, problem.data, runs=1), len(problem.t)
+    data, count = problem.data, len(problem.t)
+    responses = pipeline.responses(data.exposure is not None)
+    if (patterns := _copied_patterns(problem, responses[0][1]._designs[0])) is not None:
+        data = data._replace(sampling=data.sampling._replace(cluster=patterns))
+    data = padded_data(pipeline, data, runs=1)
     total = sum(
         by.folds * len(by._learners({}, family, what != "propensity"))
-        for what, by, family in pipeline.responses(data.exposure is not None)
+        for what, by, family in responses
     )
     with _runtime.progress_bar(total, "folds", progress, _QUIET_SECONDS) as bar:
         data, done = pipeline.learn(data, _runtime.root_key(seed), Host(bar.update))
@@ -32,4 +47,23 @@ def learn(pipeline: Pipeline, problem: Problem, seed: int, progress: bool) -> Pr
         problem,
         data=problem.data._replace(learned=data.learned.rows(slice(count))),
         learning=tuple(each.unpadded(count, widths) for each in done),
+        notes=() if patterns is None else (_ON_COPIES,),
     )
+
+
+def _copied_patterns(problem: Problem, design: Design) -> Any:
+    """A code for each row's covariates, if equal ones share an arm far more often than by chance.
+
+    A learner would find such a row's arm in another fold, and give it a score of 0 or 1.
+    """
+    if problem.data.sampling.cluster is not None:
+        return None
+    x = pd.DataFrame(np.asarray(problem.data.matrices[design.key]), copy=False)
+    codes = pd.factorize(pd.util.hash_pandas_object(x, index=False))[0]
+    counts = problem.survey.counts
+    sizes, treated = np.bincount(codes, counts), np.bincount(codes, counts * problem.t)
+    share = treated.sum() / sizes.sum()
+    by_chance = np.sum((1 - share**sizes - (1 - share) ** sizes)[sizes > 1])
+    mixed = np.sum((treated > 0) & (treated < sizes))
+    copied = len(sizes) >= _FEWEST_PATTERNS and by_chance >= max(_FEWEST_MIXED, 10 * mixed)
+    return codes.astype(np.int32) if copied else None

@@ -92,6 +92,7 @@ class Analysis:
             events = events if events.few else None
         notes = (
             _on_validity(contrast.estimator, model),
+            *problem.notes,
             on_counterparts(model, output, problem),
             *contrast.advice(effect, problem),
             *uncertainty.notes,

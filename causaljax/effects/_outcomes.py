@@ -24,7 +24,6 @@ from causaljax.core import (
 from causaljax.effects._effect import Arms, as_rates
 from causaljax.learners import (
     DEFAULT_LEARNERS,
-    Combined,
     Regression,
     cross_fit_arrays,
     integrate,
@@ -33,6 +32,19 @@ from causaljax.learners import (
 
 # Of an arm, the outcome's place in `Arms.outcomes`, its values, the arm's weights and its family.
 OutcomeModel = Callable[[Array, int, Array, Array, Family], Regression]
+
+
+class CrossFittedOutcome(NamedTuple):
+    """`predicted` is (control, treated) on the link's scale, as `aipw` and `tmle` take it.
+
+    `shares` and held-out `losses` have an entry for each learner. `folds` is each row's.
+    """
+
+    predicted: Array
+    status: Array
+    shares: Array
+    losses: Array
+    folds: Array
 
 
 def cross_fit_outcome(
@@ -46,13 +58,10 @@ def cross_fit_outcome(
     family: str = "gaussian",
     learners: Sequence[str] = DEFAULT_LEARNERS,
     folds: int = 5,
-) -> Combined:
-    """As `propensity.cross_fit`, whose folds it has for the same `key`, but of the outcome.
-
-    The result's `natural` is what `aipw` takes as `predicted`. It has a `status`, and each
-    learner's `shares` and held-out `losses`.
-    """
-    return cross_fit_arrays(x, t, y, key, weights, cluster, family, tuple(learners), folds)
+) -> CrossFittedOutcome:
+    """As `propensity.cross_fit`, whose folds it has for the same `key`, but of the outcome."""
+    found = cross_fit_arrays(x, t, y, key, weights, cluster, family, tuple(learners), folds)
+    return CrossFittedOutcome(found.natural, found.status, found.shares, found.losses, found.folds)
 
 
 def outcome_model(arms: Arms, x: ArrayLike | None, predicted: ArrayLike | None) -> OutcomeModel:

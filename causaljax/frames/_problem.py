@@ -26,6 +26,7 @@ class Problem:
     y: Floats
     survey: Survey
     learning: tuple[Learning, ...] = ()
+    notes: tuple[str, ...] = ()
 
     @property
     def cells(self) -> int:

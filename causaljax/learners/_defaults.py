@@ -42,7 +42,7 @@ class _Settings(NamedTuple):
 
     @property
     def growth(self) -> Growth:
-        return Growth(2000, self.splits, shrinkage=0.1, min_leaf=10, patience=40, max_bins=64)
+        return Growth(2000, self.splits, shrinkage=0.15, min_leaf=10, patience=30, max_bins=64)
 
 
 # An extreme score is an extreme weight, so scores never extrapolate. Outcomes have to.

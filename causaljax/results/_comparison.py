@@ -67,9 +67,10 @@ class Comparison(Summarised):
             "max_smd",
             "variance",
         ]
-        facts = {
-            "Estimator": first._contrast.estimator._name,
-            "Level": f"{100 * first._level:g}%",
-        }
+        facts = {"Level": f"{100 * first._level:g}%"}
+        if self._table.estimator.nunique() > 1:
+            shown.insert(0, "estimator")
+        else:
+            facts = {"Estimator": first._contrast.estimator._name} | facts
         notes = tuple(f"{name}: {message}" for name, message in self.failures.items())
         return Report(first._title(), self.to_frame()[shown].reset_index(), facts, notes)

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from causaljax.core import whiten
+from causaljax.core import swept_inverse, whiten
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -15,3 +15,8 @@ def test_whitening_tells_a_shifted_column_from_a_redundant_one():
     basis = jax.jit(whiten)(x, one / 500)
     assert basis.kept.tolist() == [True, True, True, False, False, True, False, True]
     assert_allclose(basis.columns @ basis.columns.T / 500, np.diag(basis.kept), atol=1e-6)
+
+
+def test_sweeping_inverts_a_matrix_of_any_size_and_scale():
+    x = np.random.default_rng(0).normal(size=(200, 37)) * np.logspace(-3, 3, 37)
+    assert_allclose(jax.jit(swept_inverse)(x.T @ x), np.linalg.inv(x.T @ x), rtol=1e-8)

@@ -10,6 +10,7 @@ from jax import Array, lax
 from causaljax.core import eliminate, gram, order_keys, precision, shares
 
 CURVES = 5
+_SPARSE = 0.8 + 1e-5  # the share at one value from which a column's functions are zero there
 
 
 class Basis(NamedTuple):
@@ -91,9 +92,10 @@ def make_basis(columns: Array, weights: Array, tail: float, margin: float) -> Ba
         most = column.max(where=share > 0, initial=-jnp.inf)
 
         two_valued = jnp.all((share == 0) | (column == least) | (column == most))
+        commoner = jnp.where(share @ (column == most) > _SPARSE, most, least)
         found = lax.cond(
             two_valued,
-            lambda: jnp.full_like(levels, least),
+            lambda: jnp.full_like(levels, commoner),
             lambda: _quantiles(column, least, most, share, levels),
         )
         limits = jnp.clip(found[3:] + margin * (found[3:] - found[0]), least, most)
@@ -101,8 +103,10 @@ def make_basis(columns: Array, weights: Array, tail: float, margin: float) -> Ba
         products = gram(jnp.stack(_powers(column, limits, found[:3])), share)
         floor = precision(products, 0.5) * jnp.diagonal(products)
         lower, pivots = eliminate(products, floor)
-        return Basis(
-            limits, found[:3], lower * jnp.where(pivots > floor, lax.rsqrt(pivots), 0)[:, None]
-        )
+        transform = lower * jnp.where(pivots > floor, lax.rsqrt(pivots), 0)[:, None]
+        # Centred, a product with a rare level would pass for its other factor in most rows, and
+        # then predict wildly in the rest.
+        sparse = share @ (column == found[0]) > _SPARSE
+        return Basis(limits, found[:3], transform.at[1:, 0].multiply(~sparse))
 
     return lax.map(of_column, columns)

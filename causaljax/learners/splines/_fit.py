@@ -134,7 +134,8 @@ def fit_splines(
             lambda: last.terms,
         )
         done = settled & (terms.chosen == last.terms.chosen) & (last.searches > 0)
-        grown = last.design.with_rows(*terms.latest(factors), weights)
+        rows, first = terms.latest(factors)
+        grown = last.design.with_rows(rows, first, weights)
         return _Round(terms, grown, coef, penalty, inverse, last.searches + searching, done)
 
     zero = jnp.zeros(size, response.dtype)
