@@ -149,12 +149,16 @@ class Result(PropensityFit):
         return Report(self._title(), table, facts | design, notes)
 
     def _variance_facts(self) -> Iterator[str]:
-        model, kind = self._model, self._uncertainty.variance
+        model, estimator, kind = self._model, self._contrast.estimator, self._uncertainty.variance
         yield self._uncertainty.describe(scores=not model._cross_fitted)
         if self._learning:
             yield "the cross-fitted predictions are held fixed"
         if model._cross_fitted and has_jumps(self._estimand):
             yield "so is the target, where the tilt jumps"
+        parametric = {"propensity", "outcome"} - {each.what for each in self._learning}
+        robust = estimator._takes_outcome_model and not estimator._invalid_with(model)
+        if robust and len(parametric) == 1:
+            yield f"the {parametric.pop()} model must be right too"
         if model._known and kind != "fixed":
             yield "the scores are held fixed"
         if any("score outside" in reason for reason in self._rows.removed):

@@ -233,3 +233,11 @@ def test_it_repairs_kang_and_schafers_wrong_covariates():
     table = simulate(cj.scenarios.kang_schafer("effect"), methods, n=1000).summary()
     assert table.failed[0] == 0
     assert table.rmse[0] < 1.1
+
+
+@pytest.mark.slow
+def test_a_half_parametric_analysis_says_what_its_interval_needs():
+    assert "outcome model must be right" in str(run(frame(), outcome_model="a").summary())
+    mixed = run(frame(), cj.GLM(TERMS), outcome_model=LINEAR)
+    assert "propensity model must be right" in str(mixed.summary())
+    assert "must be right" not in str(run(frame()).summary())

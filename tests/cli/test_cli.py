@@ -223,7 +223,7 @@ def test_bad_arguments(command, estimate, tmp_path):
 
 @pytest.mark.slow
 def test_simulate_puts_crossfit_beside_the_papers_methods(command):
-    status, out, _ = command("simulate", "--methods", "crossfit", "--n", 800, "--replicates", 10)
+    status, out, _ = command("simulate", "--methods", "crossfit", "--n", 1600, "--replicates", 10)
     ate = {line.split()[1]: line.split() for line in out.split("\n\n")[0].splitlines()[2:]}
     assert (status, set(ate)) == (0, {*STUDY_METHODS, "crossfit"})
     assert abs(float(ate["crossfit"][7])) < 0.15  # its bias
