@@ -20,7 +20,7 @@ if __name__ == "__main__":
         study = cj.simulate(
             scenario,
             methods,
-            estimators=["aipw", "tmle"],
+            estimators="aipw",
             n=sizes,
             replicates=1000,
             variance="auto",

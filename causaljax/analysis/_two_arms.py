@@ -91,10 +91,10 @@ class Analysis:
             events = events.allowing_for(uncertainty.se[0])
             events = events if events.few else None
         notes = (
-            _on_validity(contrast.estimator, model),
+            contrast.estimator._on_validity(model),
             *problem.notes,
             on_counterparts(model, output, problem),
-            *contrast.advice(effect, problem),
+            *contrast.advice(output.fit, effect, problem),
             *uncertainty.notes,
             on_small_arms(problem, effect.row_weights, events is not None)
             or (None if events else on_influence(problem, uncertainty.influence, by_arm=True)),
@@ -164,15 +164,6 @@ def trimmed(
     if len(np.unique(problem.t[~outside])) < 2:
         raise DataError(f"Removing the rows with {reason} would empty an arm. Trim less.")
     return rows.without(reason, outside)
-
-
-def _on_validity(estimator: Estimator, model: ScoreModel) -> str | None:
-    if (predictions := estimator._invalid_with(model)) is None:
-        return None
-    return (
-        f"The interval is not valid: {estimator._name} passes on the bias of cross-fitted "
-        f"{predictions}, which no variance shows. Use estimator='aipw' or 'tmle'."
-    )
 
 
 def on_counterparts(model: ScoreModel, output: Output, problem: Problem) -> str | None:

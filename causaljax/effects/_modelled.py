@@ -72,9 +72,9 @@ def tmle(
 ) -> Effect:
     """Targeted maximum likelihood: the target mean of predictions that leave no weighted residual.
 
-    Each arm's predictions move along its weight h/e or h/(1 − e), on the link's scale, so the means
-    of a 0/1 outcome stay within [0, 1]. Arguments as `aipw`. See van der Laan and Rubin,
-    International Journal of Biostatistics 2006.
+    Each arm's predictions are shifted on the link's scale, by a fit under its weights h/e or
+    h/(1 − e). So risks stay within [0, 1] and rates positive; for "gaussian" it equals `aipw`,
+    whose arguments it has. See van der Laan and Rubin, Int. J. Biostatistics 2006.
     """
     arms = as_arms(logit, t, y, weights, exposure, estimand, tolerated, target_weights, orthogonal)
     model = targeted(arms, outcome_model(arms, x, predicted))

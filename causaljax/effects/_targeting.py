@@ -1,4 +1,4 @@
-"""TMLE's step: moving an outcome model along the weights until its weighted residuals vanish."""
+"""TMLE's step: shifting an outcome model until its weighted residuals vanish."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,32 +11,32 @@ from causaljax.solvers import Newton
 
 
 def targeted(arms: Arms, model: OutcomeModel) -> OutcomeModel:
-    """Rows that are predicted perfectly stay so, and rows without counterparts are not moved."""
+    """Rows that are predicted perfectly stay so.
+
+    The weights enter the loss. As a covariate they would extrapolate to the other arm's rows, where
+    they can be far larger than any in the fit.
+    """
+    balancing = arms.balancing()
 
     def moved(arm: Array, k: int, y: Array, weights: Array, family: Family) -> Regression:
         fit = model(arm, k, y, weights, family)
-        direction = jnp.where(arms.reached[arm.astype(int)], arms.weight_in(arm), 0)
-        weights = jnp.where(jnp.isinf(fit.natural), 0, weights)
-        step, status = _step(jnp.where(weights > 0, fit.natural, 0), direction, y, weights, family)
-        return fit._replace(
-            natural=fit.natural + step * direction, status=first_failure(fit.status, status)
-        )
+        weights = jnp.where(jnp.isinf(fit.natural) | (arms.t != arm), 0, balancing)
+        shift, status = _shift(jnp.where(weights > 0, fit.natural, 0), y, weights, family)
+        return fit._replace(natural=fit.natural + shift, status=first_failure(fit.status, status))
 
     return moved
 
 
-def _step(natural: Array, direction: Array, y: Array, weights: Array, family: Family) -> Solution:
-    """The coefficient of `direction` in a regression with the offset `natural`."""
-    share, direction = shares(weights), jnp.where(weights > 0, direction, 0)
-    square = share @ direction**2
-    idle, square = square == 0, jnp.where(square == 0, 1, square)
+def _shift(natural: Array, y: Array, weights: Array, family: Family) -> Solution:
+    """The intercept of a regression with the offset `natural`."""
+    share = shares(weights)
     if family.link is None:
-        return Solution(share @ (direction * (y - natural)) / square, jnp.zeros((), jnp.int32))
-    sd, unit = lax.stop_gradient((jnp.sqrt(square), family.unit(share @ y)))
+        return Solution(share @ (y - natural), jnp.zeros((), jnp.int32))
+    idle, unit = weights.sum() == 0, lax.stop_gradient(family.unit(share @ y))
 
-    def loss(step: Array) -> Array:
-        fitted = share @ family.loss(natural + step * direction / sd, y)
-        return fitted / jnp.where(unit > 0, unit, 1) + idle * step**2
+    def loss(shift: Array) -> Array:
+        fitted = share @ family.loss(natural + shift, y)
+        return fitted / jnp.where(unit > 0, unit, 1) + idle * shift**2
 
-    step, state = Newton(loss).run(jnp.zeros_like(sd))
-    return Solution(step / sd, state.status)
+    shift, state = Newton(loss).run(jnp.zeros((), natural.dtype))
+    return Solution(shift, state.status)

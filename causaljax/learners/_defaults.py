@@ -206,7 +206,7 @@ def cross_fit_arrays(
     if cluster is not None and jnp.shape(cluster) != t.shape:
         raise ValueError(f"cluster must have shape {t.shape}, not {jnp.shape(cluster)}.")
     codes = None if cluster is None else jnp.unique(cluster, return_inverse=True, size=len(t))[1]
-    shares = deal_folds(key, t, weights, folds, codes)
+    shares = deal_folds(key, t, weights, folds, codes, xs=[x])
     return cross_fit(
         [(Defaults(learners, family, y is not None), x)], task, family, shares, Runner()
     )

@@ -1,12 +1,15 @@
 """Dividing the rows into folds."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from causaljax._errors import check_count
 
 _MIXED = 2
+_FEW_CLUSTERS = 2  # a level in no more than these may well fall in one fold
 
 
 def check_folds(folds: int) -> None:
@@ -20,21 +23,22 @@ def deal_folds(
     folds: int,
     cluster: Array | None = None,
     frequency: Array | None = None,
+    xs: Sequence[Array] = (),
 ) -> Array:
     """Each row's share in each fold, as (folds, n). It is 0 or 1 unless the row has copies.
 
     The rows, or the clusters, of each arm are shuffled and dealt in turn, after the clusters that
     hold both. So two of an arm never share its only fold. `cluster` has codes below its length.
+    A cluster with a column of `xs` to itself is dealt by rows, or no fold could learn its level.
     """
-    units = jnp.arange(len(t)) if cluster is None else cluster
-    size, units = len(units), units[: len(t)]
-    control, treated = (
-        jax.ops.segment_sum(weights * (t == arm), units, size) > 0 for arm in (0, 1)
-    )
-    kind = jnp.where(control & treated, _MIXED, jnp.where(control | treated, treated, _MIXED + 1))
-    copies = jnp.ones(size, int)
-    if cluster is None and frequency is not None:
-        copies = jnp.maximum(frequency[:size].astype(int), 1)
+    units, size, by_row = jnp.arange(len(t)), len(t), jnp.ones(len(t), bool)
+    if cluster is not None:
+        size, cluster = 2 * len(cluster), cluster[: len(t)]
+        by_row = _in_named_clusters(xs, t, weights, cluster, size)
+        units = jnp.where(by_row, 2 * units + 1, 2 * cluster)
+    kind, copies = _kinds(t, weights, units, size), jnp.ones(size, int)
+    if frequency is not None:
+        copies = copies.at[units].max(jnp.where(by_row, frequency[: len(t)].astype(int), 1))
 
     order = jnp.argsort(jax.random.bits(key, (size,), jnp.uint32))
     by_kind = jnp.cumsum(
@@ -45,3 +49,30 @@ def deal_folds(
     last = through[None] - 1 - jnp.arange(folds)[:, None]
     dealt = last // folds - (last - copies[None]) // folds
     return (dealt / copies[None]).astype(weights.dtype)[:, units]
+
+
+def _kinds(t: Array, weights: Array, units: Array, size: int) -> Array:
+    """Each unit's arm, or that it has both, or neither."""
+    control, treated = (
+        jax.ops.segment_sum(weights * (t == arm), units, size) > 0 for arm in (0, 1)
+    )
+    return jnp.where(control & treated, _MIXED, jnp.where(control | treated, treated, _MIXED + 1))
+
+
+def _in_named_clusters(
+    xs: Sequence[Array], t: Array, weights: Array, cluster: Array, size: int
+) -> Array:
+    """The rows of clusters that hold both arms, and mostly levels which hardly any other has."""
+
+    def confined(marked: Array, column: Array) -> tuple[Array, None]:
+        rows = (column != 0) & (weights > 0)
+        clusters = jnp.zeros(size, bool).at[cluster].max(rows).sum()
+        return marked | (rows & (clusters <= _FEW_CLUSTERS)), None
+
+    marked = jnp.zeros(len(t), bool)
+    for x in xs:
+        marked = lax.scan(confined, marked, x.T)[0]
+    excess = jnp.where(marked, weights, -weights)
+    # Where most clusters are named so, the rest are the reference level.
+    named = (jax.ops.segment_sum(excess, cluster, size) > 0) | (excess.sum() > 0)
+    return (named & (_kinds(t, weights, cluster, size) == _MIXED))[cluster]

@@ -159,7 +159,9 @@ class CrossFit(Held):
         self, data: Data, key: Array, run: Runner, outcome: tuple[Array, str] | None = None
     ) -> Combined:
         """Of the treatment, or of an `outcome`'s values and family."""
-        shares, weights = run.call(_Deal(self.folds), key, data.t, data.weights, data.sampling)
+        designs = () if data.sampling.cluster is None else self._designs_of(bool(outcome))
+        xs = [data.matrices[design.key] for design in designs]
+        shares, weights = run.call(_Deal(self.folds), key, data.t, data.weights, data.sampling, xs)
         response, family = outcome or (data.t, "binomial")
         task = Task(response, weights, data.t if outcome else None)
         return cross_fit(
@@ -228,8 +230,10 @@ class _Deal:
 
     folds: int
 
-    def __call__(self, key: Array, t: Array, weights: Array, sampling: Any) -> tuple[Array, Array]:
-        shares = deal_folds(key, t, weights, self.folds, sampling.cluster, sampling.frequency)
+    def __call__(
+        self, key: Array, t: Array, weights: Array, sampling: Any, xs: list[Array]
+    ) -> tuple[Array, Array]:
+        shares = deal_folds(key, t, weights, self.folds, sampling.cluster, sampling.frequency, xs)
         copies = 1 if sampling.frequency is None else jnp.maximum(sampling.frequency[: len(t)], 1)
         return shares, weights * (weights.sum() / jnp.sum(weights**2 / copies))
 

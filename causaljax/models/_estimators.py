@@ -16,7 +16,7 @@ from causaljax.core import Estimand, Status, tilt_of
 from causaljax.effects import _MATCHING_ESTIMANDS, _check_subclasses, _match_on_both_scores
 from causaljax.models._cross_fit import CrossFit, Held
 from causaljax.models._data import Data, Evidence
-from causaljax.models._outcome_notes import outcome_failure
+from causaljax.models._outcome_notes import on_extrapolated_weights, outcome_failure
 from causaljax.models._parametric import GLM
 from causaljax.models._specification import Specification
 from causaljax.models._terms import Design, Terms, freeze
@@ -64,6 +64,18 @@ class Estimator(Specification, abc.ABC):
     def _invalid_with(self, model: ScoreModel) -> str | None:
         """The cross-fitted predictions, if any, whose bias it passes on in full."""
         return "scores" if model._cross_fitted else None
+
+    def _on_validity(self, model: ScoreModel) -> str | None:
+        if (predictions := self._invalid_with(model)) is None:
+            return None
+        return (
+            f"The interval is not valid: {self._name} passes on the bias of cross-fitted "
+            f"{predictions}, which no variance shows. Use estimator='aipw' or 'tmle'."
+        )
+
+    def _advice(self, logit: Any, effect: Any, evidence: Evidence) -> list[str]:
+        """Warnings about an effect that stands."""
+        return []
 
     def _check(self, estimand: Estimand, rows: int) -> None:
         """Refuse what it cannot do, before anything is compiled."""
@@ -191,17 +203,18 @@ class GComputation(WithOutcomeModel):
 
 
 class Targeted(WithOutcomeModel):
-    """Its outcome model has the weights in it."""
-
     _takes_cap = False
 
+
+class BangRobins(Targeted):
     def _weights_needed(self, logit: Any, effect: Any, estimand: Estimand) -> Any:
         """Each row's weight in the other arm too."""
         weight, logit = tilt_of(estimand).weight, np.where(np.isinf(logit), 0, logit)
         return sum(run_once(weight, logit, np.full_like(logit, arm)) for arm in (0, 1))
 
+    def _advice(self, logit: Any, effect: Any, evidence: Evidence) -> list[str]:
+        return on_extrapolated_weights(logit, effect, evidence)
 
-class BangRobins(Targeted):
     def _with_outcome_model(self, given: OutcomeModel, model: ScoreModel) -> Self:
         if isinstance(given, CrossFit):
             raise DataError(

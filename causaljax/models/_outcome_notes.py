@@ -13,6 +13,7 @@ from causaljax.models._failures import ARMS, apart
 from causaljax.models._terms import Design
 
 _ROWS_A_COLUMN = 5
+_FURTHEST = 8  # times the largest weight in the fit
 
 
 def outcome_failure(
@@ -54,6 +55,24 @@ def outcome_advice(found: Any, designs: Sequence[Design], evidence: Evidence) ->
                 f"The interval may be too short: it rests on the residuals, and the {ARMS[arm]} "
                 f"arm's model has {columns:,} columns for {rows:,} rows. Use fewer terms in "
                 "outcome_model, or a CrossFit."
+            )
+    return notes
+
+
+@np.errstate(over="ignore", divide="ignore", invalid="ignore")
+def on_extrapolated_weights(logit: Any, found: Any, evidence: Evidence) -> list[str]:
+    """For an outcome model with the arm's weight as a column."""
+    t, weights = np.asarray(evidence.data.t), np.asarray(evidence.data.weights)
+    own, counted = found.row_weights / weights, np.isfinite(logit) & (weights > 0)
+    in_other_arm = own * np.exp((2 * t - 1) * logit)
+    notes = []
+    for arm, name in enumerate(ARMS):
+        fitted = own.max(where=counted & (t == arm), initial=0)
+        needed = in_other_arm.max(where=counted & (t != arm) & (found.target > 0), initial=0)
+        if needed > _FURTHEST * fitted:
+            notes.append(
+                f"The {name} arm's outcome model extrapolates to a weight of {needed:,.1f}, from "
+                f"at most {fitted:,.1f}, so the estimate may be far off. Use estimator='tmle'."
             )
     return notes
 

@@ -166,9 +166,10 @@ class Contrast(Summary):
         more = self.estimator._failure(status, found, evidence)
         raise ConvergenceError(f"{lead} {more}" if more else lead)
 
-    def advice(self, found: Any, evidence: Evidence) -> list[str]:
+    def advice(self, fit: Any, found: Any, evidence: Evidence) -> list[str]:
         """Warnings about outcome models that stand, though not for every row."""
-        return [] if self.cross_fit else outcome_advice(found, self.designs, evidence)
+        notes = [] if self.cross_fit else outcome_advice(found, self.designs, evidence)
+        return notes + self.estimator._advice(fit.logit, found, evidence)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -44,7 +44,8 @@ def cross_fit(
     """Each fold's logits from the other folds, by `learners` that are integrated on the simplex.
 
     `x` has no intercept column, and `cluster` holds numbers. The folds depend on `key`, and keep
-    clusters whole. There is no derivative: pass the logits on as they are, with `orthogonal=True`.
+    clusters whole unless `x` has their indicators. There is no derivative: pass the logits on as
+    they are, with `orthogonal=True`.
     """
     return _as_scores(
         cross_fit_arrays(x, t, None, key, weights, cluster, "binomial", tuple(learners), folds)

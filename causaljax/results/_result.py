@@ -144,6 +144,8 @@ class Result(PropensityFit):
         facts["Variance"] = "; ".join(self._variance_facts())
         if self._target == "sample":
             facts["Target"] = "the effect in these rows, given their covariates and arms"
+            if self._model._cross_fitted and self._estimand != "ATE" and self._target_arm is None:
+                facts["Target"] += ", under the fitted scores' tilt and not the true one"
         if self._few_events is not None:
             facts["Interval"] = "score limits on the arms' effective sizes, since events are few"
         return Report(self._title(), table, facts | design, notes)

@@ -9,7 +9,7 @@ from typing import Any, TypeGuard
 
 import numpy as np
 
-from causaljax._errors import DataError, check_choice, check_count, check_keywords, listing
+from causaljax._errors import DataError, check_choice, check_count, check_keywords, listing, warn
 from causaljax.core import Estimand, estimand_name, tilt_of
 from causaljax.frames import (
     Outcome,
@@ -295,6 +295,8 @@ class Plan:
     ) -> Variance | None:
         if self.variance is None:
             return None
+        if note := contrast.estimator._on_validity(model):
+            warn(note)
         variance = choose_variance(
             self.variance,
             model,

@@ -165,6 +165,25 @@ def test_the_defaults_serve_surveys_and_new_rows():
 
 
 @pytest.mark.slow
+def test_a_site_is_adjusted_for_when_it_is_the_cluster_too():
+    random = np.random.default_rng(0)
+    site = random.integers(0, 40, 1500)
+    u, age = random.normal(size=40)[site], random.normal(size=1500)
+    t = random.random(1500) < expit(0.7 * u)
+    data = {"site": site, "age": age, "t": t, "y": u + age + t + random.normal(size=1500)}
+    result = run(data, cj.CrossFit("C(site) + age"), cluster="site")
+    assert abs(result.estimate - 1) < 3 * result.se < 0.25
+
+
+@pytest.mark.slow
+def test_a_study_and_a_sample_target_say_what_their_intervals_are_for():
+    methods = {"m": cj.CrossFit("x1", [cj.GLM("x1")])}
+    with pytest.warns(cj.CausalWarning, match="not valid: g_computation"):
+        simulate(methods=methods, estimators="g_computation", variance="auto", replicates=2)
+    assert "fitted scores' tilt" in str(run(frame(), estimand="ATO", target="sample").summary())
+
+
+@pytest.mark.slow
 def test_counted_rows_equal_repeated_ones_that_are_copies():
     data = frame(n=100).assign(k=2 + np.arange(100) % 3)
     repeated = data.loc[data.index.repeat(data.k)]

@@ -46,13 +46,14 @@ def test_tmle_equals_the_r_package(case, nhefs):
 
 @pytest.mark.parametrize("family", quick_among(FAMILIES, "binomial"))
 @pytest.mark.parametrize("estimand", quick_among(["ATE", "ATT", "ATO"], "ATO"))
-def test_tmle_is_a_regression_on_the_weight_with_an_offset(family, estimand):
+def test_tmle_is_a_weighted_regression_with_an_offset(family, estimand):
     logit, t, y, predicted = given(family)
     e, means = expit(logit), []
     for arm, chance in enumerate([1 - e, e]):
         weight, rows = TILTS[estimand](e) / chance, t == arm
-        model = sm.GLM(y[rows], weight[rows], FAMILIES[family], offset=predicted[arm, rows])
-        moved = model.fit(tol=1e-13).predict(weight, offset=predicted[arm])
+        options = {"offset": predicted[arm, rows], "var_weights": weight[rows]}
+        model = sm.GLM(y[rows], np.ones(rows.sum()), FAMILIES[family], **options)
+        moved = model.fit(tol=1e-13).predict(np.ones(len(t)), offset=predicted[arm])
         means.append(np.average(moved, weights=target_of(estimand, e, t)))
     found = effects.tmle(logit, t, y, predicted=predicted, family=family, estimand=estimand)
     assert_allclose(found.means, means, rtol=1e-8)
@@ -103,3 +104,17 @@ def test_predictions_come_in_one_way_and_one_shape():
         effects.tmle(logit, t, y)
     with pytest.raises(ValueError, match=r"shape \(2, 300\)"):
         effects.aipw(logit, t, y, predicted=predicted.T)
+
+
+@pytest.mark.slow
+def test_poor_overlap_sends_tmle_nowhere_and_bang_robins_warns():
+    random = np.random.default_rng(0)
+    x = np.append(random.normal(size=999), -6)
+    t = random.random(1000) < expit(1.5 * x - 1.5)
+    y = random.poisson(np.exp(0.5 + x / 2 + 0.3 * t) * random.exponential(size=1000))
+    arguments = {"x": x, "t": t, "y": y}, "t", "y", cj.GLM("x")
+    aipw, tmle = (cj.estimate(*arguments, estimator=k, family="poisson") for k in ("aipw", "tmle"))
+    assert abs(tmle.estimate - aipw.estimate) < aipw.se / 2
+    assert_allclose(tmle.se, aipw.se, rtol=0.2)
+    with pytest.warns(cj.CausalWarning, match="treated arm's outcome model extrapolates"):
+        cj.estimate(*arguments, estimator="bang_robins")

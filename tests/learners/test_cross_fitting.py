@@ -48,6 +48,20 @@ def test_clusters_stay_whole_and_copies_spread(seed, treated):
     assert np.ptp(copies.round(), axis=0).max() == 1
 
 
+def test_only_clusters_that_the_covariates_name_are_split():
+    t, cluster = np.arange(ROWS) % 2.0, np.arange(ROWS) // 10
+
+    def split(*columns, t=t):
+        x = 1.0 * np.column_stack(columns)
+        folds = np.argmax(deal(KEY, t, np.ones(ROWS), 5, cluster, None, [x]), axis=0)
+        return (np.ptp(folds.reshape(-1, 10), axis=1) > 0).nonzero()[0].tolist()
+
+    assert split(cluster, np.arange(ROWS) == 3) == []
+    assert split(cluster < 3, cluster == 4) == [4]
+    assert split(*(cluster == k for k in range(1, 6))) == list(range(6))
+    assert split(cluster == 4, cluster == 5, t=cluster % 2.0) == []
+
+
 def analysis(x, t, y, w):
     scores = cross_fit(x, t, KEY, weights=w)
     outcome = cross_fit_outcome(x, t, y, KEY, weights=w)
