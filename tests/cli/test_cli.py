@@ -225,7 +225,8 @@ def test_bad_arguments(command, estimate, tmp_path):
 def test_simulate_puts_crossfit_beside_the_papers_methods(command):
     status, out, _ = command("simulate", "--methods", "crossfit", "--n", 1600, "--replicates", 10)
     ate = {line.split()[1]: line.split() for line in out.split("\n\n")[0].splitlines()[2:]}
-    assert (status, set(ate)) == (0, {*STUDY_METHODS, "crossfit"})
+    printed = set(STUDY_METHODS) - {"model_average"}  # the paper has no figure for it at this n
+    assert (status, set(ate)) == (0, {*printed, "crossfit"})
     assert abs(float(ate["crossfit"][7])) < 0.15  # its bias
 
 
