@@ -16,7 +16,7 @@ from causaljax.core import Estimand, Status, tilt_of
 from causaljax.effects import _MATCHING_ESTIMANDS, _check_subclasses, _match_on_both_scores
 from causaljax.models._cross_fit import CrossFit, Held
 from causaljax.models._data import Data, Evidence
-from causaljax.models._outcome_notes import on_extrapolated_weights, outcome_failure
+from causaljax.models._outcome_notes import on_extrapolated_weights, outcome_advice, outcome_failure
 from causaljax.models._parametric import GLM
 from causaljax.models._specification import Specification
 from causaljax.models._terms import Design, Terms, freeze
@@ -74,8 +74,10 @@ class Estimator(Specification, abc.ABC):
         )
 
     def _advice(self, logit: Any, effect: Any, evidence: Evidence) -> list[str]:
-        """Warnings about an effect that stands."""
-        return []
+        """Warnings about outcome models that stand, though not for every row."""
+        if not self._designs or self._cross_fit is not None:
+            return []
+        return outcome_advice(effect, self._designs, evidence)
 
     def _check(self, estimand: Estimand, rows: int) -> None:
         """Refuse what it cannot do, before anything is compiled."""
@@ -195,25 +197,26 @@ class Augmentation(WithOutcomeModel):
         return effect.augmentation
 
 
-class GComputation(WithOutcomeModel):
+class PlugIn(WithOutcomeModel):
+    """The target mean of an outcome model's predictions, with no weighted residuals to cap."""
+
     _takes_cap = False
 
+
+class GComputation(PlugIn):
     def _invalid_with(self, model: ScoreModel) -> str | None:
         return None if self._cross_fit is None else "outcome predictions"
 
 
-class Targeted(WithOutcomeModel):
-    _takes_cap = False
-
-
-class BangRobins(Targeted):
+class BangRobins(PlugIn):
     def _weights_needed(self, logit: Any, effect: Any, estimand: Estimand) -> Any:
         """Each row's weight in the other arm too."""
         weight, logit = tilt_of(estimand).weight, np.where(np.isinf(logit), 0, logit)
         return sum(run_once(weight, logit, np.full_like(logit, arm)) for arm in (0, 1))
 
     def _advice(self, logit: Any, effect: Any, evidence: Evidence) -> list[str]:
-        return on_extrapolated_weights(logit, effect, evidence)
+        notes = super()._advice(logit, effect, evidence)
+        return notes + on_extrapolated_weights(logit, effect, evidence)
 
     def _with_outcome_model(self, given: OutcomeModel, model: ScoreModel) -> Self:
         if isinstance(given, CrossFit):
@@ -308,7 +311,7 @@ _NAMED: dict[str, Estimator] = {
     "horvitz_thompson": Weighting(effects.horvitz_thompson),
     "aipw": AIPW(effects.aipw),
     "bang_robins": BangRobins(effects.bang_robins),
-    "tmle": Targeted(effects.tmle),
+    "tmle": PlugIn(effects.tmle),
     "g_computation": GComputation(effects.g_computation),
     "subclassification": Subclassification(),
     "matching": Matching(),

@@ -64,6 +64,7 @@ def on_extrapolated_weights(logit: Any, found: Any, evidence: Evidence) -> list[
     """For an outcome model with the arm's weight as a column."""
     t, weights = np.asarray(evidence.data.t), np.asarray(evidence.data.weights)
     own, counted = found.row_weights / weights, np.isfinite(logit) & (weights > 0)
+    # By the odds, since the tilt's own function would compile again for every shape.
     in_other_arm = own * np.exp((2 * t - 1) * logit)
     notes = []
     for arm, name in enumerate(ARMS):

@@ -15,7 +15,6 @@ from causaljax.models._cross_fit import Held
 from causaljax.models._data import Data, Evidence
 from causaljax.models._estimators import Estimator
 from causaljax.models._failures import raise_for_counterparts, raise_for_weights, undefined_scale
-from causaljax.models._outcome_notes import outcome_advice
 from causaljax.models._terms import Design
 
 
@@ -167,9 +166,7 @@ class Contrast(Summary):
         raise ConvergenceError(f"{lead} {more}" if more else lead)
 
     def advice(self, fit: Any, found: Any, evidence: Evidence) -> list[str]:
-        """Warnings about outcome models that stand, though not for every row."""
-        notes = [] if self.cross_fit else outcome_advice(found, self.designs, evidence)
-        return notes + self.estimator._advice(fit.logit, found, evidence)
+        return self.estimator._advice(fit.logit, found, evidence)
 
 
 @dataclass(frozen=True, kw_only=True)
