@@ -30,6 +30,10 @@ jobs <- list(
     PSweight::PSweight(all_terms, yname = "y", data = d, weight = "overlap",
                        bootstrap = TRUE, R = draws)
   }),
+  three_arms = list(needs = "PSweight", per = 1, run = function(d) {
+    terms <- reformulate(grep("^x", names(d), value = TRUE), "arm")
+    summary(PSweight::PSweight(terms, yname = "y", data = d, weight = "overlap"))
+  }),
   # The propensity fits alone: drawing the data and the estimators are not charged to R.
   study = list(needs = c("CBPS", "twang", "SDRcausal"), per = 1, run = function(d) {
     glm(all_terms, binomial, d)

@@ -7,14 +7,26 @@ from causaljax._errors import CausalWarning, ConvergenceError, DataError
 
 if TYPE_CHECKING:
     from causaljax import datasets, effects, equations, inference, propensity, scenarios, solvers
-    from causaljax.analysis import compare, dose_response, estimate, fit_propensity
+    from causaljax.analysis import (
+        arm_means,
+        compare,
+        dose_response,
+        estimate,
+        fit_propensity,
+        marginal_model,
+        pool,
+        subgroups,
+        survival,
+    )
     from causaljax.core import Status
     from causaljax.models import (
         CBPS,
         GLM,
+        IPT,
         BoostedCART,
         CrossFit,
         Custom,
+        EntropyBalance,
         Integrated,
         Matching,
         Model,
@@ -23,7 +35,16 @@ if TYPE_CHECKING:
         Semiparametric,
         Subclassification,
     )
-    from causaljax.results import Comparison, DoseResult, PropensityFit, Result
+    from causaljax.results import (
+        Comparison,
+        DoseResult,
+        Estimate,
+        Estimates,
+        MarginalResult,
+        PropensityFit,
+        Result,
+        SurvivalResult,
+    )
     from causaljax.simulation import Scenario, Study, load_study, simulate
 
 __version__ = "0.1.0"
@@ -31,6 +52,7 @@ __version__ = "0.1.0"
 __all__ = [
     "CBPS",
     "GLM",
+    "IPT",
     "BoostedCART",
     "CausalWarning",
     "Comparison",
@@ -39,7 +61,11 @@ __all__ = [
     "Custom",
     "DataError",
     "DoseResult",
+    "EntropyBalance",
+    "Estimate",
+    "Estimates",
     "Integrated",
+    "MarginalResult",
     "Matching",
     "Model",
     "ModelAverage",
@@ -51,6 +77,8 @@ __all__ = [
     "Status",
     "Study",
     "Subclassification",
+    "SurvivalResult",
+    "arm_means",
     "compare",
     "datasets",
     "dose_response",
@@ -60,10 +88,14 @@ __all__ = [
     "fit_propensity",
     "inference",
     "load_study",
+    "marginal_model",
+    "pool",
     "propensity",
     "scenarios",
     "simulate",
     "solvers",
+    "subgroups",
+    "survival",
 ]
 
 _SUBMODULES = (

@@ -1,6 +1,7 @@
 """What every propensity method and every estimator promises, as a function of arrays."""
 
 import re
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +47,54 @@ def dosed(x, t, y, w):
     return curve.coef[1], curve.status
 
 
+def three_arms(x, t):
+    """Rounded, so that the arms do not move with a small change in x."""
+    return t * (1 + jnp.round(x[:, 3]))
+
+
+def of_many(fit_scores, estimator=effects.ipw, **options):
+    def analysis(x, t, y, w):
+        t, design = three_arms(x, t), x[:, :3]
+        fit = fit_scores(design, t, 3, weights=w)
+        given = {"x": design} if estimator is not effects.ipw else {}
+        factor = getattr(fit, "factor", None)
+        effect = estimator(fit.logit, t, y, weights=w, factor=factor, **given, **options)
+        return effect.estimate[1], effect.status
+
+    return analysis
+
+
+def censored(x, t, y, w):
+    observed = (jnp.sin(20 * y) > -0.5).astype(y.dtype)
+    lost = effects.censoring_weights(propensity.glm(x, observed, weights=w).logit, observed)
+    y = jnp.where(observed == 1, y, jnp.nan)
+    effect = effects.aipw(x[:, 1] / 2, t, y, x, weights=w, factor=lost.factor)
+    return effect.estimate, effect.status
+
+
+def over_time(x, t, y, w):
+    first = jnp.round(x[:, 3])
+    fits = [propensity.multinomial(x[:, :k], a, 2, weights=w) for k, a in ((2, first), (4, t))]
+    design = jnp.stack([x[:, 0], first, t], 1)
+    fit = effects.marginal_model([f.logit for f in fits], [first, t], y, design, weights=w)
+    return fit.coef[2], fit.status
+
+
+def surviving(x, t, y, w):
+    weights = effects.ipw(x[:, 1] / 2, t, y, weights=w).row_weights
+    rows = t, jnp.round(4 * jnp.abs(y)), jnp.sin(20 * y) > -0.5
+    curves = effects.kaplan_meier(*rows, np.array([6.0]), weights=weights)
+    hazards = effects.cox(*rows, weights=weights)
+    return curves.survival[1, 0] + curves.rmst[0, 0] + hazards.log_hazard[1], curves.status
+
+
+def pooled_subgroups(x, t, y, w):
+    """Two subgroups stand in for two imputations."""
+    each = [effects.ipw(x[:, 1] / 2, t, y, weights=w * (jnp.round(x[:, 3]) == g)) for g in (0, 1)]
+    estimates = jnp.stack([effect.estimate for effect in each])[:, None]
+    return cj.inference.pool(estimates, jnp.ones((2, 1, 1))).se[0], each[0].status
+
+
 def squared_too(x):
     return jnp.concatenate([x, x[:, 1:2] ** 2], axis=1)
 
@@ -83,6 +132,14 @@ SMOOTH = {
     "tmle": estimated(effects.tmle, True, True, family="binomial", estimand="ATO"),
     "g_computation": estimated(effects.g_computation, True),
     "dose": dosed,
+    "multinomial": of_many(propensity.multinomial, effects.aipw, estimand="ATO"),
+    "multinomial_cbps": of_many(partial(propensity.multinomial_cbps, ridge=0.01)),
+    "entropy": of_many(partial(propensity.entropy_balance, balance_for="ATT"), estimand="ATT"),
+    "ipt": of_many(propensity.ipt),
+    "censoring": censored,
+    "marginal": over_time,
+    "survival": surviving,
+    "pool": pooled_subgroups,
 }
 STEPWISE = {
     "bcart": scored(

@@ -1,16 +1,25 @@
 """Several propensity models on one data set."""
 
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 from causaljax._errors import ConvergenceError, DataError, warn
 from causaljax._runtime import in_float64
+from causaljax.analysis._analysis import Analysis, about
 from causaljax.analysis._engine import Inference
-from causaljax.analysis._two_arms import Analysis, Trim
+from causaljax.analysis._outcomes import select
+from causaljax.analysis._weights import Trim
 from causaljax.core import Estimand
-from causaljax.frames import Roles, as_frame, select_rows
-from causaljax.models import Estimator, Model, OutcomeModel, ScoreModel, as_estimator, as_model
+from causaljax.frames import Roles
+from causaljax.models import (
+    Estimator,
+    Model,
+    OutcomeModel,
+    ScoreModel,
+    as_censoring,
+    as_estimator,
+    as_model,
+)
 from causaljax.results import Comparison
 
 
@@ -24,6 +33,7 @@ def compare(
     estimand: Estimand = "ATE",
     estimator: Estimator | str = "auto",
     outcome_model: OutcomeModel = None,
+    censoring: Model | Hashable | None = None,
     target: str = "population",
     family: str = "auto",
     scale: str = "difference",
@@ -57,6 +67,7 @@ def compare(
         treated=treated,
         trim=trim,
         cap=cap,
+        censoring=as_censoring(censoring),
         inference=Inference(
             variance=variance, level=level, draws=draws, seed=seed, progress=progress
         ),
@@ -72,18 +83,15 @@ def compare(
     )
     models = _named(propensity)
     designs = [design for model in models.values() for design in analysis.designs(model)]
-    rows = select_rows(as_frame(data), roles, designs, missing)
+    rows = select(data, roles, designs, missing, analysis.censoring)
     results, failures = {}, {}
     for name, model in models.items():
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with about(name):
             try:
                 results[name] = analysis.run(rows, model)
             except ConvergenceError as error:
                 failures[name] = str(error)
                 warn(str(error))
-        for warning in caught:
-            warn(f"{name}: {warning.message}")
     if not results:
         raise ConvergenceError(" ".join(f"{name}: {message}" for name, message in failures.items()))
     return Comparison(results=results, failures=failures, _names=list(models))

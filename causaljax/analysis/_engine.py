@@ -9,10 +9,11 @@ import numpy as np
 
 from causaljax._errors import ConvergenceError, check_choice, check_count
 from causaljax.analysis._programs import prepare
-from causaljax.analysis._refits import bootstrap_draws, jackknife_covariance
+from causaljax.analysis._refits import bootstrap_draws, jackknife_refits
 from causaljax.frames import Problem
+from causaljax.inference import _jackknife_covariance
 from causaljax.models import VARIANCES, Data, Output, Pipeline, choose_variance
-from causaljax.results import Uncertainty, check_level
+from causaljax.results import Uncertainty, check_level, spread_of
 
 _TOO_FEW_CLUSTERS = 20  # for any variance but the jackknife
 
@@ -50,7 +51,7 @@ def run(pipeline: Pipeline, problem: Problem, settings: Inference) -> tuple[Outp
     choose = partial(
         choose_variance,
         settings.variance,
-        pipeline.model,
+        pipeline.weighting,
         pipeline.summaries[0],
         draws=settings.draws,
     )
@@ -58,14 +59,15 @@ def run(pipeline: Pipeline, problem: Problem, settings: Inference) -> tuple[Outp
     sandwich, output, support = _linearised(pipeline, variance.holds_scores, problem)
     pipeline.check(output, problem)
     idle = pipeline.summaries[0].idle_rows(output.fit, output.found[0])
-    if (active := problem.without_clusters_of(idle)) is not problem:
+    if pipeline.censoring is None and (active := problem.without_clusters_of(idle)) is not problem:
         problem, clusters = active, active.survey.cluster_count
         variance = choose(clusters=clusters)
         sandwich, _, support = _linearised(pipeline, variance.holds_scores, problem)
-    cov, draws, notes = None, None, []
+    cov, draws, refits, notes = None, None, None, []
     if variance.kind == "jackknife":
         try:
-            cov = jackknife_covariance(pipeline, problem, support, settings.progress)
+            refits = jackknife_refits(pipeline, problem, support, settings.progress)
+            cov = _jackknife_covariance(*refits)
         except ConvergenceError as error:
             if settings.variance != "auto":
                 raise
@@ -75,15 +77,15 @@ def run(pipeline: Pipeline, problem: Problem, settings: Inference) -> tuple[Outp
             )
             sandwich = _linearised(pipeline, variance.holds_scores, problem)[0]
     elif clusters is not None and clusters < _TOO_FEW_CLUSTERS:
-        refits = not pipeline.summaries[0].without_bootstrap
-        cure = " variance='jackknife' holds its level." if refits else ""
+        allowed = not pipeline.summaries[0].without_bootstrap
+        cure = " variance='jackknife' holds its level." if allowed else ""
         notes.append(f"With {clusters} clusters this interval is too short.{cure}")
     regular = np.all(np.isfinite(sandwich.cov))
-    if not regular and cov is None and settings.variance == "auto" and pipeline.model._costly:
+    if not regular and cov is None and settings.variance == "auto" and pipeline.weighting._costly:
         variance = choose(clusters=None, as_released=True)  # the bootstrap needs no derivative
     if variance.kind == "bootstrap":
         draws = bootstrap_draws(pipeline, problem, variance.draws, settings.seed, settings.progress)
-        cov = np.atleast_2d(np.cov(draws[~np.isnan(draws).any(axis=1)].T))
+        cov = spread_of(draws)
     if not regular:
         if cov is None:
             raise ConvergenceError(
@@ -98,6 +100,7 @@ def run(pipeline: Pipeline, problem: Problem, settings: Inference) -> tuple[Outp
         cov=np.asarray(sandwich.cov) if cov is None else cov,
         influence=np.asarray(sandwich.influence),
         draws=draws,
+        refits=refits,
         clusters=clusters,
         degrees=float(support.degrees) if by_t else np.inf,
         sizes=support.sizes[0],

@@ -4,21 +4,18 @@ from collections.abc import Hashable
 from typing import Any
 
 from causaljax._runtime import in_float64
+from causaljax.analysis._analysis import Analysis, advised
 from causaljax.analysis._engine import Inference
-from causaljax.analysis._two_arms import (
-    Analysis,
-    Trim,
-    advised,
-    on_counterparts,
-    trimmed,
-    weigh,
-)
+from causaljax.analysis._outcomes import select
+from causaljax.analysis._weights import Trim, on_counterparts, trimmed, weigh
 from causaljax.core import Estimand, check_cap, tilt_of
-from causaljax.frames import Roles, as_frame, select_rows
+from causaljax.frames import Roles, as_frame, code_treatment, select_rows
 from causaljax.models import (
+    ARMS,
     Estimator,
     Model,
     OutcomeModel,
+    as_censoring,
     as_estimator,
     as_model,
 )
@@ -35,6 +32,7 @@ def estimate(
     estimand: Estimand = "ATE",
     estimator: Estimator | str = "auto",
     outcome_model: OutcomeModel = None,
+    censoring: Model | Hashable | None = None,
     target: str = "population",
     family: str = "auto",
     scale: str = "difference",
@@ -65,6 +63,8 @@ def estimate(
             "subclassification" or "matching"; or a `Subclassification` or `Matching` with options.
             "auto" is "ipw", or with a `CrossFit` "aipw".
         outcome_model: Terms, or a `CrossFit`; by default as the propensity model.
+        censoring: A model of the outcome being observed, such as `GLM("qsmk + age")`. Rows whose
+            outcome is missing then stay in the target, and in the other fits.
         target: "population", or "sample" for an interval for the effect in these rows.
         family: The outcome model's. "auto" is "poisson" with `exposure`, "binomial" for a 0/1
             outcome, and otherwise "gaussian".
@@ -100,6 +100,7 @@ def estimate(
         treated=treated,
         trim=trim,
         cap=cap,
+        censoring=as_censoring(censoring),
         inference=Inference(
             variance=variance, level=level, draws=draws, seed=seed, progress=progress
         ),
@@ -114,7 +115,9 @@ def estimate(
         exposure=exposure,
     )
     model = as_model(propensity, "propensity")
-    return analysis.run(select_rows(as_frame(data), roles, analysis.designs(model), missing), model)
+    return analysis.run(
+        select(data, roles, analysis.designs(model), missing, analysis.censoring), model
+    )
 
 
 @in_float64
@@ -139,15 +142,12 @@ def fit_propensity(
     tilt_of(estimand)
     chosen = as_model(model, "model")._for_estimand(estimand)
     roles = Roles(treatment=treatment, weights=weights, cluster=cluster, frequency=frequency)
-    rows = trimmed(
-        select_rows(as_frame(data), roles, chosen._designs, missing),
-        chosen,
-        treated,
-        trim,
-        seed,
-        progress,
-    )
-    pipeline, problem, levels, output = weigh(rows, chosen, treated, seed, progress, estimand, cap)
+    rows = select_rows(as_frame(data), roles, chosen._designs, missing)
+    if trim is not None:
+        t = code_treatment(rows.raw(treatment), treated)[0]
+        rows = trimmed(rows, t, ARMS, chosen, trim, seed, progress)
+    t, levels = code_treatment(rows.raw(treatment), treated)
+    pipeline, problem, output = weigh(rows, t, ARMS, chosen, seed, progress, estimand, cap)
     pipeline.check(output, problem)
     notes = tuple(filter(None, [*problem.notes, on_counterparts(chosen, output, problem)]))
     return advised(

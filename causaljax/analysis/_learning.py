@@ -29,18 +29,21 @@ def learn(pipeline: Pipeline, problem: Problem, seed: int, progress: bool) -> Pr
     problem.check_arms()
     data, count = problem.data, len(problem.t)
     responses = pipeline.responses(data.exposure is not None)
-    if (patterns := _copied_patterns(problem, responses[0][1]._designs[0])) is not None:
+    if (patterns := _copied_patterns(problem, responses[0].by._designs[0])) is not None:
         data = data._replace(sampling=data.sampling._replace(cluster=patterns))
     data = padded_data(pipeline, data, runs=1)
     total = sum(
-        by.folds * len(by._learners({}, family, what != "propensity"))
-        for what, by, family in responses
+        each.by.folds * len(each.by._learners({}, each.family, each.of_outcome))
+        for each in responses
     )
     with _runtime.progress_bar(total, "folds", progress, _QUIET_SECONDS) as bar:
         data, done = pipeline.learn(data, _runtime.root_key(seed), Host(bar.update))
     for each in done:
         if each.found.status:
-            raise ConvergenceError(each.by._explain(each.found, each.family, each.of_outcome))
+            where = "In the censoring model: " if each.what == "censoring" else ""
+            raise ConvergenceError(
+                where + each.by._explain(each.found, each.family, each.of_outcome)
+            )
     assert data.learned is not None
     widths = {key: x.shape[1] for key, x in data.matrices.items()}
     return replace(
@@ -61,9 +64,11 @@ def _copied_patterns(problem: Problem, design: Design) -> Any:
     x = pd.DataFrame(np.asarray(problem.data.matrices[design.key]), copy=False)
     codes = pd.factorize(pd.util.hash_pandas_object(x, index=False))[0]
     counts = problem.survey.counts
-    sizes, treated = np.bincount(codes, counts), np.bincount(codes, counts * problem.t)
-    share = treated.sum() / sizes.sum()
-    by_chance = np.sum((1 - share**sizes - (1 - share) ** sizes)[sizes > 1])
-    mixed = np.sum((treated > 0) & (treated < sizes))
+    by_arm = np.stack(
+        [np.bincount(codes, counts * (problem.t == arm)) for arm in range(len(problem.arms))]
+    )
+    sizes, share = by_arm.sum(axis=0), by_arm.sum(axis=1, keepdims=True) / by_arm.sum()
+    by_chance = np.sum((1 - np.sum(share**sizes, axis=0))[sizes > 1])
+    mixed = np.sum(by_arm.max(axis=0) < sizes)
     copied = len(sizes) >= _FEWEST_PATTERNS and by_chance >= max(_FEWEST_MIXED, 10 * mixed)
     return codes.astype(np.int32) if copied else None

@@ -35,7 +35,7 @@ def prepare(
     pipeline = pipeline.held
     data = jax.device_put(padded_data(pipeline, problem.data, runs))
     brief = runs * max(len(data.t), sum(x.size for x in data.matrices.values())) < SMALL
-    costly = pipeline.model._costly
+    costly = pipeline.weighting._costly
     work: Work = "heavy" if costly and runs > 1 else "brief" if brief and not costly else "light"
     if pipeline.has_user_code:
         own = compile_once(partial(function, pipeline, option), data, *examples, work=work)

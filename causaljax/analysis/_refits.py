@@ -15,14 +15,15 @@ from causaljax._shapes import SMALL
 from causaljax.analysis._programs import prepare
 from causaljax.core import Status
 from causaljax.frames import Floats, Problem
-from causaljax.inference import _jackknife_covariance
 from causaljax.models import FEW_CLUSTERS, Data, Pipeline, Support
+from causaljax.results import Refits
 
 _BLOCK = 10  # cheap refits in one call
 _ADVICE = {
     Status.UNDEFINED_SCALE: "An arm has too few events for a ratio: use scale='difference'.",
     Status.EMPTY_ARM: "An arm is too small to resample.",
     Status.EMPTY_SUBCLASS: "Use fewer subclasses.",
+    Status.NO_EVENTS: "An arm has too few events for a hazard ratio.",
 }
 
 
@@ -41,11 +42,11 @@ def bootstrap_draws(
     return draws
 
 
-def jackknife_covariance(
+def jackknife_refits(
     pipeline: Pipeline, problem: Problem, support: Support, progress: bool
-) -> Floats:
+) -> Refits:
     units = np.flatnonzero(support.copies)
-    long = progress and (pipeline.held.model._costly or len(units) > FEW_CLUSTERS)
+    long = progress and (pipeline.held.weighting._costly or len(units) > FEW_CLUSTERS)
     values, statuses = _refit(
         _leave_out, pipeline, problem, units, None, "refits" if long else None
     )
@@ -53,7 +54,7 @@ def jackknife_covariance(
         raise ConvergenceError(
             f"{failed:,} of the jackknife's {len(units):,} refits failed, {_cause(statuses)}"
         )
-    return _jackknife_covariance(values, support.copies[units], support.jackknife_mass[units])
+    return Refits(values, support.copies[units], support.jackknife_mass[units])
 
 
 def _cause(statuses: Any) -> str:
@@ -90,7 +91,7 @@ def _refit(
     unit: str | None,
 ) -> tuple[Floats, Any]:
     """The estimates and the status for each of `numbers`. A progress bar counts the `unit`."""
-    total, costly, working_bytes = len(numbers), pipeline.held.model._costly, 64 * problem.cells
+    total, costly, working_bytes = len(numbers), pipeline.held.weighting._costly, 64 * problem.cells
     # From sizes that similar problems share, since the program depends on these two.
     rows = 1 << (len(problem.t) - 1).bit_length()
     batch = _runtime.batch_size(

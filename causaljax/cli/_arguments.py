@@ -20,6 +20,28 @@ METHODS = {
     "integrated": ("Integrated", {}),
     "model_average": ("ModelAverage", {}),
     "crossfit": ("CrossFit", {}),
+    "entropy": ("EntropyBalance", {}),
+    "ipt": ("IPT", {}),
+}
+_ANALYSES = {
+    "estimate": "Estimate an effect from a data file.",
+    "arm-means": "Compare two or more arms.",
+    "subgroups": "Estimate an effect within each subgroup.",
+    "marginal-model": "Fit a marginal model for arms, a dose, or treatments over time.",
+    "survival": "Compare the arms' times to an event.",
+}
+_OF_MEANS = ("estimate", "arm-means", "subgroups")
+_OF_ARMS = (*_OF_MEANS, "survival")
+_OF_OUTCOMES = (*_OF_MEANS, "marginal-model")
+# The analyses that have a flag, unless all do.
+_ONLY = {
+    **dict.fromkeys(("--outcome", "--exposure", "--censoring", "--family"), _OF_OUTCOMES),
+    **dict.fromkeys(("--treated", "--trim", "--estimand", "--scale"), _OF_ARMS),
+    **dict.fromkeys(("--estimator", "--outcome-model"), _OF_MEANS),
+    **dict.fromkeys(("--time", "--event", "--at"), ("survival",)),
+    **dict.fromkeys(("--step", "--model", "--regime"), ("marginal-model",)),
+    "--target": ("estimate", "subgroups"),
+    "--by": ("subgroups",),
 }
 
 
@@ -45,13 +67,13 @@ def make_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"causaljax {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    for name, purpose, add_arguments in (
-        ("simulate", "Run the simulation study of Orihara (arXiv:2206.05640).", _simulate),
-        ("estimate", "Estimate an effect from a data file.", _estimate),
-    ):
-        add_arguments(
-            commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
-        )
+    purposes = {"simulate": "Run the simulation study of Orihara (arXiv:2206.05640).", **_ANALYSES}
+    for name, purpose in purposes.items():
+        own = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        if name == "simulate":
+            _simulate(own)
+        else:
+            _analysis(own, name)
     return parser
 
 
@@ -77,13 +99,34 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler to run on")
 
 
-def _estimate(parser: argparse.ArgumentParser) -> None:
+def _analysis(parser: argparse.ArgumentParser, command: str) -> None:
+    def group(title: str) -> Any:
+        own = parser.add_argument_group(title)
+
+        def add(flag: str, **options: Any) -> None:
+            if command in _ONLY.get(flag, _ANALYSES):
+                own.add_argument(flag, **options)
+            else:
+                parser.set_defaults(**{flag[2:].replace("-", "_"): None})
+
+        return add
+
     parser.add_argument(
         "file", type=Path, metavar="FILE", help="CSV, TSV, Parquet, Excel, Stata, SAS or SPSS"
     )
-    add = parser.add_argument_group("columns").add_argument
-    add("--treatment", required=True, metavar="COLUMN")
+    add = group("columns")
+    add("--treatment", required=command != "marginal-model", metavar="COLUMN")
+    add(
+        "--step",
+        action="append",
+        nargs="+",
+        metavar=("TREATMENT", "TERMS"),
+        help="one of the treatments over time, and its covariates; repeat it, in order",
+    )
     add("--outcome", required=True, metavar="COLUMN")
+    add("--time", required=True, metavar="COLUMN", help="to the event, or to the end of follow-up")
+    add("--event", required=True, metavar="COLUMN", help="1 for an event, 0 for a censored row")
+    add("--by", required=True, metavar="COLUMN", help="whose levels are the subgroups")
     add(
         "--covariates",
         action="extend",
@@ -91,15 +134,27 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
         metavar="TERMS",
         help="column names, or one quoted formula (which is code)",
     )
-    add("--treated", metavar="LEVEL", help="unless the treatment is 0/1, yes/no or true/false")
+    add(
+        "--treated",
+        metavar="LEVEL",
+        help="unless the treatment is 0/1, yes/no or true/false; among many arms, the ATT's",
+    )
     add("--weights", metavar="COLUMN", help="sampling weights")
     add("--cluster", metavar="COLUMN")
     add("--strata", metavar="COLUMN", help="of a survey; clusters may be numbered within them")
     add("--frequency", metavar="COLUMN", help="how many identical rows each row stands for")
     add("--exposure", metavar="COLUMN", help="time at risk, which makes the means rates")
     add("--missing", default="raise", help="raise (default), or drop the incomplete rows")
+    add(
+        "--censoring",
+        action="extend",
+        nargs="+",
+        metavar="TERMS",
+        help="weight for missing outcomes by a model with these terms",
+    )
+    add("--imputation", metavar="COLUMN", help="numbers stacked imputed data sets, to pool them")
 
-    add = parser.add_argument_group("propensity score").add_argument
+    add = group("propensity score")
     add("--method", type=_one_of(METHODS), help=f"{', '.join(METHODS)} (default: logistic)")
     add(
         "--candidate",
@@ -120,7 +175,7 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
     add("--ridge", type=float, help="a penalty on the slopes, for wide or separated data")
     add("--cap", type=float, metavar="QUANTILE", help="cap each arm's weights there, such as 0.99")
 
-    add = parser.add_argument_group("effect").add_argument
+    add = group("effect")
     add(
         "--estimand",
         default="ATE",
@@ -140,6 +195,15 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
         metavar="TERMS",
         help="for aipw, tmle, bang_robins and g_computation (default: as the propensity model)",
     )
+    add("--model", metavar="FORMULA", help="in the treatments (default: their main effects)")
+    add(
+        "--regime",
+        action="append",
+        nargs="+",
+        metavar="COLUMN=VALUE",
+        help="predict the mean outcome there; repeat it",
+    )
+    add("--at", type=float, nargs="+", metavar="TIME", help="for the risks and restricted means")
     add("--target", default="population", help="population (default), or sample for these rows")
     add("--family", default="auto", help="auto (default), gaussian, binomial or poisson")
     add(
@@ -154,7 +218,7 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
     add("--draws", type=int, help="of the bootstrap")
     add("--seed", type=int, default=0, help="of the bootstrap and the folds (default: 0)")
 
-    add = parser.add_argument_group("reading and writing").add_argument
+    add = group("reading and writing")
     add("--encoding", help="of a text file, such as cp1250")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
     add("--sheet", help="of an Excel workbook")

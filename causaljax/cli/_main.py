@@ -17,7 +17,11 @@ from causaljax.cli._arguments import make_parser
 from causaljax.cli._cache import CACHE_FAULT, mend_cache, open_cache
 
 _KEYWORD = re.compile(
-    r"\b(treated|missing|variance|estimand|estimator|trim|scale|family|cluster|strata|frequency|exposure|weights|cap)=(?:'(\w+)'|(\d[\d.]*\d))?"
+    r"\b(treated|missing|variance|estimand|estimator|trim|scale|family|cluster|strata|frequency|exposure|weights|cap|censoring)=(?:'(\w+)'|(\d[\d.]*\d))?"
+)
+_DOOR = re.compile(r"\bcj\.(estimate|arm_means|marginal_model|dose_response)\b")
+_COMMANDS = {"arm_means": "arm-means"} | dict.fromkeys(
+    ("marginal_model", "dose_response"), "marginal-model"
 )
 
 
@@ -32,7 +36,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.filterwarnings("always", CACHE_FAULT.pattern)
         warnings.showwarning = partial(_show_warning, cache)
         try:
-            importlib.import_module(f"causaljax.cli._{arguments.command}").run(arguments)
+            module = "simulate" if arguments.command == "simulate" else "analyse"
+            importlib.import_module(f"causaljax.cli._{module}").run(arguments)
         except (DataError, ConvergenceError) as error:
             _say("error", error)
             return 2
@@ -49,6 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _say(kind: str, message: object) -> None:
     in_flags = _KEYWORD.sub(lambda m: f"--{m[1]} {m[2] or m[3] or ''}".rstrip(), str(message))
+    in_flags = _DOOR.sub(lambda m: f"causaljax {_COMMANDS.get(m[1], m[1])}", in_flags)
     print(f"causaljax: {kind}: {' '.join(in_flags.splitlines())}", file=sys.stderr)
 
 

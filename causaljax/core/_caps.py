@@ -29,8 +29,8 @@ def capped(weights: Array, counts: Array, cap: float | None) -> Array:
     return jnp.where(weights > limit, limit, weights)
 
 
-def capped_by_arm(weights: Array, t: Array, counts: Array, cap: float | None) -> Array:
+def capped_by_arm(weights: Array, members: Array, counts: Array, cap: float | None) -> Array:
     if cap is None:
         return weights
-    treated, control = (capped(weights, counts * arm, cap) for arm in (t, 1 - t))
-    return jnp.where(t == 1, treated, control)
+    by_arm = jnp.stack([capped(weights, counts * inside, cap) for inside in members])
+    return jnp.where(members == 1, by_arm, 0).sum(axis=0)

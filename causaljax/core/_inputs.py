@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from causaljax._errors import DataError, check_between
+from causaljax._errors import DataError, check_between, check_count
 from causaljax.core._status import Status, first_failure, require
 
 
@@ -47,11 +47,27 @@ def weights_status(weights: Array) -> Array:
     return require(jnp.all(weights >= 0), Status.INVALID_INPUT)
 
 
-def arms_status(t: Array, weights: Array) -> Array:
-    valid = jnp.all(((t == 0) | (t == 1)) & (weights >= 0))
+def arm_members(t: Array, arms: int) -> Array:
+    """Indicators of the arms 0, 1, …, as (arms, n)."""
+    if arms == 2:
+        return jnp.stack([1 - t, t])
+    return (t[None] == jnp.arange(arms)[:, None]).astype(t.dtype)
+
+
+def of_own_arm(by_arm: Array, t: Array) -> Array:
+    """From values of shape (arms, n), each row's in the arm that it is in."""
+    return jnp.where(arm_members(t, len(by_arm)) == 1, by_arm, 0).sum(axis=0)
+
+
+def check_arm_count(arms: int) -> None:
+    check_count("arms", arms, least=2, most=100)
+
+
+def arms_status(t: Array, weights: Array, arms: int = 2) -> Array:
+    valid = jnp.all((t >= 0) & (t < arms) & (t == jnp.floor(t)) & (weights >= 0))
     return first_failure(
         require(valid, Status.INVALID_INPUT),
-        require((weights @ t > 0) & (weights @ (1 - t) > 0), Status.EMPTY_ARM),
+        require(jnp.all(arm_members(t, arms) @ weights > 0), Status.EMPTY_ARM),
     )
 
 

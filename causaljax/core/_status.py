@@ -24,6 +24,8 @@ class Status(enum.IntEnum):
     UNDEFINED_SCALE = 10
     EMPTY_SUBCLASS = 11
     NO_VARIANCE = 12
+    NO_EVENTS = 13
+    BEYOND_FOLLOW_UP = 14
 
     @property
     def message(self) -> str:
@@ -45,6 +47,8 @@ _MESSAGES = {
     Status.UNDEFINED_SCALE: "a mean lies outside the range that the scale allows",
     Status.EMPTY_SUBCLASS: "a subclass lacks one of the arms",
     Status.NO_VARIANCE: "the standard error could not be computed",
+    Status.NO_EVENTS: "an arm has no events",
+    Status.BEYOND_FOLLOW_UP: "a time lies beyond an arm's follow-up",
 }
 
 

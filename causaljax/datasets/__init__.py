@@ -7,13 +7,15 @@ import pandas as _pd
 __all__ = ["lalonde", "nhefs"]
 
 
-def nhefs() -> _pd.DataFrame:
+def nhefs(complete: bool = True) -> _pd.DataFrame:
     """Quitting smoking (`qsmk`), weight gain (`wt82_71`) and `death` in 1,566 smokers.
 
     The extract of the NHANES I Epidemiologic Follow-up Study in Hernán and Robins, "Causal
-    Inference: What If", as distributed in the package causaldata.
+    Inference: What If", as distributed in the package causaldata. `complete=False` adds the 63
+    whose weight gain is missing, and the columns `months`, to death or 120, and
+    `smkintensity82_71`, the change in cigarettes a day.
     """
-    return _read("nhefs.csv")
+    return _read("nhefs.csv" if complete else "nhefs_full.csv")
 
 
 def lalonde() -> _pd.DataFrame:

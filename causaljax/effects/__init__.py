@@ -1,6 +1,7 @@
 """Estimators of causal effects as pure functions of the logits, the data and row weights."""
 
-from causaljax.effects._dose import dose_response
+from causaljax.effects._censoring import censoring_weights
+from causaljax.effects._marginal import dose_response, marginal_model
 from causaljax.effects._matching import _MATCHING_ESTIMANDS as _MATCHING_ESTIMANDS
 from causaljax.effects._matching import _match_on_both_scores as _match_on_both_scores
 from causaljax.effects._matching import matching
@@ -9,16 +10,21 @@ from causaljax.effects._outcomes import _fit_outcome as _fit_outcome
 from causaljax.effects._outcomes import cross_fit_outcome
 from causaljax.effects._subclasses import _check_subclasses as _check_subclasses
 from causaljax.effects._subclasses import subclassification
+from causaljax.effects._survival import cox, kaplan_meier
 from causaljax.effects._weighting import horvitz_thompson, ipw
 
 __all__ = [
     "aipw",
     "bang_robins",
+    "censoring_weights",
+    "cox",
     "cross_fit_outcome",
     "dose_response",
     "g_computation",
     "horvitz_thompson",
     "ipw",
+    "kaplan_meier",
+    "marginal_model",
     "matching",
     "subclassification",
     "tmle",

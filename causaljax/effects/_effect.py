@@ -1,4 +1,4 @@
-"""Two arms with their weights and target, and the result that every estimator returns."""
+"""The arms with their weights and target, and the result that every estimator returns."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -13,6 +13,7 @@ from causaljax.core import (
     SCALES,
     Estimand,
     Status,
+    arm_members,
     arms_status,
     as_float,
     as_rows,
@@ -20,6 +21,10 @@ from causaljax.core import (
     capped_by_arm,
     finite,
     first_failure,
+    log_scores,
+    many_height,
+    many_target,
+    many_weight,
     nan_unless_ok,
     require,
     tame,
@@ -36,6 +41,8 @@ class Effect(NamedTuple):
     how many subclassification used. With outcome models, `unpredicted` marks the target rows that
     each arm's model leaves open, and `separated` the rows that it predicts perfectly; both (2, n).
     `target` is each row's weight in the target population.
+
+    With more arms, each of these has an entry for every arm, and the contrasts are against arm 0.
     """
 
     estimate: Array
@@ -56,7 +63,10 @@ class Effect(NamedTuple):
 
 
 class Arms(NamedTuple):
-    """`alone` marks the target's rows that have no counterparts; `logit` is finite even there."""
+    """`alone` marks the target's rows that have no counterparts; `logit` is finite even there.
+
+    `factor` multiplies each row's weight in its arm, and is zero where its outcome is missing.
+    """
 
     logit: Array
     t: Array
@@ -68,26 +78,44 @@ class Arms(NamedTuple):
     tolerated: ArrayLike
     target_weights: Array | None
     orthogonal: bool
+    factor: Array | None = None
+    impossible: Array | None = None  # with more than two arms: where each cannot occur
+
+    @property
+    def number(self) -> int:
+        return 2 if self.impossible is None else len(self.impossible)
 
     @property
     def members(self) -> Array:
-        """Indicators of (control, treated), as (2, n)."""
-        return jnp.stack([1 - self.t, self.t])
+        return arm_members(self.t, self.number)
+
+    @property
+    def observed(self) -> Array:
+        """The weights of the rows that have an outcome."""
+        return self.weights if self.factor is None else jnp.where(self.factor == 0, 0, self.weights)
 
     @property
     def target(self) -> Array:
         """Row weights of the target population."""
         mass = self.weights if self.target_weights is None else self.target_weights
+        if self.impossible is not None:
+            return mass * many_target(self.logit, self.t, self.estimand, self.orthogonal)
         return mass * target_height(tame(self.logit, mass), self.t, self.estimand, self.orthogonal)
 
     @property
     def reached(self) -> Array:
-        """Whether each arm has counterparts for each row, as (2, n)."""
+        """Whether each arm has counterparts for each row, as (arms, n)."""
+        if self.impossible is not None:
+            return ~self.impossible
         return (self.members == 1) | ~self.alone[None]
 
     def balancing(self, cap: float | None = None) -> Array:
-        each = tilt_of(self.estimand).weight(tame(self.logit, self.weights), self.t)
-        return self.weights * capped_by_arm(each, self.t, self.weights, cap)
+        if self.impossible is None:
+            each = tilt_of(self.estimand).weight(tame(self.logit, self.observed), self.t)
+        else:
+            each = many_weight(self.logit, self.t, self.estimand)
+        each = each if self.factor is None else each * self.factor
+        return self.weights * capped_by_arm(each, self.members, self.observed, cap)
 
     def weight_in(self, arm: Array) -> Array:
         """Each row's weight, were it in that arm. Without counterparts it would be infinite."""
@@ -118,21 +146,26 @@ class Arms(NamedTuple):
         self, means: Array, row_weights: Array, scale: str, *statuses: Array, **parts: Any
     ) -> Effect:
         check_choice("scale", scale, SCALES)
-        control, treated = SCALES[scale](means)
+        estimate = against_control(SCALES[scale](means))
+        logit = self.logit if self.impossible is None else self.logit[0]
         inputs = jnp.isfinite(row_weights.sum()) & ~jnp.isnan(
-            self.weights @ tame(self.logit, self.weights)
+            self.weights @ tame(logit, self.weights)
         )
         status = first_failure(
-            arms_status(self.t, self.weights),
+            arms_status(self.t, self.observed, self.number),
             exposure_status(self.y, self.exposure, self.weights),
             require(inputs, Status.NOT_FINITE),
             require(self.few(self.alone), Status.SEPARATION),
             *statuses,
             require(jnp.all(jnp.isfinite(means)), Status.NOT_FINITE),
-            require(jnp.isfinite(treated - control), Status.UNDEFINED_SCALE),
+            require(jnp.all(jnp.isfinite(estimate)), Status.UNDEFINED_SCALE),
         )
-        effect = Effect(treated - control, means, jnp.zeros_like(control), status, row_weights)
+        effect = Effect(estimate, means, jnp.zeros_like(estimate), status, row_weights)
         return effect._replace(target=self.target, **parts)._with_status(status)
+
+
+def against_control(by_arm: Array) -> Array:
+    return by_arm[1] - by_arm[0] if len(by_arm) == 2 else by_arm[1:] - by_arm[0]
 
 
 def per_exposure(means: Sequence[Array]) -> Array:
@@ -165,23 +198,43 @@ def as_arms(
     tolerated: ArrayLike,
     target_weights: ArrayLike | None = None,
     orthogonal: bool = False,
+    factor: ArrayLike | None = None,
+    *,
+    many: bool = False,
 ) -> Arms:
-    """Certain rows that the estimand gives no weight leave here, so no outcome model sees them."""
-    logit = as_float(logit, "logit", 1)
-    t, weights = as_rows(logit, t, weights)
-    certain = jnp.isinf(logit) & ((logit > 0) == (t == 1))
-    tilt, limit = tilt_of(estimand), jnp.full(1, CERTAIN, t.dtype)
-    outside = jnp.where(t == 1, tilt.treated(limit), tilt.control(limit)) == 0
+    """Certain rows that the estimand gives no weight leave here, so no outcome model sees them.
+
+    An estimator that serves `many` arms takes their logits as (arms, n).
+    """
+    many = many and jnp.ndim(logit) == 2 and jnp.shape(logit)[1:] == jnp.shape(t)
+    logit = as_float(logit, "logit", 2 if many else 1)
+    like, impossible = logit[0] if many else logit, None
+    t, weights = as_rows(like, t, weights)
+    if many and len(logit) == 2:
+        logit, many = logit[1] - logit[0], False
+    if target_weights is not None:
+        target_weights = as_float(target_weights, "target_weights", 1, like)
+    if many:
+        impossible = jnp.isinf(logit)
+        logit = log_scores(logit, weights if target_weights is None else weights + target_weights)
+        certain, outside = impossible.any(axis=0), many_height(logit, estimand) == 0
+    else:
+        certain = jnp.isinf(logit) & ((logit > 0) == (t == 1))
+        tilt, limit = tilt_of(estimand), jnp.full(1, CERTAIN, t.dtype)
+        outside = jnp.where(t == 1, tilt.treated(limit), tilt.control(limit)) == 0
     weights = jnp.where(certain & outside, 0, weights)
     if exposure is not None:
-        exposure = jnp.where(weights == 0, 1, as_float(exposure, "exposure", 1, logit))
+        exposure = jnp.where(weights == 0, 1, as_float(exposure, "exposure", 1, like))
     if target_weights is not None:
-        target_weights = as_float(target_weights, "target_weights", 1, logit)
         target_weights = jnp.where(certain & outside, 0, target_weights)
+    y = as_float(y, "y", 1, like)
+    if factor is not None:
+        factor = as_float(factor, "factor", 1, like)
+        y = jnp.where(factor == 0, 0, y)
     return Arms(
         logit=finite(logit),
         t=t,
-        y=as_float(y, "y", 1, logit),
+        y=y,
         weights=weights,
         exposure=exposure,
         alone=certain & (weights > 0),
@@ -189,4 +242,6 @@ def as_arms(
         tolerated=tolerated,
         target_weights=target_weights,
         orthogonal=orthogonal,
+        factor=factor,
+        impossible=impossible,
     )

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from causaljax.core import TOLERATED, Estimand, as_float, family_of, jit_with_user_code
-from causaljax.effects._effect import Arms, Effect, as_arms, per_exposure
+from causaljax.core import TOLERATED, Estimand, as_float, family_of, jit_with_user_code, of_own_arm
+from causaljax.effects._effect import Arms, Effect, against_control, as_arms, per_exposure
 from causaljax.effects._outcomes import Predictions, _fit_outcome, outcome_model, predict_arms
 from causaljax.effects._targeting import targeted
 
@@ -29,6 +29,7 @@ def aipw(
     tolerated: ArrayLike = TOLERATED,
     target_weights: ArrayLike | None = None,
     orthogonal: bool = False,
+    factor: ArrayLike | None = None,
 ) -> Effect:
     """The target mean of each arm's outcome model, plus its weighted mean residual.
 
@@ -40,17 +41,30 @@ def aipw(
     as (2, n); or with an exposure, those of y and of the exposure, as (2, 2, n). `target_weights`
     define the target population apart from `weights`, so that a variance can hold it fixed.
     Logits that a variance holds fixed need `orthogonal`: the target is then h(e) + h′(e)(T − e).
+    More arms, and `factor`, are as in `ipw`.
     """
-    arms = as_arms(logit, t, y, weights, exposure, estimand, tolerated, target_weights, orthogonal)
+    arms = as_arms(
+        logit,
+        t,
+        y,
+        weights,
+        exposure,
+        estimand,
+        tolerated,
+        target_weights,
+        orthogonal,
+        factor,
+        many=True,
+    )
     balancing = arms.balancing(cap)
     found = predict_arms(arms, outcome_model(arms, x, predicted), family_of(family))
-    own = jnp.where(arms.t[None] == 1, found.values[:, 1], found.values[:, 0])
+    own = [of_own_arm(values, arms.t) for values in found.values]
     residuals = jnp.stack(
         [arms.arm_means(seen - own[k], balancing) for k, seen in enumerate(arms.outcomes)]
     )
     means = per_exposure(list(found.means + residuals))
     change = residuals[0] if exposure is None else means - per_exposure(list(found.means))
-    return _effect(arms, found, scale, means, balancing, augmentation=change[1] - change[0])
+    return _effect(arms, found, scale, means, balancing, augmentation=against_control(change))
 
 
 @jit_with_user_code("estimand", "family", "scale", "orthogonal")
@@ -69,6 +83,7 @@ def tmle(
     tolerated: ArrayLike = TOLERATED,
     target_weights: ArrayLike | None = None,
     orthogonal: bool = False,
+    factor: ArrayLike | None = None,
 ) -> Effect:
     """Targeted maximum likelihood: the target mean of predictions that leave no weighted residual.
 
@@ -76,7 +91,19 @@ def tmle(
     h/(1 − e). So risks stay within [0, 1] and rates positive; for "gaussian" it equals `aipw`,
     whose arguments it has. See van der Laan and Rubin, Int. J. Biostatistics 2006.
     """
-    arms = as_arms(logit, t, y, weights, exposure, estimand, tolerated, target_weights, orthogonal)
+    arms = as_arms(
+        logit,
+        t,
+        y,
+        weights,
+        exposure,
+        estimand,
+        tolerated,
+        target_weights,
+        orthogonal,
+        factor,
+        many=True,
+    )
     model = targeted(arms, outcome_model(arms, x, predicted))
     return _plug_in(arms, predict_arms(arms, model, family_of(family)), scale)
 
@@ -97,12 +124,25 @@ def g_computation(
     tolerated: ArrayLike = TOLERATED,
     target_weights: ArrayLike | None = None,
     orthogonal: bool = False,
+    factor: ArrayLike | None = None,
 ) -> Effect:
     """The target mean of each arm's outcome model. The logits only define the target.
 
     Arguments as `aipw`.
     """
-    arms = as_arms(logit, t, y, weights, exposure, estimand, tolerated, target_weights, orthogonal)
+    arms = as_arms(
+        logit,
+        t,
+        y,
+        weights,
+        exposure,
+        estimand,
+        tolerated,
+        target_weights,
+        orthogonal,
+        factor,
+        many=True,
+    )
     found = predict_arms(arms, outcome_model(arms, x, predicted), family_of(family))
     return _plug_in(arms, found, scale)
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -68,14 +69,14 @@ def outcome_model(arms: Arms, x: ArrayLike | None, predicted: ArrayLike | None) 
     if (x is None) == (predicted is None):
         raise ValueError("Give either x, the outcome model's design, or its values as predicted.")
     if x is not None:
-        design = as_float(x, "x", 2, arms.logit)
+        design = as_float(x, "x", 2, arms.t)
         return lambda _, __, *response: _fit_outcome(design, *response)
     given = jnp.asarray(predicted, arms.logit.dtype)
-    if given.shape != (shape := (2,) * len(arms.outcomes) + arms.t.shape):
+    if given.shape != (shape := (2,) * (len(arms.outcomes) - 1) + arms.members.shape):
         raise ValueError(f"predicted must have shape {shape}, not {given.shape}.")
 
     def held(arm: Array, k: int, y: Array, weights: Array, family: Family) -> Regression:
-        natural = given.reshape(-1, 2, len(y))[k, arm.astype(int)]
+        natural = given.reshape(-1, arms.number, len(y))[k, arm.astype(int)]
         unknown, status = jnp.zeros(len(y), bool), _range_status(y, weights, family)
         return Regression(natural, jnp.zeros(0), jnp.int32(0), unknown, status)
 
@@ -112,7 +113,7 @@ def _fit_outcome(
 
 
 class Predictions(NamedTuple):
-    """`values` is (outcomes, 2, n). `means` are over the target rows that an arm can predict."""
+    """`values` is (outcomes, arms, n). `means` are over the target rows that an arm can predict."""
 
     values: Array
     means: Array
@@ -122,15 +123,15 @@ class Predictions(NamedTuple):
 
 
 def predict_arms(arms: Arms, model: OutcomeModel, family: Family) -> Predictions:
-    """Both arms' outcome models.
+    """Each arm's outcome model.
 
-    An arm that is itself the target needs no model: its outcomes stand for themselves, unless a
-    variance is to hold the target and needs its residuals. Treatment may change the time at risk
-    too, so an exposure has a log-linear model of its own.
+    An arm that is itself the target needs no model: its outcomes stand for themselves, unless some
+    are missing, or a variance is to hold the target and needs its residuals. Treatment may change
+    the time at risk too, so an exposure has a log-linear model of its own.
     """
 
     def of_arm(arm: Array) -> tuple[Array, Array, Array, Array]:
-        weights, families = arms.weights * (arms.t == arm), (family, FAMILIES["poisson"])
+        weights, families = arms.observed * (arms.t == arm), (family, FAMILIES["poisson"])
         fits = [model(arm, k, y, weights, families[k]) for k, y in enumerate(arms.outcomes)]
         unknown = fits[0].unknown | fits[-1].unknown
         values = []
@@ -150,15 +151,16 @@ def predict_arms(arms: Arms, model: OutcomeModel, family: Family) -> Predictions
         return jnp.stack(arms.outcomes), jnp.zeros((), jnp.int32), none, none
 
     def either(arm: Array) -> tuple[Array, Array, Array, Array]:
-        if arms.target_weights is not None:
+        if arms.target_weights is not None or arms.factor is not None:
             return of_arm(arm)
         return if_target(arms.estimand, arm, itself, lambda: of_arm(arm))
 
-    found = lax.map(either, jnp.arange(2, dtype=arms.t.dtype))  # a loop compiles the fit only once
+    # A loop compiles the fit only once.
+    found = lax.map(either, jnp.arange(arms.number, dtype=arms.t.dtype))
     by_arm, statuses, unpredicted, separated = found
     values, target = by_arm.swapaxes(0, 1), jnp.where(unpredicted, 0, arms.target[None])
     status = first_failure(
-        require(arms.few(unpredicted[0]) & arms.few(unpredicted[1]), Status.OUTCOME_UNIDENTIFIED),
+        require(jax.vmap(arms.few)(unpredicted).all(), Status.OUTCOME_UNIDENTIFIED),
         *statuses,
     )
     means = jnp.sum(values * target[None], axis=2) / target.sum(axis=1)[None]

@@ -22,6 +22,7 @@ def ipw(
     exposure: ArrayLike | None = None,
     cap: float | None = None,
     tolerated: ArrayLike = TOLERATED,
+    factor: ArrayLike | None = None,
 ) -> Effect:
     """Hájek's estimator: each arm's mean of y, weighted by h/e or h/(1 − e).
 
@@ -29,13 +30,15 @@ def ipw(
     rates. `cap` is the quantile at which each arm's weights are capped. Rows with an infinite logit
     have no counterparts: they keep a weight of one, up to the `tolerated` share of the target.
 
+    For more arms `t` holds 0, 1, … and `logit` is (arms, n), as from `propensity.multinomial`; the
+    ATT's target is arm 1. `factor` multiplies each row's weight in its arm, but not in the target,
+    as `censoring_weights` and `propensity.entropy_balance` need. Where it is zero, y is ignored.
+
     >>> import jax.numpy as jnp
     >>> float(ipw(jnp.zeros(4), jnp.array([0, 0, 1, 1]), jnp.array([1.0, 2, 4, 5])).estimate)
     3.0
     """
-    arms = as_arms(
-        logit, t, y, weights=weights, exposure=exposure, estimand=estimand, tolerated=tolerated
-    )
+    arms = as_arms(logit, t, y, weights, exposure, estimand, tolerated, factor=factor, many=True)
     balancing = arms.balancing(cap)
     return arms.effect(arms.weighted_means(balancing), balancing, scale)
 
@@ -52,11 +55,10 @@ def horvitz_thompson(
     exposure: ArrayLike | None = None,
     cap: float | None = None,
     tolerated: ArrayLike = TOLERATED,
+    factor: ArrayLike | None = None,
 ) -> Effect:
     """As `ipw`, but each arm's weighted sum is divided by the target population's total."""
-    arms = as_arms(
-        logit, t, y, weights=weights, exposure=exposure, estimand=estimand, tolerated=tolerated
-    )
+    arms = as_arms(logit, t, y, weights, exposure, estimand, tolerated, factor=factor, many=True)
     balancing = arms.balancing(cap)
     total = arms.reached @ arms.target
     means = [arms.members @ (balancing * values) / total for values in arms.outcomes]

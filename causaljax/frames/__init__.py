@@ -2,6 +2,7 @@
 
 from causaljax.frames._columns import (
     Floats,
+    Mask,
     as_frame,
     as_numbers,
     as_text,
@@ -12,24 +13,45 @@ from causaljax.frames._columns import (
 from causaljax.frames._covariates import covariates
 from causaljax.frames._design import Encoder, variables
 from causaljax.frames._factors import BUILTIN
+from causaljax.frames._levels import (
+    Coded,
+    code_arms,
+    code_levels,
+    code_step,
+    find_level,
+    with_one_spelling,
+)
 from causaljax.frames._problem import Problem, pose
 from causaljax.frames._roles import (
     MOST_ARMS,
     Outcome,
     classify_outcome,
+    code_censored,
+    code_follow_up,
     code_frequency,
     code_outcome,
     code_treatment,
 )
 from causaljax.frames._rows import Roles, Rows, complete_frame, select_rows
-from causaljax.frames._traced import Levels, build_matrix, design_width, drawn_column, find_levels
+from causaljax.frames._sequence import check_order
+from causaljax.frames._survey import survey_of
+from causaljax.frames._traced import (
+    Levels,
+    build_matrix,
+    column_names,
+    design_width,
+    drawn_column,
+    find_levels,
+)
 
 __all__ = [
     "BUILTIN",
     "MOST_ARMS",
+    "Coded",
     "Encoder",
     "Floats",
     "Levels",
+    "Mask",
     "Outcome",
     "Problem",
     "Roles",
@@ -39,18 +61,28 @@ __all__ = [
     "as_text",
     "build_matrix",
     "check_names",
+    "check_order",
     "classify_outcome",
+    "code_arms",
+    "code_censored",
+    "code_follow_up",
     "code_frequency",
+    "code_levels",
     "code_outcome",
+    "code_step",
     "code_treatment",
+    "column_names",
     "complete_frame",
     "covariates",
     "design_width",
     "drawn_column",
+    "find_level",
     "find_levels",
     "pose",
     "refuse_numbers_as_text",
     "select_rows",
+    "survey_of",
     "tidy_levels",
     "variables",
+    "with_one_spelling",
 ]

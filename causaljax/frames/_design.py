@@ -13,7 +13,7 @@ from formulaic.parser.types import Factor as Lookup
 from formulaic.parser.types import Term
 from formulaic.transforms import C
 
-from causaljax._errors import DataError
+from causaljax._errors import DataError, listing
 from causaljax._shapes import run_padded
 from causaljax.core import whiten
 from causaljax.frames._columns import Floats, Mask
@@ -76,6 +76,20 @@ class Encoder:
                     "else for new ones. Use center() or scale(), or compute it as a column first."
                 )
         return self.transform(frame)
+
+    def transform_estimable(self, frame: pd.DataFrame, fitted: pd.DataFrame) -> Floats:
+        """As `transform_new`, for rows in which the dropped columns are still redundant."""
+        kept = self.transform_new(frame, fitted)
+        if not self.kept.all():
+            old, new = (self._materialise(self.evaluate(f), len(f))[0] for f in (fitted, frame))
+            implied = kept @ np.linalg.lstsq(old[:, self.kept], old[:, ~self.kept])[0]
+            apart = np.abs(new[:, ~self.kept] - implied) > 1e-6 * np.abs(old).max()
+            if apart.any():
+                raise DataError(
+                    f"The data cannot predict {frame[apart.any(axis=1)].iloc[0].to_dict()}: no row "
+                    f"is like it, so the model lost {listing(self.dropped)}."
+                )
+        return kept
 
     def evaluate(self, frame: pd.DataFrame) -> Values:
         return {factor: evaluator(frame) for factor, evaluator in self.evaluators.items()}

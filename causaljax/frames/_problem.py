@@ -10,6 +10,7 @@ from causaljax._errors import DataError, listing, warn
 from causaljax.frames._columns import Floats, Mask, as_numbers
 from causaljax.frames._covariates import covariates
 from causaljax.frames._design import Encoder
+from causaljax.frames._levels import Coded
 from causaljax.frames._rows import Rows
 from causaljax.frames._survey import Survey, survey_of
 from causaljax.models import ARMS, Data, Design, Learning
@@ -27,10 +28,29 @@ class Problem:
     survey: Survey
     learning: tuple[Learning, ...] = ()
     notes: tuple[str, ...] = ()
+    arms: tuple[str, ...] = ARMS
+    steps: tuple[Coded, ...] = ()
 
     @property
     def cells(self) -> int:
         return sum(matrix.size for matrix in self.data.matrices.values())
+
+    @property
+    def observed(self) -> Mask:
+        seen = self.data.observed
+        return np.ones(len(self.t), bool) if seen is None else np.asarray(seen) == 1
+
+    def having(self, **arrays: Any) -> "Problem":
+        return replace(self, data=self.data._replace(**arrays))
+
+    def of_step(self, step: int) -> "Problem":
+        return self._with_arms(self.steps[step].values, self.steps[step].names)
+
+    def of_censoring(self) -> "Problem":
+        return self._with_arms(self.observed.astype(float), ("missing", "observed"))
+
+    def _with_arms(self, t: Floats, names: tuple[str, ...]) -> "Problem":
+        return replace(self.having(t=t, observed=None), t=t, arms=names)
 
     def names(self, design: Design) -> list[str]:
         return self.encoders[design.key].names
@@ -41,15 +61,20 @@ class Problem:
     def one_sided(self, designs: Iterable[Design] | None = None, among: Any = None) -> list[str]:
         found = []
         for label, rows in self._levels(designs):
-            if np.ptp(arms := self.t[rows]) == 0 and (among is None or among[rows].all()):
-                found.append(
-                    f"{label} occurs only in the {ARMS[int(arms[0])]} arm ({len(arms):,} rows)"
-                )
+            if among is not None and not among[rows].all():
+                continue
+            held = np.bincount(self.t[rows].astype(int), minlength=len(self.arms)) > 0
+            where = f"occurs only in the {self.arms[held.argmax()]}"
+            if held.sum() > 1:
+                where = f"never occurs in the {self.arms[held.argmin()]}"
+            if not held.all():
+                found.append(f"{label} {where} arm ({rows.sum():,} rows)")
         return found
 
     def constant_outcome(self, designs: Iterable[Design], arm: int) -> list[str]:
         outcomes = (
-            (label, self.y[rows & (self.t == arm)]) for label, rows in self._levels(designs)
+            (label, self.y[rows & self.observed & (self.t == arm)])
+            for label, rows in self._levels(designs)
         )
         return [label for label, y in outcomes if len(y) and np.ptp(y) == 0]
 
@@ -85,32 +110,43 @@ class Problem:
 
     def details(self, fit: Any) -> Any:
         """A cross-fitted score has more to tell than the pipeline's fit."""
-        return next((each.scores for each in self.learning if not each.of_outcome), fit)
+        return next((each.scores for each in self.learning if each.of_two_arms), fit)
 
     def check_arms(self) -> None:
         """A lone row, or cluster, equals its arm's mean, so its variance would look like zero."""
         clusters = self.survey.clusters
-        for arm, name in enumerate(ARMS):
-            inside = (self.t == arm) & (self.survey.weights > 0)
+        for step, coded in enumerate(self.steps if self.t.ndim == 2 else ()):
+            if coded.levels:
+                self.of_step(step).check_arms()
+        for arm, name in enumerate(self.arms):
+            inside = (self.t == arm) & (self.survey.weights > 0) & self.observed
+            if not inside.any():
+                raise DataError(f"The {name} arm has no observed outcome.")
             if self.survey.counts[inside].sum() < 2 or (
                 clusters is not None and np.ptp(clusters[inside]) == 0
             ):
                 unit = "row" if clusters is None else "cluster"
+                unit += "" if self.observed.all() else " with an outcome"
                 raise DataError(
                     f"The {name} arm has only one {unit}, so no variance can be estimated."
                 )
 
 
-def pose(rows: Rows, designs: Sequence[Design], t: Floats, y: Floats) -> Problem:
+def pose(
+    rows: Rows, designs: Sequence[Design], t: Floats, y: Floats, observed: Floats | None = None
+) -> Problem:
     encoders, matrices = _encode(rows, designs)
     survey, name = survey_of(rows), rows.roles.exposure
-    exposure = None if name is None else _exposure(rows, name, y)
+    exposure = (
+        None if name is None else _exposure(rows, name, y if observed is None else y * observed)
+    )
     arrays: dict[str, Any] = {
         "matrices": matrices,
         "t": t,
         "y": y,
         "weights": survey.weights,
         "exposure": exposure,
+        "observed": observed,
     }
     data = Data(**arrays, sampling=survey.sampling)
     return Problem(rows=rows, encoders=encoders, data=data, t=t, y=y, survey=survey)
@@ -125,7 +161,10 @@ def _encode(rows: Rows, designs: Sequence[Design]) -> tuple[dict[str, Encoder], 
             name = design.terms[0][0]
             frame[name] = _probabilities(rows, name)
     matrices = {key: encoder.fit(frame) for key, encoder in encoders.items()}
-    if dropped := dict.fromkeys(name for encoder in encoders.values() for name in encoder.dropped):
+    dropped = dict.fromkeys(name for encoder in encoders.values() for name in encoder.dropped)
+    if (by := rows.roles.by) is not None:  # it is constant within each subgroup
+        dropped = {name: None for name in dropped if name not in (str(by), f"C({by})")}
+    if dropped:
         warn(
             f"Dropped {listing(dropped)}: constant, or a linear combination of earlier columns. "
             "The fit is that of the remaining columns."

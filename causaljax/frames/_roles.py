@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 
 from causaljax._errors import DataError, check_choice, listing, suggestion, warn
 from causaljax.core import FAMILIES
-from causaljax.frames._columns import Floats, as_numbers, as_text, clean, tidy_levels
+from causaljax.frames._columns import Floats, as_numbers, as_text, clean, tidy_levels, unusable
 
 MOST_ARMS = 10  # a treatment with more values is a dose
 _NO_YES = (("0", "1"), ("no", "yes"), ("false", "true"))
 _NUMERAL = re.compile(r"[+-]?[0-9]+(?:\.[0-9]*)?")
 
 
-def _fold(value: Any) -> str:
+def fold(value: Any) -> str:
     """A spelling shared by 1, 1.0, True and "1", and by "Yes" and " yes"."""
     text = str(int(value) if isinstance(value, bool | np.bool_) else value).strip().casefold()
     try:
@@ -26,15 +26,15 @@ def _fold(value: Any) -> str:
         return text
 
 
-def _spellings(column: "pd.Series[Any]") -> tuple[NDArray[np.intp], list[Any], list[str]]:
+def spellings(column: "pd.Series[Any]") -> tuple[NDArray[np.intp], list[Any], list[str]]:
     codes, values = pd.factorize(column)
     levels = tidy_levels(list(values))
-    return codes, levels, [_fold(level) for level in levels]
+    return codes, levels, [fold(level) for level in levels]
 
 
 def as_answers(column: "pd.Series[Any]") -> "pd.Series[float] | None":
     """No and yes, or false and true, as 0 and 1. None if the column holds anything else."""
-    codes, _, folded = _spellings(column)
+    codes, _, folded = spellings(column)
     for pair in _NO_YES:
         if set(folded) <= set(pair):
             values = np.array([*map(pair.index, folded), np.nan])
@@ -44,24 +44,24 @@ def as_answers(column: "pd.Series[Any]") -> "pd.Series[float] | None":
 
 def code_treatment(column: "pd.Series[Any]", treated: Any) -> tuple[Floats, tuple[Any, Any]]:
     """The 0/1 treatment, and the (control, treated) levels as the data spell them."""
-    codes, levels, folded = _spellings(column)
+    codes, levels, folded = spellings(column)
     name, distinct = column.name, sorted(set(folded))
     if len(distinct) == 1:
         raise DataError(
             f"The treatment {name!r} has only one level, {levels[0]!r}. Two arms are needed."
         )
     if len(distinct) > 2:
-        dose = ", or use cj.dose_response for a dose" if len(distinct) > MOST_ARMS else ""
+        door = "dose_response for a dose" if len(distinct) > MOST_ARMS else "arm_means for them all"
         raise DataError(
             f"The treatment {name!r} must be binary, but has {len(distinct):,} levels: "
-            f"{listing(levels, 5)}. Keep two of them{dose}."
+            f"{listing(levels, 5)}. Keep two of them, or use cj.{door}."
         )
     if treated is None and tuple(distinct) not in _NO_YES:
         raise DataError(
             f"The treatment {name!r} has the levels {listing(levels)}. Say which is the treated "
             "arm with treated=."
         )
-    wanted = distinct[1] if treated is None else _fold(treated)
+    wanted = distinct[1] if treated is None else fold(treated)
     if tuple(distinct) in _NO_YES:  # treated=True also finds "yes"
         wanted = next((distinct[pair.index(wanted)] for pair in _NO_YES if wanted in pair), wanted)
     if wanted not in distinct:
@@ -119,6 +119,38 @@ def classify_outcome(y: Floats, name: Any, family: str, *, exposed: bool, scale:
     return Outcome(
         y, family, "binomial" if binary and not exposed else "poisson" if counts else None
     )
+
+
+def code_censored(
+    column: "pd.Series[Any]", t: Floats, family: str, *, exposed: bool, scale: str = "difference"
+) -> tuple[Outcome, Floats]:
+    """An outcome with gaps, and where it is observed. Each gap holds a value from its own arm."""
+    seen = column.notna().to_numpy()
+    if not seen.any():
+        raise DataError(f"The outcome {column.name!r} is missing in every row.")
+    if unusable(column[seen]).any():
+        raise DataError(f"The outcome {column.name!r} is infinite in some rows. Correct them.")
+    outcome = code_outcome(clean(column[seen]), family, exposed=exposed, scale=scale)
+    values = pd.Series(np.nan, range(len(seen)))
+    values[seen] = outcome.values
+    filled = values.fillna(values.groupby(t).transform("first")).fillna(outcome.values[0])
+    return outcome._replace(values=np.asarray(filled, np.float64)), seen.astype(float)
+
+
+def code_follow_up(time: "pd.Series[Any]", event: "pd.Series[Any]") -> tuple[Floats, Floats]:
+    times, events = as_numbers(time, "time"), as_answers(event)
+    if negative := np.count_nonzero(times < 0):
+        raise DataError(
+            f"The time {time.name!r} is negative in {negative:,} rows. Count it from the start of "
+            "follow-up."
+        )
+    if events is None:
+        raise DataError(
+            f"The event {event.name!r} must be 1 for an event and 0 for a censored row, but holds "
+            f"{listing(tidy_levels(list(event.unique())), 5)}. Recode it; competing events are not "
+            "supported."
+        )
+    return times, np.asarray(events, np.float64)
 
 
 def code_weights(column: "pd.Series[Any]") -> Floats:

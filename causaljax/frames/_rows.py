@@ -1,5 +1,6 @@
 """Which rows of the user's frame an analysis uses, and why it leaves out the others."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -29,23 +30,31 @@ _FOR_MISSING = (
 
 @dataclass(frozen=True, kw_only=True)
 class Roles:
-    """The names of the columns that are not covariates."""
+    """The names of the columns that are not covariates. A treatment may have `earlier` ones."""
 
     treatment: Any
+    earlier: tuple[Any, ...] = ()
     outcome: Any = None
     weights: Any = None
     cluster: Any = None
     strata: Any = None
     frequency: Any = None
     exposure: Any = None
+    event: Any = None
+    by: Any = None
 
     @property
     def independent(self) -> bool:
         """Whether the rows are a simple random sample."""
         return self.weights is None and self.cluster is None and self.strata is None
 
+    @property
+    def treatments(self) -> list[Any]:
+        return [*self.earlier, self.treatment]
+
     def named(self) -> list[Any]:
-        return [name for name in vars(self).values() if name is not None]
+        others = (name for role, name in vars(self).items() if role != "earlier")
+        return [*self.earlier, *(name for name in others if name is not None)]
 
 
 @dataclass(frozen=True)
@@ -91,30 +100,52 @@ class Rows:
         full[self.used] = values
         return pd.Series(full, self.source.index, name=name)
 
+    def reasons(self) -> "pd.Series[str]":
+        reasons = np.full(len(self.used), "", object)
+        for reason, gone in self.removed.items():
+            reasons[gone] = reason
+        return pd.Series(reasons, self.source.index, str, "reason")[reasons != ""]
+
     def labels(self, among_used: Mask) -> list[Any]:
         return self.source.index[self.used][among_used].tolist()
 
 
-def select_rows(frame: pd.DataFrame, roles: Roles, designs: Sequence[Design], missing: str) -> Rows:
+def select_rows(
+    frame: pd.DataFrame,
+    roles: Roles,
+    designs: Sequence[Design],
+    missing: str,
+    *,
+    later: Sequence[Design] = (),
+    censored: bool = False,
+) -> Rows:
+    """The `later` designs may use the treatments. If `censored`, the outcome may be missing."""
     check_choice("missing", missing, ("raise", "drop"))
-    covariates = [name for design in designs for name in variables(design, frame.columns)]
-    check_names(frame, [*roles.named(), *covariates])
+    before, after = (
+        [name for design in each for name in variables(design, frame.columns)]
+        for each in (designs, later)
+    )
+    check_names(frame, [*roles.named(), *before, *after])
     if not len(frame):
         raise DataError("The data has no rows.")
-    if roles.treatment == roles.outcome and roles.outcome is not None:
-        raise DataError(f"Column {roles.outcome!r} cannot be both the treatment and the outcome.")
-    for role in ("treatment", "outcome"):
-        if getattr(roles, role) in covariates:
+    distinct = [("treatment", name) for name in roles.treatments]
+    distinct += [("outcome", roles.outcome), ("event", roles.event), ("subgroup", roles.by)]
+    for (role, name), (other, same) in itertools.combinations(distinct, 2):
+        if name == same and name is not None:
+            raise DataError(f"Column {name!r} cannot be both the {role} and the {other}.")
+    for role, name in distinct[:-1]:
+        if name in (before if role == "treatment" else before + after):
             raise DataError(
-                f"The {role} {getattr(roles, role)!r} is among the covariates. Remove it: "
-                "covariates must be measured before treatment."
+                f"The {role} {name!r} is among the covariates. Remove it: covariates must be "
+                "measured before treatment."
             )
     rows = Rows(frame, roles, np.ones(len(frame), bool))
     if roles.weights is not None:
         rows = rows.without("zero weight", code_weights(rows.raw(roles.weights)) == 0)
     if roles.frequency is not None:
         rows = rows.without("zero frequency", code_frequency(rows.raw(roles.frequency)) == 0)
-    return _complete(rows, roles.named(), designs, missing)
+    needed = [name for name in roles.named() if not (censored and name == roles.outcome)]
+    return _complete(rows, needed, [*designs, *later], missing)
 
 
 def _gaps(rows: Rows, roles: Sequence[Any], designs: Sequence[Design]) -> dict[Any, Mask]:
@@ -147,7 +178,10 @@ def _complete(rows: Rows, roles: Sequence[Any], designs: Sequence[Design], missi
         f"{incomplete.sum():,} of {len(rows):,} rows have missing or infinite values, in {counts}"
     )
     if missing == "raise":
-        raise DataError(f"{found}. Impute them, or drop those rows with missing='drop'.")
+        lost = " Or weight for the missing outcomes with censoring=." * (
+            list(gaps) == [rows.roles.outcome] and rows.roles.event is None
+        )
+        raise DataError(f"{found}. Impute them, or drop those rows with missing='drop'.{lost}")
     if missing == "refuse":
         raise DataError(f"{found}. Impute them first.")
     remaining = rows.without("missing values", incomplete)

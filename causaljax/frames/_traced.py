@@ -38,10 +38,6 @@ _FUNCTIONS: dict[str, Any] = {
 
 def _evaluate(factor: Factor, columns: Mapping[str, Any]) -> Any:
     used = {name: drawn_column(columns, name) for name in factor.variables(columns, _FUNCTIONS)}
-    if {"t", "y"} & set(used):
-        raise DataError(
-            f"The term {factor} uses the treatment 't' or the outcome 'y'. Covariates cannot."
-        )
     if not factor.is_code:
         return used[factor.source]
     code, aliases = factor.code()
@@ -84,7 +80,7 @@ def design_width(design: Design, levels: Levels) -> int:
 
 
 def build_matrix(design: Design, columns: Mapping[str, Array], levels: Levels) -> Array:
-    parsed, n = design.parsed, len(columns["t"])
+    parsed, n = design.parsed, len(columns["y"])
     check_design(n, design_width(design, levels))
 
     def code(factor: Factor, drop_first: bool) -> list[Array]:
@@ -99,9 +95,32 @@ def build_matrix(design: Design, columns: Mapping[str, Array], levels: Levels) -
 
     rows = [jnp.ones(n)] if parsed.intercept and not design.drops_intercept else []
     for product in parsed.products:
-        coded = [code(factor, parsed.intercept and len(product) == 1) for factor in product]
+        coded = [code(factor, _drops_first(design, product, factor)) for factor in product]
         rows += [math.prod(parts[1:], start=parts[0]) for parts in itertools.product(*coded)]
     return jnp.stack(rows).T
+
+
+def _drops_first(design: Design, product: tuple[Factor, ...], factor: Factor) -> bool:
+    """A marginal model's coefficients are results, so it has no redundant column in a product."""
+    parsed, margin = design.parsed, set(product) - {factor}
+    if not margin:
+        return parsed.intercept
+    return design.role == "curve" and margin in map(set, parsed.products)
+
+
+def column_names(design: Design, levels: Levels) -> list[str]:
+    """Of `build_matrix`, in formulaic's style."""
+
+    def parts(product: tuple[Factor, ...], factor: Factor) -> list[str]:
+        if factor not in levels:
+            return [str(factor)]
+        drops = _drops_first(design, product, factor)
+        return [f"{factor}[{'T.' * drops}{level:g}]" for level in levels[factor][drops:]]
+
+    names = ["Intercept"] * design.parsed.intercept
+    for product in design.parsed.products:
+        names += map(":".join, itertools.product(*(parts(product, f) for f in product)))
+    return names
 
 
 def drawn_column(columns: Mapping[str, Any], name: Any) -> Any:

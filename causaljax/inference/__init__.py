@@ -3,6 +3,8 @@
 from causaljax.inference._bootstrap import _spread as _spread
 from causaljax.inference._bootstrap import bootstrap
 from causaljax.inference._events import _effective_sizes as _effective_sizes
+from causaljax.inference._imputations import _rubin as _rubin
+from causaljax.inference._imputations import pool
 from causaljax.inference._jackknife import _jackknife_covariance as _jackknife_covariance
 from causaljax.inference._jackknife import _jackknife_of as _jackknife_of
 from causaljax.inference._jackknife import jackknife
@@ -12,4 +14,4 @@ from causaljax.inference._sampling import _Sampling as _Sampling
 from causaljax.inference._sandwich import _sandwich_with_extras as _sandwich_with_extras
 from causaljax.inference._sandwich import sandwich
 
-__all__ = ["bootstrap", "jackknife", "m_estimate", "sandwich"]
+__all__ = ["bootstrap", "jackknife", "m_estimate", "pool", "sandwich"]

@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from causaljax.core import as_float
 from causaljax.inference._sampling import _as_sampling, _Sampling
+
+_CELLS_AT_ONCE = 2**20  # rows times estimates. Each pass needs many arrays of its rows
 
 
 class Sandwich(NamedTuple):
@@ -52,11 +54,12 @@ def _sandwich_with_extras(
     """As `sandwich`, for a coded design and an estimator that also returns something else."""
     estimate, pull_back, extras = jax.vjp(estimator, weights, has_aux=True)
     directions = jnp.eye(estimate.size, dtype=estimate.dtype).reshape(-1, *estimate.shape)
-    slopes = (
-        jax.vmap(pull_back)(directions)[0]
-        if estimate.size > 1
-        else pull_back(directions[0])[0][None]
-    )
+    if estimate.size == 1:
+        slopes = pull_back(directions[0])[0][None]
+    elif estimate.size * len(weights) <= _CELLS_AT_ONCE:
+        slopes = jax.vmap(pull_back)(directions)[0]
+    else:
+        slopes = lax.map(pull_back, directions)[0]
     influence = jnp.where(weights[:, None] == 0, 0, weights[:, None] * slopes.T)
     cov = sampling.covariance(influence, weights)
     shape = estimate.shape

@@ -3,7 +3,8 @@
 from causaljax.learners._cross_fitting import Combined, Learner, Runner, Task, cross_fit
 from causaljax.learners._defaults import DEFAULT_LEARNERS, Defaults, check_named, cross_fit_arrays
 from causaljax.learners._folds import check_folds, deal_folds
-from causaljax.learners._index import IndexFit, column_variances, fit_index
+from causaljax.learners._index import IndexFit, column_variances, fit_index, whiten_with_ridge
+from causaljax.learners._multinomial import against_first, fit_multinomial
 from causaljax.learners._regression import Regression, regress
 from causaljax.learners._stacking import (
     CONSTRAINTS,
@@ -24,6 +25,7 @@ __all__ = [
     "Regression",
     "Runner",
     "Task",
+    "against_first",
     "check_folds",
     "check_named",
     "column_variances",
@@ -31,8 +33,10 @@ __all__ = [
     "cross_fit_arrays",
     "deal_folds",
     "fit_index",
+    "fit_multinomial",
     "integrate",
     "log_averaging_weights",
     "mixture_logit",
     "regress",
+    "whiten_with_ridge",
 ]

@@ -105,6 +105,19 @@ def column_variances(x: Array, share: Array) -> Array:
     return share @ (centred - (share @ centred)[None]) ** 2
 
 
+def whiten_with_ridge(x: Array, share: Array, ridge: float) -> tuple[Basis, Array]:
+    """The basis, and the Hessian there of the ridge and of what pins the redundant columns."""
+    if not ridge:
+        basis = whiten(x, share)
+        return basis, jnp.diag(~basis.kept).astype(share.dtype)
+    # The penalty is one more row for each column.
+    sd = jnp.sqrt(column_variances(x, share))
+    mass = jnp.full_like(sd, ridge)
+    basis = whiten(jnp.concatenate([x, jnp.diag(sd)]), jnp.concatenate([share, mass]))
+    rows, extra = jnp.split(basis.columns, [len(share)], axis=1)
+    return basis._replace(columns=rows), gram(extra, mass) + jnp.diag(~basis.kept)
+
+
 class _Index(NamedTuple):
     x: Array
     weights: Array
@@ -158,7 +171,7 @@ class _Index(NamedTuple):
         """Fit all the rows but those that the core's columns do not span."""
         x, first = self.x, last.number == 0
         core = shares(jnp.where(last.core, self.weights, 0))
-        basis, penalty = self._whiten(core)
+        basis, penalty = whiten_with_ridge(x, core, self.ridge)
 
         def set_aside() -> tuple[Array, Array]:
             spanned = (basis.columns @ (core * (x @ last.fit.coef))) @ basis.transform
@@ -201,18 +214,6 @@ class _Index(NamedTuple):
     def _either_slope(self, probing: Array, index: Array) -> Array:
         assert self.probe is not None
         return lax.cond(probing, self.probe, self.slope, index)
-
-    def _whiten(self, share: Array) -> tuple[Basis, Array]:
-        """The basis, and the Hessian there of the ridge and of what pins the redundant columns."""
-        if not self.ridge:
-            basis = whiten(self.x, share)
-            return basis, jnp.diag(~basis.kept).astype(share.dtype)
-        # The penalty is one more row for each column.
-        sd = jnp.sqrt(column_variances(self.x, share))
-        mass = jnp.full_like(sd, self.ridge)
-        basis = whiten(jnp.concatenate([self.x, jnp.diag(sd)]), jnp.concatenate([share, mass]))
-        rows, extra = jnp.split(basis.columns, [len(share)], axis=1)
-        return basis._replace(columns=rows), gram(extra, mass) + jnp.diag(~basis.kept)
 
     def _solve(
         self, basis: Basis, penalty: Array, slope: _Slope, core: Array, share: Array

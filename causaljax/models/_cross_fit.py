@@ -155,24 +155,32 @@ class CrossFit(Held):
             for k, n in enumerate(names)
         ]
 
+    def _for_many(self, arms: int, estimand: Estimand) -> TreatmentModel:
+        return self._for_estimand("ATE")
+
     def _learn(
-        self, data: Data, key: Array, run: Runner, outcome: tuple[Array, str] | None = None
+        self, data: Data, key: Array, run: Runner, task: Task, family: str, arms: int = 2
     ) -> Combined:
-        """Of the treatment, or of an `outcome`'s values and family."""
-        designs = () if data.sampling.cluster is None else self._designs_of(bool(outcome))
+        """The task's weights mark the rows to learn from. Each fold gets its share of each arm."""
+        of_outcome, kinds = task.t is not None, data.t
+        designs = () if data.sampling.cluster is None else self._designs_of(of_outcome)
         xs = [data.matrices[design.key] for design in designs]
-        shares, weights = run.call(_Deal(self.folds), key, data.t, data.weights, data.sampling, xs)
-        response, family = outcome or (data.t, "binomial")
-        task = Task(response, weights, data.t if outcome else None)
-        return cross_fit(
-            self._learners(data.matrices, family, bool(outcome)), task, family, shares, run
+        if data.observed is not None:
+            kinds, arms = data.t + arms * (1 - data.observed), 2 * arms
+        shares, weights = run.call(
+            _Deal(self.folds, arms), key, kinds, data.weights, data.sampling, xs
         )
+        task = task._replace(weights=weights * task.weights)
+        learners = self._learners(data.matrices, family, of_outcome)
+        return cross_fit(learners, task, family, shares, run)
 
     def fit(self, x: Any, t: Array, weights: Array) -> Any:
         """With the folds of seed 0."""
         xs = x if len(self._designs) > 1 else [x]
         data = Data({d.key: m for d, m in zip(self._designs, xs, strict=True)}, t, t, weights)
-        return _as_scores(self._learn(data, root_key(0), Runner()))
+        return _as_scores(
+            self._learn(data, root_key(0), Runner(), Task(t, weights > 0), "binomial")
+        )
 
     def _predict_by(self, run: Runner, found: Combined, matrices: Matrices) -> Array:
         pairs = zip(self._learners(matrices, "binomial", False), found.fits, strict=True)
@@ -196,7 +204,7 @@ class CrossFit(Held):
         return f", {self.folds} folds: {shares}"
 
     def _advice(self, fit: Any) -> str | None:
-        if not (count := int(fit.combined.contradicted)):
+        if not (count := int(fit.combined.contradicted) if hasattr(fit, "combined") else 0):
             return None
         return (
             f"For {count:,} rows a learner gave no chance to the arm that they are in. Its most "
@@ -229,11 +237,14 @@ class _Deal:
     """The rows' shares in the folds, and weights that sum to the rows' effective number."""
 
     folds: int
+    arms: int
 
     def __call__(
         self, key: Array, t: Array, weights: Array, sampling: Any, xs: list[Array]
     ) -> tuple[Array, Array]:
-        shares = deal_folds(key, t, weights, self.folds, sampling.cluster, sampling.frequency, xs)
+        shares = deal_folds(
+            key, t, weights, self.folds, sampling.cluster, sampling.frequency, xs, self.arms
+        )
         copies = 1 if sampling.frequency is None else jnp.maximum(sampling.frequency[: len(t)], 1)
         return shares, weights * (weights.sum() / jnp.sum(weights**2 / copies))
 

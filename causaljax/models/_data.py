@@ -18,19 +18,22 @@ class Learned(NamedTuple):
     """What cross-fitting predicted, which every variance holds fixed."""
 
     logit: Array | None
-    predicted: tuple[Array, ...]  # (2, n) for the outcome, and for an exposure
+    predicted: tuple[Array, ...]  # (arms, n) for the outcome, and for an exposure
+    observed: Array | None  # the logit of having an outcome
     status: Array
 
     def rows(self, chosen: Any) -> "Learned":
-        logit, predicted = jax.tree.map(lambda values: values[..., chosen], self[:2])
-        return Learned(logit, predicted, self.status)
+        logit, predicted, observed = jax.tree.map(lambda values: values[..., chosen], self[:3])
+        return Learned(logit, predicted, observed, self.status)
 
 
 class Data(NamedTuple):
-    """`matrices` is keyed by `Design.key`.
+    """`matrices` is keyed by `Design.key`. For a marginal model, `t` has a column for each step.
 
     `tolerated` is the share of the target that may lack counterparts. `target_weights` are there
     if the interval is for the effect in these rows: no variance then moves the target.
+    `observed` marks the rows that have an outcome, and the pipeline fills in their `factor`. With
+    `event`, y is a time, and the curves are wanted at `times`. `group` is for a study's subgroups.
     """
 
     matrices: Matrices
@@ -42,18 +45,27 @@ class Data(NamedTuple):
     tolerated: float = TOLERATED
     target_weights: Array | None = None
     learned: Learned | None = None
+    observed: Array | None = None
+    factor: Array | None = None
+    event: Array | None = None
+    times: Array | None = None
+    group: Array | None = None
+
+    @property
+    def is_draw(self) -> Any:
+        """Whether the weights are a bootstrap's or a jackknife's, which may have more gaps."""
+        return self.tolerated > TOLERATED
 
     def padded(self, rows: int, matrices: Matrices, units: int = 0) -> "Data":
         """With copies of the first row that have no weight, beside matrices padded alike."""
         real = np.arange(rows) < len(self.t)
         source = np.arange(rows) * real
+        columns = {name: getattr(self, name) for name in _COLUMNS}
         return self._replace(
+            **{name: values[source] for name, values in columns.items() if values is not None},
             matrices=matrices,
-            t=self.t[source],
-            y=self.y[source],
             weights=self.weights[source] * real,
             sampling=self.sampling.padded(max(rows, units)),
-            exposure=None if self.exposure is None else self.exposure[source],
             target_weights=None
             if self.target_weights is None
             else self.target_weights[source] * real,
@@ -61,6 +73,7 @@ class Data(NamedTuple):
         )
 
 
+_COLUMNS = ("t", "y", "exposure", "observed", "event", "group")
 _BY_ROW = (
     "logit",
     "score",
@@ -70,6 +83,10 @@ _BY_ROW = (
     "target",
     "unpredicted",
     "separated",
+    "factor",
+    "lost",
+    "alone",
+    "log_numerator",
 )
 
 
@@ -93,6 +110,16 @@ class Evidence(Protocol):
     @property
     def data(self) -> Data: ...
 
+    @property
+    def arms(self) -> tuple[str, ...]:
+        """Their names, in the order of their codes."""
+
+    def of_step(self, step: int) -> "Evidence":
+        """With that one of a sequence of treatments."""
+
+    def of_censoring(self) -> "Evidence":
+        """With the missing and the observed rows as its arms."""
+
     def names(self, design: Design) -> list[str]:
         """The design's columns."""
 
@@ -100,7 +127,7 @@ class Evidence(Protocol):
         """The index labels of the rows in this mask."""
 
     def one_sided(self, designs: Iterable[Design] | None = None, among: Any = None) -> list[str]:
-        """A phrase for each level, in these designs or else all, that only one arm has.
+        """A phrase for each level, in these designs or else all, that an arm lacks.
 
         With a mask, only the levels whose rows are all `among` those.
         """

@@ -24,7 +24,7 @@ class DoseModel(TreatmentModel):
 
     @property
     def _label(self) -> str:
-        return self.label
+        return f"Gaussian {self.label}"
 
     @property
     def _designs(self) -> tuple[Design, ...]:

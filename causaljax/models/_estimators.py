@@ -1,4 +1,4 @@
-"""The estimators of two arms' means. Each says what it needs, and which variances hold."""
+"""The estimators of the arms' means. Each says what it needs, and which variances hold."""
 
 import abc
 from collections.abc import Callable, Sequence
@@ -20,7 +20,7 @@ from causaljax.models._outcome_notes import on_extrapolated_weights, outcome_adv
 from causaljax.models._parametric import GLM
 from causaljax.models._specification import Specification
 from causaljax.models._terms import Design, Terms, freeze
-from causaljax.models._treatment import ScoreModel
+from causaljax.models._treatment import ScoreModel, TreatmentModel
 
 MAX_MATCHING_ROWS = 200_000
 
@@ -34,6 +34,7 @@ class Estimator(Specification, abc.ABC):
     _bootstrap_holds: ClassVar[bool] = True
     _takes_outcome_model: ClassVar[bool] = False
     _takes_cap: ClassVar[bool] = False
+    _takes_any_weights: ClassVar[bool] = False  # of many arms, of censoring, or with a factor
 
     @abc.abstractmethod
     def _apply(self, logit: Array, data: Data, family: str, **options: Any) -> Any:
@@ -51,6 +52,20 @@ class Estimator(Specification, abc.ABC):
     def _with_outcome_model(self, given: OutcomeModel, model: ScoreModel) -> "Estimator":
         return self
 
+    def _beside(self, censoring: TreatmentModel | None) -> "Estimator":
+        return self
+
+    def _check_weights(self, model: TreatmentModel, arms: int, censored: bool) -> None:
+        unusual = {
+            "more than two arms": arms > 2,
+            "censoring=": censored,
+            f"{model._label} for the ATE": model._has_factor,
+        }
+        if not self._takes_any_weights and (found := [k for k, holds in unusual.items() if holds]):
+            raise DataError(
+                f"{self._name} does not go with {found[0]}. Use 'ipw', 'aipw' or 'tmle'."
+            )
+
     @property
     def _cross_fit(self) -> Held | None:
         """Its outcome model, if that is cross-fitted."""
@@ -61,11 +76,11 @@ class Estimator(Specification, abc.ABC):
         """What is left to compile once the cross-fitting is done."""
         return self
 
-    def _invalid_with(self, model: ScoreModel) -> str | None:
+    def _invalid_with(self, model: TreatmentModel) -> str | None:
         """The cross-fitted predictions, if any, whose bias it passes on in full."""
         return "scores" if model._cross_fitted else None
 
-    def _on_validity(self, model: ScoreModel) -> str | None:
+    def _on_validity(self, model: TreatmentModel) -> str | None:
         if (predictions := self._invalid_with(model)) is None:
             return None
         return (
@@ -110,6 +125,7 @@ class Weighting(Estimator):
     function: Callable[..., Any]
 
     _takes_cap = True
+    _takes_any_weights = True
 
     @property
     def _name(self) -> str:
@@ -121,6 +137,9 @@ class Weighting(Estimator):
 
 class Automatic(Weighting):
     """IPW; or with anything cross-fitted AIPW, whose interval then holds."""
+
+    def _beside(self, censoring: TreatmentModel | None) -> Estimator:
+        return _NAMED["aipw"] if censoring is not None and censoring._cross_fitted else self
 
     def _with_outcome_model(self, given: OutcomeModel, model: ScoreModel) -> Estimator:
         cross_fitted = model._cross_fitted or isinstance(given, CrossFit)
@@ -160,7 +179,7 @@ class WithOutcomeModel(Weighting):
             )
         return replace(self, source=Design(chosen))
 
-    def _invalid_with(self, model: ScoreModel) -> str | None:
+    def _invalid_with(self, model: TreatmentModel) -> str | None:
         return None
 
     def _apply(self, logit: Array, data: Data, family: str, **options: Any) -> Any:
@@ -179,7 +198,8 @@ class WithOutcomeModel(Weighting):
 
 class AIPW(WithOutcomeModel):
     def _remark(self, effect: Any) -> str:
-        return f", augmentation term {number(float(effect.augmentation))}"
+        single = np.ndim(effect.augmentation) == 0
+        return f", augmentation term {number(float(effect.augmentation))}" if single else ""
 
 
 class Augmentation(WithOutcomeModel):
@@ -204,11 +224,13 @@ class PlugIn(WithOutcomeModel):
 
 
 class GComputation(PlugIn):
-    def _invalid_with(self, model: ScoreModel) -> str | None:
+    def _invalid_with(self, model: TreatmentModel) -> str | None:
         return None if self._cross_fit is None else "outcome predictions"
 
 
 class BangRobins(PlugIn):
+    _takes_any_weights = False
+
     def _weights_needed(self, logit: Any, effect: Any, estimand: Estimand) -> Any:
         """Each row's weight in the other arm too."""
         weight, logit = tilt_of(estimand).weight, np.where(np.isinf(logit), 0, logit)

@@ -7,7 +7,7 @@ from scipy.special import expit
 
 from causaljax._errors import ConvergenceError, DataError, listing
 from causaljax._shapes import run_once
-from causaljax.core import TOLERATED, Estimand, tilt_of
+from causaljax.core import TOLERATED, Estimand, Status, tilt_of
 from causaljax.models._data import Evidence
 from causaljax.models._terms import Design
 
@@ -55,9 +55,27 @@ def _largest(names: list[str], sizes: Any) -> str:
     return listing([names[k] for k in order[:5] if not sizes[k] < 0.1 * sizes[order[0]]])
 
 
+def many_arms_failure(label: str, status: Status, design: Design, evidence: Evidence) -> str:
+    lead = f"The {label} fit has no solution: {status.message}."
+    if status not in (Status.SEPARATION, Status.UNREACHABLE_BALANCE):
+        return f"{lead} Try a simpler model."
+    x, t = np.asarray(evidence.data.matrices[design.key]), np.asarray(evidence.data.t)
+    common = np.mean(x != np.median(x, axis=0), axis=0) > TOLERATED
+    names = [name for name, flag in zip(evidence.names(design), common, strict=True) if flag]
+    for arm, name in enumerate(evidence.arms):
+        if alone := apart(x[:, common], t == arm, names):
+            lead += f" The {name} arm is separated from the others by {listing(alone, 5)}."
+    sizes = np.bincount(t.astype(int))
+    return (
+        f"{lead} The model has {x.shape[1]:,} columns, and the {evidence.arms[sizes.argmin()]} arm "
+        f"{sizes.min():,} rows. Use fewer terms, or a GLM or CBPS with ridge."
+    )
+
+
 def raise_for_weights(logit: Any, weights: Any, evidence: Evidence) -> None:
     if (bad := ~np.isfinite(weights)).any():
-        scores = listing(dict.fromkeys(expit(logit[bad]).round(6).tolist()), 3)
+        score = expit(logit[bad]) if logit.ndim == 1 else np.exp(logit[:, bad].min(axis=0))
+        scores = listing(dict.fromkeys(score.round(6).tolist()), 3)
         raise DataError(
             f"The weight is infinite or undefined in rows {listing(evidence.labels(bad))}, whose "
             f"scores are {scores}. Remove or trim those rows, or use the estimand 'ATO'. "
@@ -67,6 +85,8 @@ def raise_for_weights(logit: Any, weights: Any, evidence: Evidence) -> None:
 
 def without_counterparts(logit: Any, target: Any, evidence: Evidence) -> Any:
     """Which rows of the target have no counterparts."""
+    if logit.ndim == 2:
+        return np.isinf(logit).any(axis=0) & (target > 0)
     return np.isinf(logit) & ((logit > 0) == (evidence.data.t == 1)) & (target > 0)
 
 
@@ -79,7 +99,7 @@ def describe_alone(alone: Any, target: Any, evidence: Evidence) -> str:
     )
     return (
         f"{alone.sum():,} rows, {target[alone].sum() / target.sum():.1%} of the target, have no "
-        f"counterparts in the other arm: {cause}."
+        f"counterparts in {'another' if evidence.arms[2:] else 'the other'} arm: {cause}."
     )
 
 
@@ -94,7 +114,7 @@ def raise_for_counterparts(logit: Any, target: Any, evidence: Evidence) -> None:
 
 def undefined_scale(evidence: Evidence) -> str:
     y, t = np.asarray(evidence.data.y), np.asarray(evidence.data.t)
-    for arm, name in enumerate(ARMS):
+    for arm, name in enumerate(evidence.arms):
         if np.ptp(values := y[t == arm]) == 0 and values[0] in (0, 1):
             return (
                 f"The outcome is {values[0]:g} throughout the {name} arm, so the ratio is zero or "

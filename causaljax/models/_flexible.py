@@ -9,8 +9,9 @@ from causaljax._errors import DataError, check_choice
 from causaljax.core import Estimand, check_balance_for
 from causaljax.learners.smoother import make_grid
 from causaljax.learners.trees import Growth
+from causaljax.models._many_arms import OneAgainstRest
 from causaljax.models._terms import Design, Terms, freeze, parse
-from causaljax.models._treatment import ScoreModel
+from causaljax.models._treatment import ScoreModel, TreatmentModel
 from causaljax.propensity import _PATIENCE, _STOPS, boosted_cart, semiparametric
 
 
@@ -76,6 +77,11 @@ class BoostedCART(_Flexible):
         return boosted_cart(
             x, t, weights=weights, stop=self.stop, balance_for=self.balance_for, **growth
         )
+
+    def _for_many(self, arms: int, estimand: Estimand) -> TreatmentModel:
+        if self.balance_for not in (None, "ATE"):
+            raise DataError("With more than two arms, BoostedCART stops by the ATE's balance.")
+        return OneAgainstRest((self._for_estimand("ATE"),), arms)
 
     def _remark(self, fit: Any, independent: bool) -> str:
         return f", {int(fit.n_trees):,} trees kept of {int(fit.n_grown):,}"

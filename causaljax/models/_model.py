@@ -3,6 +3,7 @@
 import abc
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 from jax import Array
 from jax.nn import sigmoid
 from scipy.special import expit
@@ -63,4 +64,6 @@ class Model(abc.ABC):
 
 def scores_of(fit: Any) -> Any:
     """Of a fit in NumPy, without compiling anything for its shape."""
+    if fit.logit.ndim == 2:
+        return np.exp(fit.logit)
     return fit.score if "score" in fit._fields else expit(fit.logit)

@@ -9,7 +9,7 @@ from causaljax._errors import listing
 from causaljax._shapes import run_padded
 from causaljax.core import TOLERATED, Status, whiten
 from causaljax.models._data import Evidence
-from causaljax.models._failures import ARMS, apart
+from causaljax.models._failures import apart
 from causaljax.models._terms import Design
 
 _ROWS_A_COLUMN = 5
@@ -26,9 +26,11 @@ def outcome_failure(
             "the target. Use fewer terms in outcome_model, or estimator='ipw'."
         )
     if status is Status.OUTCOME_SEPARATION:
-        arm = int(np.argmax([_separates_all(arm, found, evidence) for arm in (0, 1)]))
+        arm = int(
+            np.argmax([_separates_all(arm, found, evidence) for arm in range(len(evidence.arms))])
+        )
         return (
-            f"That is separation in the {ARMS[arm]} arm's outcome model, by "
+            f"That is separation in the {evidence.arms[arm]} arm's outcome model, by "
             f"{_separating(arm, designs, evidence)}. Use fewer terms in outcome_model, or "
             "family='gaussian' for a linear model."
         )
@@ -37,7 +39,7 @@ def outcome_failure(
 
 def outcome_advice(found: Any, designs: Sequence[Design], evidence: Evidence) -> list[str]:
     notes: list[str] = []
-    for arm in () if found.unpredicted is None else (0, 1):
+    for arm in () if found.unpredicted is None else range(len(evidence.arms)):
         if found.unpredicted[arm].any():
             notes.append(
                 f"{_unpredicted(arm, found, designs, evidence)} They get the mean prediction of "
@@ -45,16 +47,16 @@ def outcome_advice(found: Any, designs: Sequence[Design], evidence: Evidence) ->
             )
         if _separates_all(arm, found, evidence) and np.ptp(_outcomes(arm, evidence)[1]) > 0:
             notes.append(
-                f"The {ARMS[arm]} arm's outcome model predicts its few events perfectly, by "
-                f"{_separating(arm, designs, evidence)}, so it is overfitted. Use fewer terms in "
-                "outcome_model, or estimator='ipw'."
+                f"The {evidence.arms[arm]} arm's outcome model predicts its few events perfectly, "
+                f"by {_separating(arm, designs, evidence)}, so it is overfitted. Use fewer terms "
+                "in outcome_model, or estimator='ipw'."
             )
         rows, columns = len(_outcomes(arm, evidence)[1]), len(evidence.names(designs[0]))
         if evidence.data.target_weights is not None and rows < _ROWS_A_COLUMN * columns:
             notes.append(
-                f"The interval may be too short: it rests on the residuals, and the {ARMS[arm]} "
-                f"arm's model has {columns:,} columns for {rows:,} rows. Use fewer terms in "
-                "outcome_model, or a CrossFit."
+                f"The interval may be too short: it rests on the residuals, and the "
+                f"{evidence.arms[arm]} arm's model has {columns:,} columns for {rows:,} rows. Use "
+                "fewer terms in outcome_model, or a CrossFit."
             )
     return notes
 
@@ -67,7 +69,7 @@ def on_extrapolated_weights(logit: Any, found: Any, evidence: Evidence) -> list[
     # By the odds, since the tilt's own function would compile again for every shape.
     in_other_arm = own * np.exp((2 * t - 1) * logit)
     notes = []
-    for arm, name in enumerate(ARMS):
+    for arm, name in enumerate(evidence.arms):
         fitted = own.max(where=counted & (t == arm), initial=0)
         needed = in_other_arm.max(where=counted & (t != arm) & (found.target > 0), initial=0)
         if needed > _FURTHEST * fitted:
@@ -86,13 +88,15 @@ def _unpredicted(arm: int, found: Any, designs: Sequence[Design], evidence: Evid
     if not causes:
         causes = [f"within that arm {_redundant(arm, designs, evidence)}"]
     return (
-        f"The {ARMS[arm]} arm's outcome model cannot predict {rows.sum():,} target rows: "
+        f"The {evidence.arms[arm]} arm's outcome model cannot predict {rows.sum():,} target rows: "
         f"{'; '.join(causes)}."
     )
 
 
 def _outcomes(arm: int, evidence: Evidence) -> tuple[Any, Any]:
     inside = np.asarray(evidence.data.t) == arm
+    if evidence.data.observed is not None:
+        inside &= evidence.data.observed == 1
     return inside, np.asarray(evidence.data.y)[inside]
 
 

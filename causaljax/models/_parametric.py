@@ -1,5 +1,6 @@
 """Specifications of the models with one linear index."""
 
+import dataclasses
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -7,10 +8,13 @@ import jax
 from jax import Array
 
 from causaljax._errors import DataError, check_choice
-from causaljax.core import LINKS, Estimand, Status, check_balance_for, check_ridge
+from causaljax.core import LINKS, Estimand, Status, check_balance_for, check_ridge, relabel
+from causaljax.effects import _fit_outcome
 from causaljax.models._data import Evidence
 from causaljax.models._dose import DoseModel
 from causaljax.models._failures import separating_combination, unbalanced_columns
+from causaljax.models._many_arms import MultinomialModel
+from causaljax.models._model import Scores
 from causaljax.models._terms import Design, Terms, freeze
 from causaljax.models._treatment import Candidate, ScoreModel, TreatmentModel
 from causaljax.propensity import _METHODS, _check_cbps_ridge, cbps, glm
@@ -61,6 +65,16 @@ class GLM(Candidate):
     def predict(self, fit: Any, x: Array) -> Array:
         return LINKS[self.link].natural(x @ fit.coef)
 
+    def _for_many(self, arms: int, estimand: Estimand) -> TreatmentModel:
+        if self.link != "logit" or self._has_user_code:
+            return super()._for_many(arms, estimand)
+        return MultinomialModel(
+            design=self._designs[0], arms=arms, label=self._label, ridge=self.ridge
+        )
+
+    def _for_censoring(self) -> ScoreModel:
+        return self if self._has_user_code else _OfObserved(**dataclasses.asdict(self))
+
     def _for_dose(self) -> TreatmentModel:
         if self.link != "logit":
             return super()._for_dose()
@@ -72,6 +86,15 @@ class GLM(Candidate):
 
     def _separation(self, fit: Any, evidence: Evidence) -> str:
         return separating_combination(self._designs[0], fit.coef, evidence)
+
+
+class _OfObserved(GLM):
+    """Missing outcomes may be so few, in the data or in a draw, that it predicts them all."""
+
+    def fit(self, x: Array, t: Array, weights: Array) -> Any:
+        fit = _fit_outcome(x, t, weights, LINKS[self.link], self.ridge)
+        status = relabel(fit.status, Status.OUTCOME_SEPARATION, Status.SEPARATION)
+        return Scores(fit.natural, status, fit.coef)
 
 
 @dataclass(frozen=True, repr=False)
@@ -134,6 +157,19 @@ class CBPS(ScoreModel):
 
     def predict(self, fit: Any, x: Array) -> Array:
         return x @ fit.coef
+
+    def _for_many(self, arms: int, estimand: Estimand) -> TreatmentModel:
+        if self.method != "exact" or self._has_user_code:
+            return super()._for_many(arms, estimand)
+        if self.balance is not None:
+            raise DataError("With more than two arms, CBPS balances its own terms: drop balance=.")
+        return MultinomialModel(
+            design=self._designs[0],
+            arms=arms,
+            label=self._label,
+            ridge=self.ridge,
+            balance_for=self.balance_for or estimand,
+        )
 
     def _remark(self, fit: Any, independent: bool) -> str:
         if not fit.j_df > 0:

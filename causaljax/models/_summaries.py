@@ -1,13 +1,13 @@
 """The second stage: what turns a treatment model's weights into estimates."""
 
 import abc
+import math
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 import numpy as np
 from jax import Array
 
-from causaljax import effects
 from causaljax._errors import ConvergenceError, DataError, check_choice
 from causaljax.core import SCALES, Estimand, Status, check_cap, first_failure, has_jumps, tilt_of
 from causaljax.inference import _effective_sizes
@@ -68,6 +68,10 @@ class Summary(abc.ABC):
 
     def effective_sizes(self, found: Any, data: Data) -> Array | None:
         """For an outcome that counts events: how many rows, or how much time, each arm is worth."""
+        return None
+
+    def compared_means(self, found: Any) -> Array | None:
+        """The two that its one estimate compares, beside two `effective_sizes`."""
         return None
 
     def idle_rows(self, fit: Any, found: Any) -> Any:
@@ -138,6 +142,8 @@ class Contrast(Summary):
             "tolerated": data.tolerated,
         }
         options |= {} if self.cap is None else {"cap": self.cap}
+        factors = [f for f in (data.factor, getattr(fit, "factor", None)) if f is not None]
+        options |= {"factor": math.prod(factors)} if factors else {}
         effect = self.estimator._apply(fit.logit, data, self.family, **options)
         earlier = [fit.status] if data.learned is None else [fit.status, data.learned.status]
         return effect._with_status(first_failure(*earlier, effect.status))
@@ -145,10 +151,17 @@ class Contrast(Summary):
     def effective_sizes(self, found: Any, data: Data) -> Array | None:
         if self.events is None or self.estimator._computation != self.estimator:  # not of means
             return None
-        return _effective_sizes(found.row_weights, data.t, data.exposure, data.sampling)
+        return _effective_sizes(
+            found.row_weights, data.t, len(found.means), data.exposure, data.sampling
+        )
 
     def idle_rows(self, fit: Any, found: Any) -> Any:
+        if fit.logit.ndim == 2:  # a row that lacks one arm still informs the others' scores
+            return super().idle_rows(fit, found)
         return np.isinf(fit.logit) & (found.row_weights == 0)
+
+    def compared_means(self, found: Any) -> Array | None:
+        return found.means
 
     def estimates(self, found: Any) -> Array:
         return self.estimator._read(found)[None]
@@ -169,37 +182,8 @@ class Contrast(Summary):
         return self.estimator._advice(fit.logit, found, evidence)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Curve(Summary):
-    """A marginal model of the outcome on functions of the dose. It estimates the coefficients."""
-
-    design: Design
-    family: str
-    cap: float | None = None
-
-    def __post_init__(self) -> None:
-        check_cap(self.cap)
-
-    @property
-    def designs(self) -> tuple[Design, ...]:
-        return (self.design,)
-
-    def apply(self, fit: Any, data: Data) -> Any:
-        curve = data.matrices[self.design.key]
-        return effects.dose_response(
-            fit.log_density,
-            data.t,
-            data.y,
-            curve,
-            weights=data.weights,
-            family=self.family,
-            exposure=data.exposure,
-            cap=self.cap,
-        )
+class Means(Contrast):
+    """Each arm's mean, of any number of arms."""
 
     def estimates(self, found: Any) -> Array:
-        return found.coef
-
-    def raise_failure(self, fit: Any, found: Any, evidence: Evidence) -> NoReturn:
-        cause = Status(int(found.status)).message
-        raise ConvergenceError(f"The curve cannot be fitted: {cause}. Use a simpler curve.")
+        return found.means

@@ -175,7 +175,9 @@ def parse(terms: Terms) -> Parsed:
     if isinstance(terms, str):
         parsed = _parse_formula(terms)
     else:
-        parsed = Parsed(True, tuple((Factor(name),) for name in dict.fromkeys(terms)))
+        parsed = Parsed(
+            True, tuple((n if isinstance(n, Factor) else Factor(n),) for n in dict.fromkeys(terms))
+        )
     if len(parsed.products) > MAX_COLUMNS:
         raise DataError(
             f"The model has {len(parsed.products):,} terms, and the limit is {MAX_COLUMNS:,}. "
@@ -244,7 +246,7 @@ class Design(NamedTuple):
 
     "linear" has the intercept column. "verbatim" keeps its redundant columns too, and "penalised"
     those that are not constant. "index" and "tree" have no intercept column. "score" is one column
-    of probabilities, and "curve" is linear in functions of a dose.
+    of probabilities, and "curve" is a marginal model.
     """
 
     terms: tuple[Terms, ...]

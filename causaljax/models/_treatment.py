@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 from jax import Array
 
 from causaljax._errors import DataError
-from causaljax.core import Estimand, Status, has_jumps
+from causaljax.core import Estimand, Status, check_many_estimand, has_jumps
 from causaljax.models._data import Data, Evidence, Matrices, first_columns, first_rows
 from causaljax.models._failures import separating_columns
 from causaljax.models._model import Model
@@ -20,12 +20,28 @@ class TreatmentModel(Specification, abc.ABC):
     """The first stage: what weights each row, by how likely the treatment that it received was.
 
     A fit is a NamedTuple with a `status`, and with what the summaries for its kind of treatment
-    read: `logit` for two arms, or `log_density` for a dose.
+    read: `logit` for arms, as (arms, n) if there are more than two, or `log_density` for a dose.
     """
 
-    _costly: ClassVar[bool] = False  # a fit takes hundreds of logistic fits
-    _known: ClassVar[bool] = False  # nothing is estimated, so nothing can be refitted
-    _cross_fitted: ClassVar[bool] = False  # `_learn` fits it first, and every variance holds it
+    @property
+    def _costly(self) -> bool:
+        """Whether a fit takes hundreds of logistic fits."""
+        return False
+
+    @property
+    def _known(self) -> bool:
+        """Whether nothing is estimated, so that nothing can be refitted."""
+        return False
+
+    @property
+    def _cross_fitted(self) -> bool:
+        """Whether `_learn` fits it first, and every variance holds it."""
+        return False
+
+    @property
+    def _has_factor(self) -> bool:
+        """Whether its weights are the scores' times the fit's `factor`."""
+        return False
 
     @property
     @abc.abstractmethod
@@ -37,6 +53,11 @@ class TreatmentModel(Specification, abc.ABC):
     def _designs(self) -> tuple[Design, ...]:
         """The matrices that the fit needs, the model's own first."""
 
+    @property
+    def _own_designs(self) -> tuple[Design, ...]:
+        """The matrices that the score is a function of."""
+        return self._designs[:1]
+
     @abc.abstractmethod
     def _fit(self, data: Data, fits: dict["TreatmentModel", Any]) -> Any:
         """`fits` is for `_fit_once` of any models that this one is made of."""
@@ -44,6 +65,14 @@ class TreatmentModel(Specification, abc.ABC):
     @abc.abstractmethod
     def _failure(self, fit: Any, evidence: Evidence) -> str:
         """Why the fit's status is not OK, and the cure."""
+
+    def _remark(self, fit: Any, independent: bool) -> str:
+        """What a summary adds to the label. Rows are `independent` without weights or clusters."""
+        return ""
+
+    def _advice(self, fit: Any) -> str | None:
+        """A warning about a fit that succeeded."""
+        return None
 
     def _fit_once(self, data: Data, fits: dict["TreatmentModel", Any]) -> Any:
         """The fit, reusing and adding to `fits`: the compiler does not merge equal solves."""
@@ -106,11 +135,6 @@ class ScoreModel(TreatmentModel, Model):
         return xs[0] if len(xs) == 1 else xs
 
     @property
-    def _own_designs(self) -> tuple[Design, ...]:
-        """The matrices that the score is a function of."""
-        return self._designs[:1]
-
-    @property
     def _covariates(self) -> tuple[Terms, ...]:
         """The default terms of an outcome model."""
         return tuple(terms for design in self._own_designs for terms in design.terms)
@@ -136,6 +160,23 @@ class ScoreModel(TreatmentModel, Model):
             return replace(self, balance_for=estimand)  # type: ignore[type-var]
         return self
 
+    def _for_arms(self, arms: int, estimand: Estimand) -> TreatmentModel:
+        if arms == 2:
+            return self._for_estimand(estimand)
+        check_many_estimand(estimand)
+        return self._for_many(arms, estimand)
+
+    def _for_many(self, arms: int, estimand: Estimand) -> TreatmentModel:
+        """The same terms as a model of more than two arms."""
+        raise DataError(
+            f"{self._label} is a model for two arms, and there are {arms}. Use GLM with the logit "
+            "link, exact CBPS, BoostedCART, CrossFit, EntropyBalance or IPT."
+        )
+
+    def _for_censoring(self) -> "ScoreModel":
+        """The same terms as a model of the outcome being observed."""
+        return self._for_estimand("ATE")
+
     def _for_dose(self) -> TreatmentModel:
         """The same terms as a model of a continuous treatment."""
         raise DataError(
@@ -146,14 +187,6 @@ class ScoreModel(TreatmentModel, Model):
     def _coef_labels(self, names: list[str], fit: Any) -> tuple[list[str] | None, list[str] | None]:
         """The rows of `coef`, from the names of its own design; and its columns, if it has any."""
         return names, None
-
-    def _remark(self, fit: Any, independent: bool) -> str:
-        """What a summary adds to the label. Rows are `independent` without weights or clusters."""
-        return ""
-
-    def _advice(self, fit: Any) -> str | None:
-        """A warning about a fit that succeeded."""
-        return None
 
     def _failure(self, fit: Any, evidence: Evidence) -> str:
         status = Status(int(fit.status))

@@ -1,6 +1,6 @@
 """Figures for one analysis."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -73,6 +73,17 @@ def overlap(
     return ax
 
 
+def score_ranges(groups: Mapping[str, Any], ax: Axes | None) -> Axes:
+    ax, rows = named_rows(ax, groups), np.arange(len(groups))
+    ends = np.array([np.quantile(scores, [0, 0.25, 0.5, 0.75, 1]) for scores in groups.values()]).T
+    ax.hlines(rows, ends[0], ends[4], color=MID, linewidth=1, label="Range")
+    ax.hlines(rows, ends[1], ends[3], color=DARK, linewidth=7, label="Middle half")
+    ax.plot(ends[2], rows, "o", color=DARK, markerfacecolor="white", label="Median")
+    ax.set(xlabel="Propensity score", xlim=(0, 1))
+    legend_above(ax, 3)
+    return ax
+
+
 def balance_path(path: "pd.Series[float]", kept: int, ax: Axes | None) -> Axes:
     ax = single(ax)
     ax.plot(path.index, path, color=DARK, marker="o" if len(path) < 20 else None)
@@ -140,13 +151,23 @@ def by_arm(ax: Axes, across: Any, up: Any, t: Any) -> None:
     )
 
 
-def forest(table: pd.DataFrame, label: str, ax: Axes | None) -> Axes:
+def forest(table: pd.DataFrame, label: str, ax: Axes | None, zero: bool = True) -> Axes:
     ax = named_rows(ax, table.index)
     rows = np.arange(len(table))
     ax.hlines(rows, table.ci_low, table.ci_high, color=DARK)
     ax.plot(table.estimate, rows, "s", color=DARK)
-    ax.axvline(0, **REFERENCE)
-    digits = int(np.clip(1 - np.floor(np.log10(max(table.se.min(), 1e-12))), 0, 8))
+    if zero:
+        ax.axvline(0, **REFERENCE)
+    digits = int(
+        np.clip(
+            1
+            - np.floor(
+                np.log10(max(table.se[table.se > 0].min(), 1e-12) if table.se.any() else 0.1)
+            ),
+            0,
+            8,
+        )
+    )
     texts = [
         "no solution"
         if np.isnan(values[0])

@@ -20,18 +20,26 @@ from causaljax.propensity._ensembles import _integrate_fits as _integrate_fits
 from causaljax.propensity._ensembles import integrated, model_average
 from causaljax.propensity._generalized import gaussian, gaussian_integrated, gaussian_model_average
 from causaljax.propensity._glm import glm
+from causaljax.propensity._many_arms import multinomial, multinomial_cbps
 from causaljax.propensity._semiparametric import semiparametric
+from causaljax.propensity._tilting import _TILTED_FOR as _TILTED_FOR
+from causaljax.propensity._tilting import _log_weights as _log_weights
+from causaljax.propensity._tilting import entropy_balance, ipt
 
 __all__ = [
     "boosted_cart",
     "cbps",
     "cross_fit",
     "custom",
+    "entropy_balance",
     "gaussian",
     "gaussian_integrated",
     "gaussian_model_average",
     "glm",
     "integrated",
+    "ipt",
     "model_average",
+    "multinomial",
+    "multinomial_cbps",
     "semiparametric",
 ]

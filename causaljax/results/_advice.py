@@ -1,12 +1,10 @@
 """Signs that a result should not be trusted as it stands, each with the next step."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from causaljax._errors import listing
-from causaljax.core import Estimand
+from causaljax.core import Estimand, target_arm
 from causaljax.frames import Floats
 from causaljax.results._balance import Weightings
 
@@ -17,32 +15,37 @@ _EXTREME_SHARE = 0.05
 _LEAST_EFFECTIVE = 1 / 3
 
 
-def on_overlap(score: Floats, rows: Weightings, estimand: Estimand) -> str | None:
-    smaller_arm = min(rows.size(rows.before, arm) for arm in (0, 1))
-    left = min(rows.size(rows.after, arm) for arm in (0, 1))
-    # Only a score near the end where the target has no counterparts is a problem.
-    low, high = score < _EXTREME, score > 1 - _EXTREME
-    ends: dict[str, Any] = {"ATE": (low | high, 1), "ATT": (high, rows.t), "ATC": (low, 1 - rows.t)}
-    near, target = ends.get(str(estimand), (low & False, 1))
-    extreme = np.average(near, weights=rows.counts * target)
+def on_overlap(scores: Floats, rows: Weightings, estimand: Estimand) -> str | None:
+    """`scores` is (arms, n)."""
+    smaller_arm, left = (
+        min(rows.size(weights, arm) for arm in range(len(scores)))
+        for weights in (rows.before, rows.after)
+    )
+    # Only a small score of an arm that has to stand for the target is a problem.
+    arm, limit, extreme = target_arm(estimand), 2 * _EXTREME / len(scores), 0.0
+    if arm is not None or estimand == "ATE":
+        near = np.delete(scores, [] if arm is None else arm, axis=0).min(axis=0) < limit
+        extreme = np.average(near, weights=rows.counts * (1 if arm is None else rows.t == arm))
     if left < _LEAST_EFFECTIVE * smaller_arm:
         sign = f"weighting leaves one arm an effective sample size of {left:,.1f}"
     elif extreme > _EXTREME_SHARE:
-        sign = f"{extreme:.0%} of the target rows have a score within {_EXTREME} of 0 or 1"
+        sign = f"{extreme:.0%} of the target rows have a score within {limit:.2g} of 0 or 1"
     else:
         return None
     narrower = "" if estimand == "ATO" else ", and consider estimand='ATO' or trim=0.05"
     return f"Poor overlap: {sign}. Look at plot_overlap() and largest_weights(){narrower}."
 
 
-def on_dose_weights(rows: Weightings) -> str | None:
+def on_stabilised_weights(rows: Weightings, dosed: bool) -> str | None:
     left = rows.size(rows.after)
     if left >= _LEAST_EFFECTIVE * rows.size(rows.before):
         return None
-    return (
-        f"Poor overlap: the weights leave an effective sample size of {left:,.1f}. Transform the "
-        "dose towards normality, or restrict its range."
+    cure = (
+        "Transform the dose towards normality, or restrict its range"
+        if dosed
+        else "Look at largest_weights(), and consider cap=0.99"
     )
+    return f"Poor overlap: the weights leave an effective sample size of {left:,.1f}. {cure}."
 
 
 def on_balance(after: "pd.Series[float]", measure: str) -> str | None:

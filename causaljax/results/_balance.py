@@ -27,6 +27,12 @@ class Weightings(NamedTuple):
     after: Floats
     counts: Floats
 
+    def of_pair(self, first: int, second: int) -> tuple[Any, "Weightings"]:
+        """The rows of two arms, which are coded 0 and 1."""
+        rows = ((self.t == first) | (self.t == second)) & (self.before > 0)
+        rows = slice(None) if rows.all() else np.flatnonzero(rows)
+        return rows, Weightings(1.0 * (self.t[rows] == second), *(part[rows] for part in self[1:]))
+
     def size(self, weights: Floats, arm: int | None = None) -> float:
         return effective_size(weights if arm is None else weights * (self.t == arm), self.counts)
 

@@ -1,7 +1,8 @@
 """A fitted propensity score for a binary treatment, with its diagnostics."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -93,20 +94,6 @@ class PropensityFit(Weighted):
         return pd.Series(map(float, values), ["statistic", "df", "p_value"], name="j_test")
 
     @property
-    def learners(self) -> pd.DataFrame:
-        """Each cross-fitted model's learners, with their `share` and their held-out `loss`.
-
-        That is the mean log loss, squared error or Poisson deviance.
-        """
-        tables = {
-            each.what: pd.DataFrame(
-                {"share": each.found.shares, "loss": each.found.losses}, each.names
-            )
-            for each in self._cross_fitted("learners")
-        }
-        return pd.concat(tables, names=["model", "learner"])
-
-    @property
     def folds(self) -> "pd.Series[int]":
         """Each row's fold, counted from 0. Unused rows have −1."""
         return self._rows.series(self._cross_fitted("folds")[0].found.folds, "fold", -1).astype(int)
@@ -179,10 +166,14 @@ class PropensityFit(Weighted):
             index, self._weightings.t, lambda at: expit(run_once(self.details.link, at)), ax
         )
 
+    def _figures(self, extra: Terms | None = None) -> dict[str, Callable[[], Any]]:
+        own: dict[str, Any] = {name: getattr(self, f"plot_{name}") for name in self._model._figures}
+        return {"balance": partial(self.plot_balance, extra), "overlap": self.plot_overlap, **own}
+
     def _predict(self, matrices: dict[str, Floats], count: int) -> Floats:
         model = self._model
         if model._cross_fitted:
-            _, by, _, found, widths = self._learning[0]
+            _, by, _, _, found, widths = self._learning[0]
             rows = (
                 count
                 if by._has_user_code
@@ -196,11 +187,6 @@ class PropensityFit(Weighted):
         arguments = self.details, {key: padded(x, rows) for key, x in matrices.items()}
         program = known_program(("predict", model), model._predict, *arguments, work="light")
         return np.asarray(program(*arguments))[:count]
-
-    def _cross_fitted(self, part: str) -> Any:
-        if not self._learning:
-            raise AttributeError(f"Nothing was cross-fitted, so there are no {part}.")
-        return self._learning
 
     @property
     def _names(self) -> list[str]:
@@ -255,7 +241,7 @@ class PropensityFit(Weighted):
                 f"{before:.3f} before weighting, {after:.3f} after ({table.denominator.mode()[0]})"
             )
         advice = (
-            on_overlap(self._score, self._weightings, self._estimand),
+            on_overlap(np.stack([1 - self._score, self._score]), self._weightings, self._estimand),
             on_imbalance_left(table.smd_after)
             if any(each.of_outcome for each in self._learning)
             else on_balance(table.smd_after, "standardised difference"),
@@ -263,6 +249,10 @@ class PropensityFit(Weighted):
             *self._warnings,
         )
         return facts, tuple(note for note in advice if note)
+
+    @property
+    def _notes(self) -> tuple[str, ...]:
+        return self._diagnosis[1]
 
     def _report(self) -> Report:
         table = None

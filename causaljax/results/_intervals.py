@@ -3,13 +3,24 @@
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.special import logit, ndtr, ndtri, stdtr, stdtrit
+import pandas as pd
+from scipy.special import chdtrc, fdtrc, logit, ndtr, ndtri, stdtr, stdtrit
 
-from causaljax._errors import check_between
+from causaljax._errors import DataError, check_between
 from causaljax.frames import Floats
 
 FEW_EVENTS = 10
 _LINKS: dict[str, Any] = {"difference": np.positive, "log_odds_ratio": logit}
+
+
+def link_of(scale: str) -> Any:
+    return _LINKS.get(scale, np.log)
+
+
+def link_slope(scale: str, means: Floats) -> Floats:
+    if scale == "difference":
+        return np.ones_like(means)
+    return 1 / (means * (1 - means) if scale == "log_odds_ratio" else means)
 
 
 def check_level(level: float) -> None:
@@ -32,6 +43,19 @@ def p_value(estimate: Any, se: Any, degrees: float = np.inf) -> Floats:
     return np.asarray(2 * (ndtr(statistic) if np.isinf(degrees) else stdtr(degrees, statistic)))
 
 
+def wald_test(values: Floats, cov: Floats, degrees: float) -> "pd.Series[float]":
+    """That all the values are zero: chi-squared, or with finite `degrees` F, times their number."""
+    sd, count = np.sqrt(np.diagonal(cov)), len(values)
+    if not (np.all(sd > 0) and np.linalg.eigvalsh(cov / np.outer(sd, sd))[0] > 1e-10):
+        raise DataError(
+            f"There is no joint test: the variance of its {count} contrasts is singular, as with "
+            "too few clusters or events. Test them one at a time."
+        )
+    statistic = values / sd @ np.linalg.solve(cov / np.outer(sd, sd), values / sd)
+    p = chdtrc(count, statistic) if np.isinf(degrees) else fdtrc(count, degrees, statistic / count)
+    return pd.Series([statistic, count, p], ["statistic", "df", "p_value"], name="test")
+
+
 class Events(NamedTuple):
     """Two arms' risks or rates, as `kind` is "binomial" or "poisson", and their effective sizes.
 
@@ -51,13 +75,23 @@ class Events(NamedTuple):
         """
         means = np.clip(self.means, 0, 1 if self.kind == "binomial" else None)
         variances = means * (1 - means if self.kind == "binomial" else 1) / self.sizes
-        if self.scale != "difference":
-            variances /= np.square(means * (1 - means if self.scale == "log_odds_ratio" else 1))
+        variances *= np.square(link_slope(self.scale, means))
         implied = variances.sum(axis=-1)
         effect = np.where(implied > 1e-12 * np.sum(self.sizes**-2.0, -1), se**2 / implied, 1)
         return self._replace(sizes=self.sizes / np.fmax(effect, 1)[..., None])
 
+    @classmethod
+    def of_one_arm(cls, kind: str, means: Floats, sizes: Floats) -> Self:
+        """Against a zero that is known exactly."""
+        return cls(
+            kind,
+            "difference",
+            np.stack([0 * means, means], -1),
+            np.stack([np.inf + sizes, sizes], -1),
+        )
+
     @property
+    @np.errstate(invalid="ignore")
     def few(self) -> Any:
         rarer = np.minimum(self.means, 1 - self.means) if self.kind == "binomial" else self.means
         return np.any(rarer * self.sizes < FEW_EVENTS, axis=-1)
@@ -65,7 +99,7 @@ class Events(NamedTuple):
     @np.errstate(divide="ignore", invalid="ignore")
     def limits(self, z: Any) -> tuple[Any, Any]:
         """Each arm's score limits, Wilson's for a risk, combined as in Newcombe's method 10."""
-        binomial, link = self.kind == "binomial", _LINKS.get(self.scale, np.log)
+        binomial, link = self.kind == "binomial", link_of(self.scale)
         mean, pull = (
             np.clip(self.means, 0, 1 if binomial else None),
             np.square(z)[..., None] / self.sizes,

@@ -1,6 +1,7 @@
 """Summaries as text and as HTML, in which users' text stays text."""
 
 import abc
+from collections.abc import Callable
 from html import escape
 from typing import Any, NamedTuple
 
@@ -24,12 +25,16 @@ class Report(NamedTuple):
     table: pd.DataFrame | None
     facts: dict[str, str]
     notes: tuple[str, ...] = ()
+    more: tuple[pd.DataFrame, ...] = ()
+
+    @property
+    def tables(self) -> list[pd.DataFrame]:
+        return [table for table in (self.table, *self.more) if table is not None]
 
     def text(self) -> Text:
         width = max(map(len, self.facts), default=0)
         blocks = [self.title]
-        if self.table is not None:
-            blocks.append(self.table.to_string(index=False, float_format=number))
+        blocks += [table.to_string(index=False, float_format=number) for table in self.tables]
         blocks.append("\n".join(f"{name:<{width}}  {fact}" for name, fact in self.facts.items()))
         blocks += [f"Note: {note}" for note in self.notes]
         return Text("\n\n".join(blocks))
@@ -40,11 +45,7 @@ class Report(NamedTuple):
             f"<tr><th {left}>{escape(name)}</th><td {left}>{escape(fact)}</td></tr>"
             for name, fact in self.facts.items()
         )
-        table = (
-            ""
-            if self.table is None
-            else self.table.to_html(index=False, float_format=number, border=0)
-        )
+        table = "".join(t.to_html(index=False, float_format=number, border=0) for t in self.tables)
         notes = "".join(f"<p>Note: {escape(note)}</p>" for note in self.notes)
         # The classes stop notebooks from reading $x$ as mathematics.
         return (
@@ -76,3 +77,7 @@ class Summarised(Reported):
     def summary(self) -> str:
         """The result, how it was obtained, and anything that needs attention."""
         return self._report().text()
+
+    def _figures(self, extra: Any = None) -> dict[str, Callable[[], Any]]:
+        """Every plot that it can draw, by name. `extra` terms join those of the balance."""
+        return {}

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,12 @@ import pandas as pd
 
 from causaljax._errors import DataError, check_count, listing, number
 from causaljax.core import estimand_name, has_jumps
-from causaljax.models import ARMS, Contrast, share_text
+from causaljax.models import ARMS, Contrast
+from causaljax.results._estimate import Estimate
 from causaljax.results._fit import PropensityFit
-from causaljax.results._intervals import Events, critical_value, interval, p_value
+from causaljax.results._intervals import Events
 from causaljax.results._report import Report
 from causaljax.results._uncertainty import Uncertainty
-
-_RATIOS = {
-    "log_risk_ratio": "Risk ratio",
-    "log_rate_ratio": "Rate ratio",
-    "log_odds_ratio": "Odds ratio",
-}
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -30,7 +26,7 @@ class Result(PropensityFit):
     _effect: Any
     _uncertainty: Uncertainty
     _level: float
-    _few_events: Events | None
+    _events: Events | None
     _target: str
 
     @property
@@ -44,19 +40,12 @@ class Result(PropensityFit):
     @property
     def ci(self) -> tuple[float, float]:
         """The interval at the analysis's `level`: normal, t, or score limits if events are few."""
-        degrees = self._uncertainty.degrees
-        if self._few_events is None:
-            low, high = interval(self.estimate, self.se, self._level, degrees)
-        else:
-            low, high = self._few_events.limits(critical_value(self._level, degrees))
-        return float(low), float(high)
+        return self._number.ci
 
     @property
     def p_value(self) -> float:
         """Two-sided, against no effect."""
-        if self._few_events is not None:
-            return self._few_events.p_value(self._uncertainty.degrees)
-        return float(p_value(self.estimate, self.se, self._uncertainty.degrees))
+        return self._number.p_value
 
     @property
     def means(self) -> tuple[float, float]:
@@ -114,41 +103,40 @@ class Result(PropensityFit):
         }
         return pd.DataFrame([record])
 
+    @cached_property
+    def _number(self) -> Estimate:
+        return Estimate._of(
+            self.estimate,
+            self.se,
+            self._level,
+            self._uncertainty.degrees,
+            self._events,
+            _title=self._title(),
+            _scale=self._contrast.scale,
+        )
+
     def _title(self) -> str:
         roles, scale = self._rows.roles, self._contrast.scale.replace("_", " ")
         return f"{estimand_name(self._estimand)} of {roles.treatment} on {roles.outcome} ({scale})"
 
     def _report(self) -> Report:
         design, notes = self._diagnosis
-        span = f"{100 * self._level:g}% interval"
-        table = pd.DataFrame(
-            [[self.estimate, self.se, " to ".join(map(number, self.ci)), f"{self.p_value:.2g}"]],
-            columns=["estimate", "SE", span, "p"],
-        )
-        facts = {}
-        if self._contrast.scale in _RATIOS:
-            ratio, low, high = map(number, np.exp([self.estimate, *self.ci]))
-            facts[_RATIOS[self._contrast.scale]] = f"{ratio} ({low} to {high})"
+        facts = self._number._ratio
         facts["Means" if self._rows.roles.exposure is None else "Rates"] = (
             f"{number(self.means[0])} under control, {number(self.means[1])} under treatment"
         )
         estimator = self._contrast.estimator
         facts["Estimator"] = estimator._name + estimator._remark(self._effect)
         facts["Outcome family"] = self._contrast.family
-        for each in self._learning:
-            if each.of_outcome:
-                shares = share_text(each.names, each.found.shares)
-                facts[f"{each.what.capitalize()} model"] = (
-                    f"cross-fitted, {each.by.folds} folds: {shares}"
-                )
+        facts |= self._outcome_facts()
         facts["Variance"] = "; ".join(self._variance_facts())
         if self._target == "sample":
             facts["Target"] = "the effect in these rows, given their covariates and arms"
             if self._model._cross_fitted and self._estimand != "ATE" and self._target_arm is None:
                 facts["Target"] += ", under the fitted scores' tilt and not the true one"
-        if self._few_events is not None:
-            facts["Interval"] = "score limits on the arms' effective sizes, since events are few"
-        return Report(self._title(), table, facts | design, notes)
+        return Report(
+            self._title(), self._number._report().table, facts | self._number._facts | design, notes
+        )
 
     def _variance_facts(self) -> Iterator[str]:
         model, estimator, kind = self._model, self._contrast.estimator, self._uncertainty.variance

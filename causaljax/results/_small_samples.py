@@ -9,7 +9,6 @@ import numpy as np
 
 from causaljax._errors import listing
 from causaljax.frames import Floats, Problem, tidy_levels
-from causaljax.models import ARMS
 from causaljax.results._balance import effective_size
 
 _FEW_IN_ARM = 10
@@ -56,7 +55,7 @@ class _Units(NamedTuple):
 def on_small_arms(problem: Problem, row_weights: Floats, few_events: bool) -> str | None:
     """Score limits hold for a few independent rows, and nothing does for a few clusters."""
     units = _Units(problem)
-    for arm, name in enumerate(ARMS):
+    for arm, name in enumerate(problem.arms):
         inside = problem.t == arm
         size = effective_size(*units.totals(row_weights * inside))
         if size < np.clip(units.number / 5, 2.5, _FEW_IN_ARM) and not (
@@ -87,7 +86,7 @@ def on_influence(problem: Problem, influence: Floats, by_arm: bool) -> str | Non
                 min(_FEW_MAKE_ARM, limit),
                 f"the {name} arm's part of the variance",
             )
-            for arm, name in enumerate(ARMS)
+            for arm, name in enumerate(problem.arms)
         ]
     for values, least, what in parts:
         if (making := units.making(values)) < least:

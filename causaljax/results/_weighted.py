@@ -1,13 +1,13 @@
 """What every result with row weights can show, whether its treatment is binary or not."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 
-from causaljax.frames import Encoder, Floats, Problem, Rows, complete_frame, covariates
-from causaljax.models import Design, Learning, Terms, freeze
+from causaljax.frames import Encoder, Floats, Problem, Rows, complete_frame, covariates, variables
+from causaljax.models import Design, Learning, Terms, freeze, share_text
 from causaljax.results._balance import Weightings
 from causaljax.results._report import Summarised
 
@@ -19,6 +19,7 @@ class Weighted(Summarised):
     _weightings: Weightings
     _learning: tuple[Learning, ...]
     _cap: float | None
+    _censoring: str | None = None  # how missing outcomes were weighted for
     _warnings: tuple[str, ...]  # those that only the problem's arrays could show
 
     @classmethod
@@ -48,23 +49,62 @@ class Weighted(Summarised):
     @property
     def removed(self) -> "pd.Series[str]":
         """The rows that were left out, each with the reason."""
-        reasons = np.full(len(self._rows.used), "", object)
-        for reason, gone in self._rows.removed.items():
-            reasons[gone] = reason
-        return pd.Series(reasons, self._rows.source.index, str, "reason")[~self._rows.used]
+        return self._rows.reasons()
+
+    @property
+    def learners(self) -> pd.DataFrame:
+        """Each cross-fitted model's learners, with their `share` and their held-out `loss`.
+
+        That is the mean log loss, squared error or Poisson deviance.
+        """
+        tables = {
+            self._learned_name(each): pd.DataFrame(
+                {"share": each.found.shares, "loss": each.found.losses}, each.names
+            )
+            for each in self._cross_fitted("learners")
+        }
+        return pd.concat(tables, names=["model", "learner"])
 
     def _covariate_encoders(self) -> list[Encoder]:
-        return [e for e in self._encoders.values() if e.design.role not in ("score", "curve")]
+        """Not those of a censoring model that holds the treatment, which no weights balance."""
+        columns, treatment = self._rows.source.columns, self._rows.roles.treatment
+        return [
+            e
+            for e in self._encoders.values()
+            if e.design.role not in ("score", "curve")
+            and treatment not in variables(e.design, columns)
+        ]
 
     def _fitted_covariates(self) -> Any:
         encoders = self._covariate_encoders()
         return covariates(encoders, self._rows.frame(e.design for e in encoders))
 
-    def _covariates(self, extra: Terms | None) -> list[tuple[str, Floats]]:
+    def _covariates(
+        self, extra: Terms | None, designs: Sequence[Design] | None = None
+    ) -> list[tuple[str, Floats]]:
         encoders = self._covariate_encoders()
+        if designs is not None:
+            encoders = [self._encoders[d.key] for d in designs if d.role != "score"]
         if extra is not None:
             encoders.append(Encoder(Design((freeze(extra, "extra"),))))
         return list(covariates(encoders, complete_frame(self._rows, [e.design for e in encoders])))
+
+    def _cross_fitted(self, part: str) -> Any:
+        if not self._learning:
+            raise AttributeError(f"Nothing was cross-fitted, so there are no {part}.")
+        return self._learning
+
+    def _learned_name(self, learning: Learning) -> str:
+        return learning.what
+
+    def _outcome_facts(self) -> dict[str, str]:
+        return {
+            f"{self._learned_name(each).capitalize()} model": (
+                f"cross-fitted, {each.by.folds} folds: {share_text(each.names, each.found.shares)}"
+            )
+            for each in self._learning
+            if not each.of_two_arms
+        }
 
     def _row_facts(self) -> dict[str, str]:
         removed = [f"{gone.sum():,} with {reason}" for reason, gone in self._rows.removed.items()]
@@ -79,6 +119,8 @@ class Weighted(Summarised):
             "Exposure": roles.exposure,
         }
         facts |= {label: str(name) for label, name in named.items() if name is not None}
+        if self._censoring is not None:
+            facts["Censoring"] = self._censoring
         if self._cap is not None:
             facts["Cap"] = (
                 f"weights capped at their {self._cap:g} quantile, which changes the target"

@@ -3,8 +3,8 @@
 import itertools
 import math
 import numbers
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -12,12 +12,14 @@ import numpy as np
 from causaljax._errors import DataError, check_choice, check_count, check_keywords, listing, warn
 from causaljax.core import Estimand, estimand_name, tilt_of
 from causaljax.frames import (
+    MOST_ARMS,
     Outcome,
     Roles,
     classify_outcome,
     code_frequency,
     drawn_column,
     find_levels,
+    variables,
 )
 from causaljax.models import (
     Contrast,
@@ -26,20 +28,25 @@ from causaljax.models import (
     OutcomeModel,
     Pipeline,
     ScoreModel,
+    Summary,
+    Terms,
     Variance,
+    as_censoring,
     as_estimator,
     as_model,
     choose_variance,
 )
+from causaljax.simulation._designs import StudyDesign, design_of
 from causaljax.simulation._layout import LABELS, Layout
 from causaljax.simulation._performance import MEASURES
 from causaljax.simulation._replicate import FunctionJob, Replicate
 from causaljax.simulation._scenario import Scenario
 from causaljax.simulation._stages import ModelJob
 
-Method = Model | str | Callable[..., Any]
+Method = Model | str | Sequence[Model | str] | Callable[..., Any]
 Estimators = Sequence[Estimator | str] | Estimator | str
 _ROLES = ("weights", "cluster", "strata", "frequency", "exposure")
+_OF_DESIGNS = ("censoring", "by", "treated", "model", "event", "times")
 _RESERVED = {
     "n",
     "replicate",
@@ -125,6 +132,16 @@ def expand_grid(scenario: Scenario, grid: Mapping[str, Sequence[float]]) -> list
     ]
 
 
+def _check_covariates(pipeline: Pipeline, design: StudyDesign, roles: Roles) -> None:
+    """A marginal or censoring model may use the treatments."""
+    before = [] if design.shape else Pipeline(pipeline.model, pipeline.summaries).designs
+    for each in pipeline.designs:
+        ruled_out = {"y", roles.event, *(roles.treatments if each in before else ())}
+        if used := [name for name in variables(each, design.pilot) if name in ruled_out]:
+            role = "treatment" if used[0] in roles.treatments else "outcome"
+            raise DataError(f"A term uses the {role} {used[0]!r}. Covariates cannot.")
+
+
 @dataclass(frozen=True, kw_only=True)
 class Plan:
     """The arguments of `simulate` that decide its results."""
@@ -144,6 +161,13 @@ class Plan:
     frequency: str | None = None
     exposure: str | None = None
     cap: float | None = None
+    censoring: Model | str | None = None
+    by: str | None = None
+    treatment: str | Sequence[str] = "t"
+    treated: int | None = None
+    model: Terms | None = None
+    event: str | None = None
+    times: list[float] | None = None
     draws: int | None = None
     level: float = 0.95
     seed: int = 0
@@ -164,37 +188,48 @@ class Plan:
             check_count("n", n, least=2)
         points = expand_grid(self.scenario, self.grid)
         pilot = self.scenario.sample(min(self.sizes), seed=self.seed, parameters=points[0])
-        if not pilot.t.isin([0, 1]).all() and not all(map(_is_function, self.methods.values())):
-            raise DataError(
-                "The scenario's treatment 't' must be binary, 0 or 1, for the built-in methods."
-            )
-        roles = Roles(treatment="t", outcome="y", **{role: getattr(self, role) for role in _ROLES})
+        design = design_of(
+            pilot,
+            treatment=self.treatment,
+            treated=self.treated,
+            model=self.model,
+            event=self.event,
+            times=self.times,
+            censoring=as_censoring(self.censoring),
+        )
+        roles = Roles(
+            treatment=design.treatments[-1],
+            earlier=tuple(design.treatments[:-1]),
+            outcome="y",
+            **{role: getattr(self, role) for role in (*_ROLES, "event", "by")},
+        )
         columns = {name: drawn_column(dict(pilot), name) for name in roles.named()}
         if self.frequency is not None:
             code_frequency(columns[self.frequency])
         outcome = classify_outcome(
-            pilot.y.to_numpy(),
+            (pilot.y if self.censoring is None else pilot.y.dropna()).to_numpy(),
             "y",
             self.family,
             exposed=self.exposure is not None,
             scale=self.scale,
         )
+        outcome = outcome if self.event is None else outcome._replace(events="binomial")
         groups = [name for name in (self.strata, self.cluster) if name is not None]
         clusters = None if self.cluster is None else len(pilot[groups].drop_duplicates())
-        models, functions, cells = self._jobs(outcome, clusters)
+        models, functions, cells = self._jobs(design, outcome, clusters)
         unusual = bool(groups or outcome.events or self.variance == "jackknife")
         intervals = unusual and self.variance is not None and not self.as_released
 
-        designs = [design for job in models for design in job.pipeline.designs]
-        levels = find_levels(
-            designs, {str(name): np.asarray(values) for name, values in pilot.items()}
-        )
+        for job in models:
+            _check_covariates(job.pipeline, design, roles)
+        levels = find_levels((d for job in models for d in job.pipeline.designs), design.pilot)
         replicate = Replicate(
             scenario=self.scenario,
             models=models,
             functions=functions,
             levels=levels,
             roles=roles,
+            design=replace(design, pilot={}),
             scale=self.scale,
             events=outcome.events,
             level=self.level if intervals else None,
@@ -219,7 +254,7 @@ class Plan:
     def _truths(self, cells: list[dict[str, str]], point: dict[str, float]) -> list[float | None]:
         truths = {
             name: self.scenario._truth(name, self.scale, point)
-            for name in {cell["estimand"] for cell in cells}
+            for name in dict.fromkeys(cell["estimand"] for cell in cells)
         }
         return [
             None if cell["estimator"] == "augmentation" else truths[cell["estimand"]]
@@ -227,14 +262,16 @@ class Plan:
         ]
 
     def _jobs(
-        self, outcome: Outcome, clusters: int | None
+        self, design: StudyDesign, outcome: Outcome, clusters: int | None
     ) -> tuple[tuple[ModelJob, ...], tuple[FunctionJob, ...], list[dict[str, str]]]:
         """Cells whose fit and variance agree share one job, and so one fit."""
-        shared: dict[tuple[str, ScoreModel, Variance | None], dict[int, Contrast]] = {}
+        shared: dict[tuple[Any, ...], dict[int, Summary]] = {}
         functions, cells = [], list[dict[str, str]]()
-
         given = {
-            name: as_model(method, f"methods[{name!r}]")
+            name: [
+                as_model(each, f"methods[{name!r}]")
+                for each in (method if isinstance(method, list | tuple) else [method])
+            ]
             for name, method in self.methods.items()
             if not _is_function(method)
         }
@@ -250,38 +287,68 @@ class Plan:
                 cell = add_cell(name, estimand_name(estimand), "function", "", "")
                 functions.append(FunctionJob(method, estimand, (cell,)))
                 continue
-            model = given[name]._for_estimand(estimand)
-            chosen = [e._with_outcome_model(self._outcome_model(name), model) for e in estimators]
-            for estimator in as_list(chosen, "estimators"):
-                estimator._check(estimand, max(self.sizes))
-                contrast = Contrast(
-                    estimand=estimand,
-                    estimator=estimator,
-                    family=outcome.family,
-                    scale=self.scale,
-                    cap=self.cap,
-                    events=outcome.events,
-                )
-                variance = self._variance(model, contrast, clusters)
-                kind = "" if variance is None else variance.kind
-                cell = add_cell(
-                    name,
-                    estimand_name(estimand),
-                    estimator._name,
-                    kind,
-                    self._describe(model, contrast, kind),
-                )
-                shared.setdefault((name, model, variance), {})[cell] = contrast
+            for contrast in self._contrasts(
+                name, given[name][0], estimand, estimators, design, outcome
+            ):
+                each = design.cells(given[name], contrast)
+                for own, (text, group) in itertools.product(each, self._groups(design).items()):
+                    pipeline = Pipeline(own.model, (), design.censoring, max(design.arms[0], 2))
+                    variance = self._variance(pipeline, contrast, own.summary, clusters)
+                    kind = "" if variance is None else variance.kind
+                    described = self._describe(
+                        [m._for_estimand(estimand) for m in given[name]], contrast, kind
+                    )
+                    cell = add_cell(
+                        name, own.label + text, contrast.estimator._name, kind, described
+                    )
+                    key = name, pipeline, variance, group, own.apart
+                    shared.setdefault(key, {})[cell] = own.summary
         models = tuple(
-            ModelJob(name, Pipeline(model, tuple(contrasts.values())), variance, tuple(contrasts))
-            for (name, model, variance), contrasts in shared.items()
+            ModelJob(
+                name,
+                replace(pipeline, summaries=tuple(found.values())),
+                variance,
+                tuple(found),
+                group,
+            )
+            for (name, pipeline, variance, group, _), found in shared.items()
         )
-        if any(by._estimators for job in models for _, by, _ in job.pipeline.responses(False)):
+        if any(each.by._estimators for job in models for each in job.pipeline.responses(False)):
             raise DataError(
                 "A study is compiled, so it cannot run a scikit-learn learner. Use the built-in "
                 "learners, or call estimate on scenario.sample(n, replicate) in a loop."
             )
         return models, tuple(functions), cells
+
+    def _contrasts(
+        self,
+        method: str,
+        model: ScoreModel,
+        estimand: Estimand,
+        estimators: list[Estimator],
+        design: StudyDesign,
+        outcome: Outcome,
+    ) -> Iterator[Contrast]:
+        given, model = self._outcome_model(method), model._for_estimand(estimand)
+        chosen = [e._beside(design.censoring)._with_outcome_model(given, model) for e in estimators]
+        for estimator in as_list(chosen, "estimators"):
+            estimator._check(estimand, max(self.sizes))
+            yield Contrast(
+                estimand=estimand,
+                estimator=estimator,
+                family=outcome.family,
+                scale=self.scale,
+                cap=self.cap,
+                events=outcome.events,
+            )
+
+    def _groups(self, design: StudyDesign) -> dict[str, float | None]:
+        """What each adds to a cell's label."""
+        if self.by is None:
+            return {"": None}
+        if len(levels := np.unique(design.pilot[self.by])) > MOST_ARMS:
+            raise DataError(f"by={self.by!r} has more than {MOST_ARMS} levels. Merge them in draw.")
+        return {f", {self.by} = {level:g}": float(level) for level in levels}
 
     def _outcome_model(self, method: str) -> OutcomeModel:
         if not isinstance(self.outcome_model, Mapping):
@@ -291,16 +358,17 @@ class Plan:
         return self.outcome_model.get(method)
 
     def _variance(
-        self, model: ScoreModel, contrast: Contrast, clusters: int | None
+        self, pipeline: Pipeline, contrast: Contrast, summary: Summary, clusters: int | None
     ) -> Variance | None:
         if self.variance is None:
             return None
-        if note := contrast.estimator._on_validity(model):
-            warn(note)
+        for model in filter(None, (pipeline.model, pipeline.censoring)):
+            if note := contrast.estimator._on_validity(model):
+                warn(note)
         variance = choose_variance(
             self.variance,
-            model,
-            contrast,
+            pipeline.weighting,
+            summary,
             draws=self.draws,
             clusters=clusters,
             as_released=self.as_released,
@@ -308,7 +376,7 @@ class Plan:
         # A study keeps no influences, so cells that differ in nothing else can share their draws.
         return variance._replace(holds_scores=variance.kind == "fixed")
 
-    def _describe(self, model: ScoreModel, contrast: Contrast, variance: str) -> str:
+    def _describe(self, models: list[ScoreModel], contrast: Contrast, variance: str) -> str:
         options = {
             "outcome_model": contrast.estimator._cross_fit or contrast.designs[0].terms
             if contrast.estimator._takes_outcome_model
@@ -316,8 +384,10 @@ class Plan:
             "family": contrast.family if contrast.designs else None,
             "scale": contrast.scale,
             "draws": self.draws if variance == "bootstrap" else None,
-            **{name: getattr(self, name) for name in (*_ROLES, "cap")},
+            **{name: getattr(self, name) for name in (*_ROLES, "cap", *_OF_DESIGNS)},
+            "censoring": self.censoring and as_model(self.censoring, "censoring"),
+            "treatment": None if self.treatment == "t" else self.treatment,
         }
         return "; ".join(
-            [repr(model), *(f"{k}={v!r}" for k, v in options.items() if v is not None)]
+            [*map(repr, models), *(f"{k}={v!r}" for k, v in options.items() if v is not None)]
         )

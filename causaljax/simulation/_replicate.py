@@ -17,6 +17,7 @@ from causaljax.frames import Levels, Roles, build_matrix, drawn_column
 from causaljax.inference import _as_sampling
 from causaljax.models import Data
 from causaljax.results import Events, critical_value, interval
+from causaljax.simulation._designs import StudyDesign
 from causaljax.simulation._scenario import Columns, Scenario
 from causaljax.simulation._stages import Computed, Fits, Found, ModelJob, Stage, plan_stages
 
@@ -55,6 +56,7 @@ class Replicate:
     functions: tuple[FunctionJob, ...]
     levels: Levels
     roles: Roles
+    design: StudyDesign
     scale: str
     events: str | None
     level: float | None  # of the limits, if the study keeps them
@@ -106,7 +108,8 @@ class Replicate:
         join: Any = jnp.concatenate if traced else np.concatenate
         order = np.argsort(np.concatenate(list(found)))
         every = Computed(*(join(parts)[order] for parts in zip(*found.values(), strict=True)))
-        return every, {job.method: fitted[job.cells].score for job in reversed(self.models)}
+        scored = (job for job in reversed(self.models) if job.cells in fitted)
+        return every, {job.method: fitted[job.cells].score for job in scored}
 
     def finish(self, computed: Computed) -> Cells:
         """On the host, which has the t distribution."""
@@ -125,19 +128,29 @@ class Replicate:
         given = {
             role: drawn_column(columns, name)
             for role, name in vars(self.roles).items()
-            if name is not None
+            if name is not None and role != "earlier"
         }
+        t, y, design = given["treatment"], given["outcome"], self.design
+        if design.shape is not None:
+            t = jnp.stack([columns[name] for name in design.treatments], axis=1)
+        elif design.treated >= 0:
+            t = jnp.where(t == design.treated, 1, jnp.where(t == 1, design.treated, t))
+        observed = None if design.censoring is None else 1.0 - jnp.isnan(y)
         weights = given.get("frequency", jnp.ones_like(given["treatment"]))
         if (each := given.get("weights")) is not None:
             weights *= each / jnp.average(each, weights=weights * (each > 0))
         sampling = _as_sampling(weights, *map(given.get, ("cluster", "strata", "frequency")))
         return Data(
             matrices=matrices,
-            t=given["treatment"],
-            y=given["outcome"],
+            t=t,
+            y=y if observed is None else jnp.where(observed == 1, y, 0),
             weights=weights,
             sampling=sampling,
             exposure=given.get("exposure"),
+            observed=observed,
+            event=given.get("event"),
+            times=None if design.times is None else jnp.array(design.times),
+            group=given.get("by"),
         )
 
 

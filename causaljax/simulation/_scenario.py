@@ -58,7 +58,7 @@ class Scenario:
     def _columns(self, key: Array, n: int, parameters: Mapping[str, Any]) -> Columns:
         with needs_jax("draw"):
             drawn = self.draw(key, n, **parameters)
-        if not isinstance(drawn, Mapping) or not {"t", "y"} <= set(drawn):
+        if not isinstance(drawn, Mapping) or "y" not in drawn:
             raise DataError(
                 "draw must return a dict of columns, with the treatment 't' and the outcome 'y'."
             )

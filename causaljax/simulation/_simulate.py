@@ -12,7 +12,7 @@ import numpy as np
 from causaljax import _runtime
 from causaljax._errors import check_between, check_count, warn
 from causaljax.core import Estimand
-from causaljax.models import OutcomeModel
+from causaljax.models import Model, OutcomeModel, Terms
 from causaljax.results import check_level
 from causaljax.simulation._dispatch import as_executor, compute, remaining
 from causaljax.simulation._folder import Folder
@@ -47,6 +47,13 @@ def simulate(
     frequency: str | None = None,
     exposure: str | None = None,
     cap: float | None = None,
+    censoring: Model | str | None = None,
+    by: str | None = None,
+    treatment: str | Sequence[str] = "t",
+    treated: int | None = None,
+    model: Terms | None = None,
+    event: str | None = None,
+    times: Sequence[float] | float | None = None,
     level: float = 0.95,
     draws: int | None = None,
     out: str | os.PathLike[str] | None = None,
@@ -69,6 +76,13 @@ def simulate(
         replicates: How many of each setting.
         grid: Values of the scenario's parameters; every combination is a setting.
         variance: None skips the standard errors.
+        censoring: A model of being observed, where the scenario's missing outcomes are NaN.
+        by: A column of subgroups, each analysed apart.
+        treatment: The treatment's column, with arms coded 0, 1, …; or a list, for treatments over
+            time. Each method is then a list of models.
+        model: A marginal model, whose coefficients are then the estimates.
+        event: The column of events, which makes y a time. Risks and restricted means are compared
+            at `times`, and the hazard ratio is estimated.
         out: A folder for checkpoints and tables. The same call resumes or extends it.
         executor: A Dask client or a `concurrent.futures` executor. By default, local threads.
         batch_size: Replicates in one vmap. By default chosen from the device and `memory`.
@@ -100,6 +114,13 @@ def simulate(
         frequency=frequency,
         exposure=exposure,
         cap=cap,
+        censoring=censoring,
+        by=by,
+        treatment=treatment if isinstance(treatment, str) else as_list(treatment, "treatment"),
+        treated=treated,
+        model=model,
+        event=event,
+        times=None if times is None else as_list(times, "times"),
         draws=draws,
         level=level,
         seed=seed,

@@ -12,7 +12,7 @@ from jax import Array, lax
 from causaljax.core import Status, first_failure, nan_unless_ok, require
 from causaljax.inference import _jackknife_of, _spread
 from causaljax.learners import Runner
-from causaljax.models import Data, Design, Pipeline, TreatmentModel, Variance
+from causaljax.models import Contrast, Data, Design, Pipeline, TreatmentModel, Variance
 
 # Streams that no `split` or small `fold_in` in a user's draw can also reach.
 _DRAWS, _FOLDS = 2**32 - 1, 2**32 - 2
@@ -34,6 +34,7 @@ class Computed(NamedTuple):
 
     @classmethod
     def of(cls, estimate: Array, status: Array, **known: Any) -> Self:
+        status = first_failure(status, require(jnp.isfinite(estimate), Status.UNDEFINED_SCALE))
         absent = jnp.full_like(estimate, jnp.nan)
         by_arm = jnp.stack([absent, absent], axis=1)
         blank = cls(
@@ -47,12 +48,30 @@ class Computed(NamedTuple):
 
 @dataclass(frozen=True)
 class ModelJob:
-    """A pipeline, the variance of its estimates, and the cells that they fill."""
+    """A pipeline, the variance of its estimates, and the cells that they fill.
+
+    With a `group`, only the rows of that subgroup have weight.
+    """
 
     method: str
     pipeline: Pipeline
     variance: Variance | None
     cells: tuple[int, ...]
+    group: float | None = None
+
+    @property
+    def scored(self) -> bool:
+        """Whether its fit is one score for every row."""
+        return self.group is None and all(isinstance(s, Contrast) for s in self.pipeline.summaries)
+
+    @property
+    def plain(self) -> bool:
+        """Whether its summaries need nothing but that score, so that they can run apart."""
+        pipeline = self.pipeline
+        more = (
+            self.variance or pipeline.censoring or pipeline.cross_fits or pipeline.model._has_factor
+        )
+        return self.scored and not more
 
     @property
     def resamples(self) -> bool:
@@ -109,7 +128,7 @@ class Stage:
 
 def plan_stages(jobs: Sequence[ModelJob]) -> list[Stage]:
     """Models of the same designs share their candidates' fits, and equal summaries one vmap."""
-    plain = [job for job in jobs if job.variance is None and not job.pipeline.cross_fits]
+    plain = [job for job in jobs if job.plain]
     stages = [Stage(_whole, (job,), job.pipeline.designs) for job in jobs if job not in plain]
     for group in _grouped(plain, lambda job: job.pipeline.model._designs):
         stages.append(Stage(_fit, group, group[0].pipeline.model._designs))
@@ -142,7 +161,7 @@ def _summarise(jobs: Sequence[ModelJob], data: Data, _: Array, fits: list[Fitted
     """A vmap over the methods compiles their estimators once, and fits each outcome model once."""
 
     def finish(fit: Fitted) -> Computed:
-        output = jobs[0].pipeline.summarise(fit, data)
+        output = jobs[0].pipeline.summarise(data, fit)
         return Computed.of(output.estimates, output.statuses)
 
     cells = jax.vmap(finish)(Fitted(*map(jnp.stack, zip(*fits, strict=True))))
@@ -151,12 +170,15 @@ def _summarise(jobs: Sequence[ModelJob], data: Data, _: Array, fits: list[Fitted
 
 def _whole(jobs: Sequence[ModelJob], data: Data, key: Array, _: Any) -> Results:
     (job,) = jobs
+    if job.group is not None:
+        data = data._replace(weights=data.weights * (data.group == job.group))
     data = job.pipeline.learn(data, jax.random.fold_in(key, _FOLDS), Runner())[0]
     if job.variance is None:
         output = job.pipeline.run(data)
-        return [Computed.of(output.estimates, output.statuses)], [_kept(output.fit)]
-    computed, fit = _run_with_variance(job.pipeline, job.variance, data, key)
-    return [computed], [_kept(fit)]
+        computed, fit = Computed.of(output.estimates, output.statuses), output.fit
+    else:
+        computed, fit = _run_with_variance(job.pipeline, job.variance, data, key)
+    return [computed], [_kept(fit)] if job.scored else []
 
 
 def _run_with_variance(
@@ -188,5 +210,8 @@ def _run_with_variance(
         blank if own is None else own
         for own, blank in zip(support.sizes, computed.sizes, strict=True)
     ]
-    means = jnp.stack([found.means for found in output.found])
-    return computed._replace(means=means, sizes=jnp.stack(sizes)), output.fit
+    pairs = zip(pipeline.summaries, output.found, computed.means, strict=True)
+    means = [
+        blank if (own := s.compared_means(found)) is None else own for s, found, blank in pairs
+    ]
+    return computed._replace(means=jnp.stack(means), sizes=jnp.stack(sizes)), output.fit

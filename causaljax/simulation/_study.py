@@ -111,7 +111,7 @@ class Study(Reported):
         data = self.replay(n, replicate, **parameters)
         scores = self._live().scores(n, self._setting(n, parameters)["parameters"], replicate)
         if not scores:
-            raise DataError("The study has no propensity model, so it has no scores.")
+            raise DataError("The study has no propensity model of two arms in all its rows.")
         ordered = {
             cell["method"]: scores[cell["method"]]
             for cell in self._layout.cells

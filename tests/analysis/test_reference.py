@@ -71,3 +71,19 @@ def test_matching_agrees_with_r(lalonde, estimand, matches, estimate, se):
     assert result.estimate == pytest.approx(estimate, rel=1e-10)
     # Both estimate Abadie and Imbens' variance: R from neighbours, and ours from a regression.
     assert result.se == pytest.approx(se, rel=0.2)
+
+
+def design_cases():
+    for case in reference("designs.json"):
+        quick = case["topic"] in ("censoring", "survival", "marginal", "arms")
+        if case["topic"] != "incremental":
+            yield pytest.param(case, id=case["topic"], marks=() if quick else pytest.mark.slow)
+
+
+@pytest.mark.parametrize("case", list(design_cases()))
+def test_reference_design(case):
+    data = cj.datasets.nhefs(complete=case["data"] == "nhefs")
+    result = eval(case["run"], {"cj": cj, "d": data})
+    for read, (estimate, se) in case["expect"].items():
+        got = eval(read, {"r": result})
+        np.testing.assert_allclose([got.estimate, got.se], [estimate, se], rtol=0, atol=1e-4 * se)

@@ -1,0 +1,95 @@
+"""The subcommands that analyse a data file. Each calls the front door of its name."""
+
+import argparse
+import inspect
+from collections.abc import Collection
+from typing import Any
+
+import pandas as pd
+
+from causaljax import analysis
+from causaljax._errors import DataError
+from causaljax.analysis import about
+from causaljax.cli._dates import with_dates
+from causaljax.cli._models import model_of, terms_of
+from causaljax.cli._output import prepare_folder, show
+from causaljax.cli._read import read_table
+from causaljax.cli._reading import Reading
+from causaljax.frames import variables
+from causaljax.models import GLM, CrossFit, Design, ScoreModel, as_estimator
+
+
+def run(arguments: argparse.Namespace) -> None:
+    data = _read(arguments)
+    door = getattr(analysis, arguments.command.replace("-", "_"))
+    given = vars(arguments) | _specifications(arguments, data.columns)
+    options = {name: given[name] for name in inspect.signature(door).parameters if name in given}
+    if arguments.out is not None:
+        prepare_folder(arguments.out, arguments.file)
+    if arguments.imputation is None:
+        parts = {None: door(data, **options)}
+    else:
+        parts = {}
+        if data[arguments.imputation].isna().any():
+            raise DataError(f"Some rows have no value of {arguments.imputation!r}.")
+        for label, one in data.groupby(arguments.imputation, sort=False):
+            with about(f"Imputation {label}", errors=True):
+                parts[label] = door(one, **options)
+    covariates = arguments.covariates and terms_of(arguments.covariates, data.columns)
+    show(analysis.pool(parts) if None not in parts else parts[None], parts, covariates, arguments)
+
+
+def _steps(arguments: argparse.Namespace) -> list[tuple[str, list[str] | None]]:
+    """Each treatment, with its covariates."""
+    if arguments.step is None and arguments.treatment is not None:
+        return [(arguments.treatment, arguments.covariates)]
+    single = arguments.treatment, arguments.covariates, arguments.propensity, arguments.candidate
+    if arguments.step is None or any(single):
+        raise DataError("Give either --treatment with its model, or --step for each treatment.")
+    return [(name, words or ["1"]) for name, *words in arguments.step]
+
+
+def _models(arguments: argparse.Namespace, columns: Collection[str]) -> list[ScoreModel]:
+    return [model_of(arguments, words, columns) for _, words in _steps(arguments)]
+
+
+def _read(arguments: argparse.Namespace) -> pd.DataFrame:
+    def named(*roles: str) -> list[str]:
+        return [name for role in roles if (name := getattr(arguments, role)) is not None]
+
+    def designs(columns: Collection[str]) -> list[Design]:
+        more = [arguments.outcome_model, arguments.covariates, arguments.censoring, named("model")]
+        own = (design for model in _models(arguments, columns) for design in model._designs)
+        return [*own, *(Design((terms_of(words, columns),)) for words in more if words)]
+
+    treatments, outcomes = [name for name, _ in _steps(arguments)], named("outcome", "event")
+    reading = Reading(
+        known=[*treatments, *outcomes, *named("time", "by")],
+        covariates=lambda columns: [n for d in designs(columns) for n in variables(d, columns)],
+        coded=treatments * (arguments.treated is None) + outcomes,
+        identifiers=named("cluster", "strata", "imputation"),
+        numbers=named("outcome", "time", "weights", "frequency", "exposure", "propensity"),
+        encoding=arguments.encoding,
+        decimal=arguments.decimal,
+        sheet=arguments.sheet,
+    )
+    data = read_table(arguments.file, reading)
+    return with_dates(data, [f for design in designs(data.columns) for f in design.parsed.factors])
+
+
+def _specifications(arguments: argparse.Namespace, columns: Collection[str]) -> dict[str, Any]:
+    """The arguments that are more than a flag's value."""
+    models, names = _models(arguments, columns), [name for name, _ in _steps(arguments)]
+    found: dict[str, Any] = {"treatment": names, "propensity": models}
+    if arguments.step is None:
+        found = {name: value[0] for name, value in found.items()}
+    cross_fitted, outcome_model = models[0]._cross_fitted, arguments.outcome_model
+    if as_estimator(arguments.estimator or "ipw")._takes_outcome_model and not cross_fitted:
+        outcome_model = outcome_model or arguments.covariates
+    found["outcome_model"] = outcome_model and terms_of(outcome_model, columns)
+    found["model"] = arguments.model and terms_of([arguments.model], columns)
+    if arguments.censoring:
+        found["censoring"] = (CrossFit if cross_fitted else GLM)(
+            terms_of(arguments.censoring, columns)
+        )
+    return found

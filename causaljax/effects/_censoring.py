@@ -1,0 +1,60 @@
+"""Weights for outcomes that are missing at random."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from causaljax.core import (
+    TILTS,
+    TOLERATED,
+    Status,
+    as_float,
+    as_rows,
+    beyond_share,
+    finite,
+    first_failure,
+    nan_unless_ok,
+    require,
+    weights_status,
+)
+
+
+class CensoringWeights(NamedTuple):
+    """`lost` marks the rows that are unlike any with an outcome, so that none stands for them."""
+
+    factor: Array
+    lost: Array
+    status: Array
+
+
+@jax.jit
+def censoring_weights(
+    logit: ArrayLike,
+    observed: ArrayLike,
+    *,
+    weights: ArrayLike | None = None,
+    tolerated: ArrayLike = TOLERATED,
+) -> CensoringWeights:
+    """The estimators' `factor`: 1/P(observed) where `observed` is 1, and otherwise zero.
+
+    `logit` is that of being observed, from any propensity model. Up to the `tolerated` share of
+    the rows may have no chance of it.
+
+    >>> import jax.numpy as jnp
+    >>> censoring_weights(jnp.zeros(2), jnp.array([1, 0])).factor.tolist()
+    [2.0, 0.0]
+    """
+    logit = as_float(logit, "logit", 1)
+    observed, weights = as_rows(logit, observed, weights)
+    counted, lost = (observed == 1) & (weights > 0), (logit == -jnp.inf) & (weights > 0)
+    factor = jnp.where(counted, TILTS["ATE"].treated(jnp.where(counted, finite(logit), 0)), 0)
+    status = first_failure(
+        weights_status(weights),
+        require(jnp.all((observed == 0) | (observed == 1)), Status.INVALID_INPUT),
+        require(jnp.isfinite(factor.sum()), Status.NOT_FINITE),
+        require(~beyond_share(lost, weights, tolerated), Status.SEPARATION),
+    )
+    return CensoringWeights(nan_unless_ok(factor, status), lost, status)

@@ -1,0 +1,146 @@
+"""Weighted survival curves and hazard ratios. Each takes one sort and a few running sums."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from causaljax.core import (
+    Status,
+    arm_members,
+    arms_status,
+    as_float,
+    as_rows,
+    check_arm_count,
+    first_failure,
+    nan_unless_ok,
+    relabel,
+    require,
+    take,
+)
+from causaljax.solvers import Newton
+
+
+class Curves(NamedTuple):
+    """`survival` and `rmst`, the area under it, are (arms, times)."""
+
+    survival: Array
+    rmst: Array
+    status: Array
+
+
+class HazardRatios(NamedTuple):
+    """`log_hazard` has an entry for each arm, against arm 0."""
+
+    log_hazard: Array
+    status: Array
+
+
+class _RiskSets(NamedTuple):
+    """Rows in order of time, with events before the rows that are censored at the same time.
+
+    `mass` and `at_risk` are (arms, n): each row's weight, and that of it and all later rows.
+    """
+
+    time: Array
+    event: Array
+    mass: Array
+    at_risk: Array
+    status: Array
+
+
+def _risk_sets(
+    t: ArrayLike, time: ArrayLike, event: ArrayLike, arms: int, weights: ArrayLike | None
+) -> _RiskSets:
+    check_arm_count(arms)
+    time = as_float(time, "time", 1)
+    (t, weights), event = as_rows(time, t, weights), as_float(event, "event", 1, time)
+    valid = (time >= 0) & jnp.isfinite(time) & ((event == 0) | (event == 1))
+    status = first_failure(
+        require(jnp.isfinite(weights.sum()), Status.NOT_FINITE),
+        arms_status(t, weights, arms),
+        require(jnp.all(valid | (weights == 0)), Status.INVALID_INPUT),
+    )
+    time, event = jnp.where(valid, time, 0), jnp.where(valid, lax.stop_gradient(event), 0)
+    order = jnp.lexsort((event == 0, lax.stop_gradient(time)))
+    mass = arm_members(take(lax.stop_gradient(t), order), arms) * take(weights, order)[None]
+    at_risk = lax.cumsum(mass, axis=1, reverse=True)
+    return _RiskSets(take(time, order), take(event, order), mass, at_risk, status)
+
+
+@partial(jax.jit, static_argnames="arms")
+def kaplan_meier(
+    t: ArrayLike,
+    time: ArrayLike,
+    event: ArrayLike,
+    times: ArrayLike,
+    arms: int = 2,
+    *,
+    weights: ArrayLike | None = None,
+    extend: ArrayLike = False,
+) -> Curves:
+    """Each arm's right-continuous survival curve, and its restricted mean, at `times`.
+
+    For a causal curve, `weights` are the `row_weights` of `ipw`. A time beyond an arm's follow-up
+    is a failure, unless you `extend` each curve at its last value, as a bootstrap draw needs.
+
+    >>> import jax.numpy as jnp
+    >>> t, time = jnp.array([0, 0, 1, 1]), jnp.array([1.0, 3, 2, 3])
+    >>> kaplan_meier(t, time, time < 3, jnp.array([2.0])).rmst.tolist()
+    [[1.5], [2.0]]
+    """
+    rows = _risk_sets(t, time, event, arms, weights)
+    times = as_float(times, "times", 1).astype(rows.time.dtype)
+    # Tied events may leave one at a time: their factors multiply to that of the whole tie.
+    dies, left = (
+        (rows.mass > 0) & (rows.event == 1)[None],
+        jnp.pad(rows.at_risk[:, 1:], ((0, 0), (0, 1))),
+    )
+    goes_on = dies & (left > 0)
+    steps = jnp.log1p(jnp.where(goes_on, rows.mass, 0) / jnp.where(goes_on, left, 1))
+    ended = (left == 0) & jnp.any(dies & (left == 0), axis=1, keepdims=True)
+    after = jnp.where(ended, 0, jnp.exp(-jnp.cumsum(steps, axis=1)))
+    curve, knots = jnp.pad(after, ((0, 0), (1, 0)), constant_values=1), jnp.pad(rows.time, (1, 0))
+    area = jnp.pad(jnp.cumsum(curve[:, :-1] * jnp.diff(knots)[None], axis=1), ((0, 0), (1, 0)))
+    place = jnp.searchsorted(lax.stop_gradient(rows.time), times, side="right")
+    rmst = area[:, place] + curve[:, place] * (times - knots[place])[None]
+    follow_up = jnp.where(rows.mass > 0, rows.time[None], 0).max(axis=1).min()
+    status = first_failure(
+        rows.status,
+        require(jnp.all(times >= 0), Status.INVALID_INPUT),
+        require(jnp.all(times <= follow_up) | extend, Status.BEYOND_FOLLOW_UP),
+    )
+    return Curves(nan_unless_ok(curve[:, place], status), nan_unless_ok(rmst, status), status)
+
+
+@partial(jax.jit, static_argnames="arms")
+def cox(
+    t: ArrayLike,
+    time: ArrayLike,
+    event: ArrayLike,
+    arms: int = 2,
+    *,
+    weights: ArrayLike | None = None,
+) -> HazardRatios:
+    """A Cox model of the arm alone, with Breslow's ties, so that `weights` act as row counts."""
+    rows = _risk_sets(t, time, event, arms, weights)
+    events = rows.mass * rows.event[None]
+    by_arm, by_row = events.sum(axis=1) / events.sum(), events.sum(axis=0) / events.sum()
+    begins = jnp.diff(rows.time, prepend=-1) > 0
+    first_of_tie = lax.cummax(jnp.where(begins, jnp.arange(len(begins)), 0))
+    at_risk = jnp.where(by_row[None] > 0, rows.at_risk[:, first_of_tie] / rows.mass.sum(), 1)
+
+    def loss(contrasts: Array) -> Array:
+        log_hazard = jnp.pad(contrasts, (1, 0))
+        return by_row @ jnp.log(jnp.exp(log_hazard) @ at_risk) - by_arm @ log_hazard
+
+    contrasts, state = Newton(loss).run(jnp.zeros(arms - 1, by_arm.dtype))
+    status = first_failure(
+        rows.status,
+        require(jnp.all(by_arm > 0), Status.NO_EVENTS),
+        relabel(state.status, Status.SINGULAR, Status.OUTCOME_SEPARATION),
+    )
+    return HazardRatios(nan_unless_ok(jnp.pad(contrasts, (1, 0)), status), status)

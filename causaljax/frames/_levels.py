@@ -1,0 +1,128 @@
+"""Columns whose levels divide the rows: arms of any number, and subgroups."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from causaljax._errors import DataError, listing, suggestion, warn
+from causaljax.core import Estimand
+from causaljax.frames._columns import Floats, as_numbers, clean, is_numeric, tidy_levels
+from causaljax.frames._roles import MOST_ARMS, code_treatment, fold, spellings
+from causaljax.frames._rows import Rows
+
+_MOST_LEVELS = 50
+
+
+class Coded(NamedTuple):
+    """A column's `values` are positions in its `levels`, or doses if it has none.
+
+    `order` lists the positions as the levels are shown.
+    """
+
+    name: Any
+    values: Floats
+    levels: tuple[Any, ...] = ()
+    order: tuple[int, ...] = ()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(f"{self.name} = {level}" for level in self.levels)
+
+    @property
+    def shown(self) -> pd.Index:
+        return pd.Index([self.levels[k] for k in self.order], name=self.name, tupleize_cols=False)
+
+    def with_second(self, position: int) -> "Coded":
+        """With that level coded 1, as the ATT's target is."""
+        swap = np.arange(len(self.levels))
+        swap[[1, position]] = position, 1
+        return self._replace(
+            values=swap[self.values.astype(int)].astype(float),
+            levels=tuple(self.levels[k] for k in swap),
+            order=tuple(swap[list(self.order)].tolist()),
+        )
+
+
+def code_levels(rows: Rows, name: Any, noun: str) -> Coded:
+    """In the order of a categorical's levels, or else sorted. The `noun` is "arm" or "group"."""
+    column = rows.raw(name)
+    codes, levels, folded = spellings(column)
+    distinct = dict(zip(reversed(folded), reversed(levels), strict=True))
+    if len(distinct) > _MOST_LEVELS:
+        raise DataError(
+            f"{name!r} has {len(distinct):,} levels, and the limit is {_MOST_LEVELS} {noun}s. "
+            "Merge them, or use cj.marginal_model for a continuous variable."
+        )
+    declared = isinstance(column.dtype, pd.CategoricalDtype)
+    listed = column.cat.categories if declared else rows.source[name].dropna().unique()
+    known = {fold(level): level for level in tidy_levels(list(listed))}
+    if empty := [level for key, level in known.items() if key not in distinct]:
+        raise DataError(
+            f"The {noun} {listing(empty)} of {name!r} is empty: none of its rows can be used. If "
+            "you mean to do without it, remove that level, or unused category, from the data."
+        )
+    if len(distinct) == 1:
+        raise DataError(f"{name!r} has only one level, {levels[0]!r}. Two {noun}s are needed.")
+    if twins := [v for key, v in zip(folded, levels, strict=True) if v != distinct[key]]:
+        warn(f"In {name!r}, {listing(twins)} is taken for another spelling of one {noun}.")
+    keys = list(known) if declared else sorted(distinct, key=_rank)
+    values = np.array([keys.index(key) for key in folded], float)[codes]
+    return Coded(name, values, tuple(distinct[key] for key in keys), tuple(range(len(keys))))
+
+
+def _rank(key: str) -> tuple[int, Any]:
+    try:
+        return 0, float(key)
+    except ValueError:
+        return 1, key
+
+
+def code_arms(rows: Rows, estimand: Estimand, treated: Any) -> Coded:
+    """`treated` is coded 1. Only a target that tells the arms apart needs it."""
+    arms = code_levels(rows, rows.roles.treatment, "arm")
+    needed = callable(estimand) or estimand in ("ATT", "ATC")
+    if len(arms.levels) == 2 and (needed or treated is not None):
+        t = code_treatment(rows.raw(arms.name), treated)[0]
+        return arms.with_second(int(arms.values[t.argmax()]))
+    if estimand == "ATC":
+        raise DataError(
+            "With more than two arms there is no one control arm. Use estimand='ATT', and name the "
+            "target arm with treated=."
+        )
+    if treated is None and estimand == "ATT":
+        raise DataError(
+            f"Name the ATT's target arm with treated=. The arms are {listing(arms.levels)}."
+        )
+    return arms if treated is None else arms.with_second(find_level(treated, arms.levels, "arm"))
+
+
+def with_one_spelling(rows: Rows, coded: Coded) -> Rows:
+    """So that a formula finds the same levels in that column."""
+    if not coded.levels or rows.raw(coded.name).nunique() == len(coded.levels):
+        return rows
+    codes = np.full(len(rows.used), -1)
+    codes[rows.used] = coded.values
+    source = rows.source.copy(deep=False)
+    source[coded.name] = pd.Categorical.from_codes(codes, pd.Index(coded.levels))
+    return replace(rows, source=source)
+
+
+def code_step(rows: Rows, name: Any) -> Coded:
+    """Numbers with more than ten values are a dose."""
+    column = clean(rows.raw(name))
+    if is_numeric(column) and column.nunique() > MOST_ARMS:
+        return Coded(name, as_numbers(column, "treatment"))
+    return code_levels(rows, name, "arm")
+
+
+def find_level(level: Any, levels: Sequence[Any], noun: str) -> int:
+    """The position of a level, as it is written or in another spelling."""
+    for spell in (lambda value: value, fold):
+        if spell(level) in (known := [spell(each) for each in levels]):
+            return known.index(spell(level))
+    raise DataError(
+        f"There is no {noun} {level!r}.{suggestion(level, levels)} There are {listing(levels, 12)}."
+    )

@@ -1,0 +1,82 @@
+"""The treatment models of more than two arms. A user's specification turns into one of these."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.nn import log_sigmoid, log_softmax
+
+from causaljax.core import Estimand, Status, arms_status, finite, first_failure
+from causaljax.models._composite import Composite
+from causaljax.models._data import Data, Evidence, first_rows
+from causaljax.models._failures import many_arms_failure
+from causaljax.models._model import Scores
+from causaljax.models._terms import Design
+from causaljax.models._treatment import TreatmentModel
+from causaljax.propensity import multinomial, multinomial_cbps
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class MultinomialModel(TreatmentModel):
+    """By likelihood, or by balance if it has `balance_for`."""
+
+    design: Design
+    arms: int
+    label: str
+    ridge: float
+    balance_for: Estimand | None = None
+
+    @property
+    def _label(self) -> str:
+        return f"multinomial {self.label}"
+
+    @property
+    def _designs(self) -> tuple[Design, ...]:
+        return (self.design,)
+
+    def _fit(self, data: Data, fits: dict[TreatmentModel, Any]) -> Any:
+        given = data.matrices[self.design.key], data.t, self.arms
+        if self.balance_for is None:
+            return multinomial(*given, weights=data.weights, ridge=self.ridge)
+        return multinomial_cbps(
+            *given, weights=data.weights, ridge=self.ridge, balance_for=self.balance_for
+        )
+
+    def _failure(self, fit: Any, evidence: Evidence) -> str:
+        return many_arms_failure(self._label, Status(int(fit.status)), self.design, evidence)
+
+
+def against_the_rest(logits: Array) -> Array:
+    """Log scores that sum to one, from each arm's logit against all the others."""
+    return log_softmax(log_sigmoid(finite(logits)), axis=0)
+
+
+@dataclass(frozen=True, repr=False)
+class OneAgainstRest(Composite):
+    """Its one part is fitted to each arm against the others, as twang's mnps does."""
+
+    arms: int
+
+    @property
+    def _label(self) -> str:
+        return f"{self.parts[0]._label}, each arm against the rest"
+
+    def _fit(self, data: Data, fits: dict[TreatmentModel, Any]) -> Any:
+        def of_arm(arm: Array) -> Any:
+            return self.parts[0]._fit(data._replace(t=(data.t == arm).astype(data.t.dtype)), {})
+
+        each = lax.map(of_arm, jnp.arange(self.arms))
+        status = first_failure(arms_status(data.t, data.weights, self.arms), *each.status)
+        return Scores(against_the_rest(each.logit), status, each._replace(logit=None, score=None))
+
+    def _unpadded(self, fit: Any, data: Data) -> Any:
+        return first_rows(fit, len(data.t))
+
+    def _advice(self, fit: Any) -> str | None:
+        each = (jax.tree.map(lambda part, k=k: part[k], fit.coef) for k in range(self.arms))
+        return next(filter(None, map(self.parts[0]._advice, each)), None)
+
+    def _failure(self, fit: Any, evidence: Evidence) -> str:
+        return many_arms_failure(self._label, Status(int(fit.status)), self._designs[0], evidence)

@@ -1,0 +1,83 @@
+"""Specifications of the weights that balance each arm with the target directly."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
+
+from jax import Array
+
+from causaljax._errors import DataError
+from causaljax.core import Estimand, Status, estimand_name
+from causaljax.models._data import Evidence
+from causaljax.models._failures import ARMS, many_arms_failure
+from causaljax.models._terms import Design, Terms, freeze, parse
+from causaljax.models._treatment import ScoreModel, TreatmentModel
+from causaljax.propensity import _TILTED_FOR, _log_weights, entropy_balance, ipt
+
+
+@dataclass(frozen=True, repr=False)
+class _Tilting(ScoreModel):
+    terms: Terms
+    _target: str = field(default="ATE", repr=False, kw_only=True)
+    _arms: int = field(default=2, repr=False, kw_only=True)
+
+    _above_one: ClassVar[bool]
+
+    def __post_init__(self) -> None:
+        self._set("terms", freeze(self.terms))
+        if not parse(self.terms).intercept:
+            raise DataError(f"{type(self).__name__} needs the intercept, to balance means.")
+
+    @property
+    def _designs(self) -> tuple[Design, ...]:
+        return (Design((self.terms,)),)
+
+    @property
+    def _has_factor(self) -> bool:
+        return self._target == "ATE"
+
+    def _for_estimand(self, estimand: Estimand) -> Self:
+        if estimand not in _TILTED_FOR:
+            raise DataError(
+                f"{type(self).__name__} serves the ATE, ATT and ATC, and not the "
+                f"{estimand_name(estimand)}. CBPS balances exactly for every estimand."
+            )
+        return replace(self, _target=str(estimand))
+
+    def _for_many(self, arms: int, estimand: Estimand) -> TreatmentModel:
+        return replace(self._for_estimand(estimand), _arms=arms)
+
+    def fit(self, x: Array, t: Array, weights: Array) -> Any:
+        function = ipt if self._above_one else entropy_balance
+        return function(x, t, self._arms, weights=weights, balance_for=self._target)
+
+    def predict(self, fit: Any, x: Array) -> Array:
+        control, treated = _log_weights(x, fit.coef, self._above_one and self._has_factor)
+        return control - treated
+
+    def _coef_labels(self, names: list[str], fit: Any) -> tuple[list[str], list[str]]:
+        return names, list(ARMS)
+
+    def _failure(self, fit: Any, evidence: Evidence) -> str:
+        return many_arms_failure(self._label, Status(int(fit.status)), self._designs[0], evidence)
+
+
+@dataclass(frozen=True, repr=False)
+class EntropyBalance(_Tilting):
+    """The weights nearest to equal ones that give each arm the target's means of the `terms`.
+
+    It serves the ATE, ATT and ATC. For the last two it equals exact `CBPS`.
+    """
+
+    _label = "entropy balancing"
+    _above_one = False
+
+
+@dataclass(frozen=True, repr=False)
+class IPT(_Tilting):
+    """Inverse probability tilting: a logistic score for each arm, which balances it exactly.
+
+    As `EntropyBalance`, but the ATE's weights are inverse probabilities, and so above one.
+    """
+
+    _label = "inverse probability tilting"
+    _above_one = True

@@ -1,0 +1,164 @@
+"""A fitted marginal model, and its predictions."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.special import expit
+
+from causaljax._errors import DataError, listing
+from causaljax._runtime import in_float64
+from causaljax.frames import (
+    Encoder,
+    Floats,
+    Roles,
+    Rows,
+    as_frame,
+    complete_frame,
+    find_level,
+    variables,
+)
+from causaljax.results._estimate import Estimate
+from causaljax.results._estimates import Estimates
+from causaljax.results._intervals import link_slope
+
+# A family's mean, and the scale that is its link.
+_MEANS: dict[str, Any] = {
+    "gaussian": (np.positive, "difference"),
+    "binomial": (expit, "log_odds_ratio"),
+    "poisson": (np.exp, "log_rate_ratio"),
+}
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class _Predicted(Estimates):
+    """Each mean's interval is that of the `_index`, so that it stays within the mean's range."""
+
+    _index: Estimates
+    _family: str
+
+    def _one(self, at: int, against: int | None = None, scale: str = "difference") -> Estimate:
+        found = super()._one(at, against, scale)
+        if against is not None:
+            return found
+        low, high = _MEANS[self._family][0](self._index._one(at).ci)
+        return replace(found, ci=(float(low), float(high)))
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class MarginalResult(Estimates):
+    """A marginal model's coefficients: on the logit or log scale for a binomial or Poisson outcome.
+
+    Its `test()` is of no effect, that every regime has the same mean.
+    """
+
+    _encoder: Encoder
+    _family: str
+    _of_means: bool = False
+
+    @property
+    def coef(self) -> "pd.Series[float]":
+        return self.estimate
+
+    def predict(self, regimes: Any) -> Any:
+        """The mean outcome if everyone followed each regime, as `Estimates`.
+
+        `regimes` is a frame or a dict of columns, with a row for each and every variable of the
+        model. Its label is its value, or the tuple of them. One variable needs only its values.
+        """
+        return self._predict(regimes)
+
+    @in_float64
+    def _predict(self, regimes: Any) -> Estimates:
+        frame = self._regimes(regimes)
+        design, (mean, scale) = self._encoder.design, _MEANS[self._family]
+        rows = Rows(frame, Roles(treatment=None), np.ones(len(frame), bool))
+        x = self._encoder.transform_estimable(complete_frame(rows, [design]), self._fitted)
+        labels = (
+            pd.Index(frame.iloc[:, 0]) if frame.shape[1] == 1 else pd.MultiIndex.from_frame(frame)
+        )
+        outcome = self._weighting._rows.roles.outcome
+        shared: dict[str, Any] = {
+            "_weighting": self._weighting,
+            "_labels": labels,
+            "_level": self._level,
+            "_title": f"Mean of {outcome} by {', '.join(map(str, frame))}",
+        }
+        linear = self._uncertainty.of(lambda coef: coef @ x.T, x)
+        index = Estimates(**shared, _values=x @ self._values, _uncertainty=linear)
+        means = mean(index._values)
+        return _Predicted(
+            **shared,
+            _values=means,
+            _uncertainty=linear.of(mean, np.diag(1 / link_slope(scale, means))),
+            _index=index,
+            _family=self._family,
+        )
+
+    def _regimes(self, given: Any) -> pd.DataFrame:
+        names = variables(self._encoder.design, self._weighting._rows.source.columns)
+        if isinstance(given, Mapping):
+            given = (
+                given if any(map(np.ndim, given.values())) else {k: [v] for k, v in given.items()}
+            )
+        elif not hasattr(given, "columns"):
+            values = given if np.ndim(given) else [given]
+            given = (
+                pd.DataFrame(list(values), columns=names)
+                if np.shape(values)[1:] == (len(names),)
+                else {names[0]: values}
+            )
+        frame = as_frame(given).reset_index(drop=True)
+        if absent := [name for name in names if name not in frame]:
+            raise DataError(f"Each regime needs a value of {listing(absent)} too.")
+        if not len(frame):
+            raise DataError("Give at least one regime.")
+        for coded, *_ in self._weighting._treatments:
+            if coded.levels and coded.name in names:
+                found = (
+                    find_level(v, coded.levels, f"arm of {coded.name!r} named")
+                    for v in frame[coded.name]
+                )
+                frame[coded.name] = [coded.levels[k] for k in found]
+        return frame[names]
+
+    @cached_property
+    def _fitted(self) -> pd.DataFrame:
+        return self._weighting._rows.frame([self._encoder.design])
+
+    def _hypothesis(self) -> Floats:
+        return self._effects
+
+    @cached_property
+    @in_float64
+    def _effects(self) -> Floats:
+        """The span of what the treatments change in the model's columns."""
+        fitted = self._fitted
+        treatments = [name for name in self._weighting._rows.roles.treatments if name in fitted]
+        alike = fitted.copy()
+        for name in treatments:
+            alike[name] = fitted[name].iloc[np.zeros(len(fitted), int)].set_axis(fitted.index)
+        try:
+            change = self._encoder.transform(fitted) - self._encoder.transform_new(alike, fitted)
+        except DataError as error:
+            raise DataError(f"There is no test of no effect. {error}") from None
+        sizes = np.linalg.norm(change, axis=0)
+        unit = change / np.where(sizes > 0, sizes, 1)
+        spread, directions = np.linalg.eigh(unit.T @ unit)
+        return directions.T[spread > 1e-10] * sizes
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class DoseResult(MarginalResult):
+    """The marginal model of one dose. `details` is the array-level fit of the dose's density."""
+
+    details: Any
+
+    def predict(self, doses: ArrayLike) -> pd.DataFrame:
+        """The mean outcome if everyone had each dose, with its interval."""
+        table = self._predict(np.atleast_1d(np.asarray(doses, float))).to_frame()
+        return table[["estimate", "ci_low", "ci_high"]].rename(columns={"estimate": "mean"})

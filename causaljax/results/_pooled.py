@@ -1,0 +1,117 @@
+"""Rubin's rules over the results of multiply imputed data sets."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causaljax._errors import DataError, listing
+from causaljax.frames import Floats
+from causaljax.inference import _rubin
+from causaljax.results._diagnosed import Stack
+from causaljax.results._estimate import Estimate
+from causaljax.results._estimates import Estimates
+from causaljax.results._intervals import wald_test
+from causaljax.results._report import Report
+
+
+@np.errstate(divide="ignore")
+def rubin(values: Any, covs: Any, degrees: float) -> Any:
+    return _rubin(np.array(values), np.array(covs), np.float64(degrees))
+
+
+def _describe(count: int, missing: Floats) -> dict[str, str]:
+    share = f"{missing.max():.0%} of the variance" + (" at most" if len(missing) > 1 else "")
+    return {"Imputations": f"{count}, pooled by Rubin's rules; missing values make {share}"}
+
+
+def _merged_notes(reports: list[Report]) -> tuple[str, ...]:
+    """The first of each kind, with how many imputations have one."""
+    kinds: dict[str, list[str]] = {}
+    for note in (note for report in reports for note in report.notes):
+        kinds.setdefault("".join(filter(str.isalpha, note))[:30], []).append(note)
+    return tuple(f"In {len(n)} of {len(reports)} imputations: {n[0]}" for n in kinds.values())
+
+
+def pool_numbers(parts: list[Estimate], reports: Iterable[Report] = ()) -> Estimate:
+    first, degrees = parts[0], min(part._degrees for part in parts)
+    found = rubin([[p.estimate] for p in parts], [[[p.se**2]] for p in parts], degrees)
+    pooled = Estimate._of(
+        found.estimate[0],
+        found.se[0],
+        first._level,
+        float(found.df[0]),
+        _title=first._title,
+        _scale=first._scale,
+        _facts=_describe(len(parts), found.missing),
+        _notes=_merged_notes(list(reports)),
+    )
+    if not any("Interval" in part._facts for part in parts):
+        return pooled
+    # With few events the score limits' reach is pooled, since a standard error may even be zero.
+    reach = np.mean([np.square(np.subtract(part.ci, part.estimate)) for part in parts], axis=0)
+    down, up = np.sqrt(reach + found.missing[0] * (pooled.ci[1] - pooled.estimate) ** 2)
+    p_value = max(pooled.p_value if pooled.se else 0, float(np.median([p.p_value for p in parts])))
+    return replace(pooled, ci=(pooled.estimate - down, pooled.estimate + up), p_value=p_value)
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class _Pooled(Estimates):
+    """A contrast is formed in each imputation, on its own scale, and then pooled."""
+
+    _parts: list[Estimates]
+
+    def predict(self, regimes: Any) -> Estimates:
+        """For marginal models."""
+        return pool_estimates([getattr(part, "_predict")(regimes) for part in self._parts])  # noqa: B009
+
+    def test(self) -> "pd.Series[float]":
+        """The statistic D₁ of Li, Raghunathan and Rubin (JASA 1991), times its `df`."""
+        first, m = self._parts[0], len(self._parts)
+        first.test()  # which refuses what cannot be tested
+        tested = first._hypothesis()
+        within = tested @ np.mean([part._uncertainty.cov for part in self._parts], 0) @ tested.T
+        added = tested @ self._uncertainty.cov @ tested.T - within
+        k, free = len(tested), len(tested) * (m - 1)
+        rise = max(np.trace(np.linalg.solve(within, added)) / k, 1e-12)
+        degrees = free * (1 + 1 / k) * (1 + 1 / rise) ** 2 / 2
+        if free > 4:
+            degrees = 4 + (free - 4) * (1 + (1 - 2 / free) / rise) ** 2
+        degrees = min(degrees if degrees < 1e9 else np.inf, self._uncertainty.degrees)
+        return wald_test(tested @ self._values, (1 + rise) * within, degrees)
+
+    def _one(self, at: int, against: int | None = None, scale: str = "difference") -> Estimate:
+        return pool_numbers([part._one(at, against, scale) for part in self._parts])
+
+    def _design(self) -> Report:
+        return Report("", None, self._facts, _merged_notes([p._design() for p in self._parts]))
+
+
+def pool_estimates(parts: list[Estimates]) -> Estimates:
+    first = parts[0]
+    if other := next((p for p in parts if not p._labels.equals(first._labels)), None):
+        raise DataError(
+            f"The results have different labels: {listing(first._labels)} and "
+            f"{listing(other._labels)}. Every imputation needs the same levels."
+        )
+    degrees = min(part._uncertainty.degrees for part in parts)
+    found = rubin([p._values for p in parts], [p._uncertainty.cov for p in parts], degrees)
+    return _Pooled(
+        _weighting=by_imputation(parts),
+        _labels=first._labels,
+        _values=found.estimate,
+        _uncertainty=replace(first._uncertainty, cov=found.cov, degrees=degrees),
+        _level=first._level,
+        _title=first._title,
+        _facts=_describe(len(parts), found.missing),
+        _of_means=first._of_means,
+        _events=first._events,
+        _on_ratios=first._on_ratios,
+        _parts=parts,
+    )
+
+
+def by_imputation(parts: Iterable[Any]) -> Stack:
+    return Stack(dict(enumerate(parts, 1)), "imputation")
