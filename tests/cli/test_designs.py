@@ -1,0 +1,77 @@
+"""The subcommands beyond `estimate`."""
+
+import json
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import causaljax as cj
+from benchmarks.design_coverage import ARMS, LOST, SEQUENCE, STEPS, SURVIVAL
+from causaljax.cli import main
+
+MODEL = cj.GLM("x1 + x2")
+ROLES = "--treatment t --outcome y --covariates x1 x2"
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    monkeypatch.chdir(tmp_path)
+
+    def run(name, data, flags, status=0):
+        data.to_csv("data.csv", index=False)
+        assert main([name, "data.csv", *flags.split()]) == status
+        out, err = capsys.readouterr()
+        return err if status else json.loads(out) if "--json" in flags else out
+
+    return run
+
+
+def column(records, name="estimate"):
+    return [record[name] for record in records]
+
+
+def test_many_arms_with_text_that_stays_text(command, tmp_path):
+    data = ARMS.sample(450).assign(t=lambda d: d.t.map({0: "$a$", 1: "=b", 2: "<c>"}))
+    found = command("arm-means", data, f"{ROLES} --json --out out")
+    expected = cj.arm_means(data, "t", "y", MODEL)
+    assert_allclose(column(found["contrasts"], "se"), expected.contrasts().se)
+    assert found["test"]["df"] == 2
+    assert "'=b" in set(pd.read_csv("out/result.csv").t)
+    assert_allclose(pd.read_csv("out/weights.csv").weight, expected.weights)
+    assert {path.stem for path in tmp_path.glob("out/*.png")} == {"estimates", "balance", "overlap"}
+    assert "causaljax arm-means" in command("estimate", data, ROLES, status=2)
+
+
+@pytest.mark.slow
+def test_subgroups_with_censoring(command):
+    data = LOST.sample(500)
+    found = command("subgroups", data, f"{ROLES} --by g --censoring t x2 --json --out out")
+    expected = cj.subgroups(data, "t", "y", MODEL, by="g", censoring=cj.GLM("t + x2"))
+    assert_allclose(column(found["result"]), expected.estimate)
+    assert len(pd.read_csv("out/weights.csv")) == 500
+
+
+@pytest.mark.slow
+def test_treatments_over_time(command):
+    data, steps = SEQUENCE.sample(500), "--outcome y --step a1 l1 --step a2 a1 l2 --model a1*a2"
+    found = command("marginal-model", data, f"{steps} --regime a1=1 a2=1 --json --out out")
+    expected = cj.marginal_model(data, ["a1", "a2"], "y", STEPS[:2], "a1 * a2")
+    assert_allclose(column(found["predictions"], "se"), expected.predict([(1, 1)]).se)
+    assert "Predictions" in command("marginal-model", data, f"{steps} --regime a1=1 a2=0")
+    assert "either" in command("marginal-model", data, f"{steps} --treatment a1", status=2)
+
+
+@pytest.mark.slow
+def test_survival_and_imputations(command):
+    sets = [SURVIVAL.sample(400, k).assign(imp=k) for k in range(2)]
+    flags = "--treatment t --covariates x --imputation imp --out out"
+    timed = f"{flags} --time y --event died --at 0.5 1"
+    found = command("survival", pd.concat(sets), f"{timed} --json")
+    pooled = cj.pool([cj.survival(one, "t", "y", "died", cj.GLM("x")) for one in sets])
+    assert found["result"][-1]["se"] == pytest.approx(pooled.log_hazard_ratio(1, 0).se)
+    assert "RMST to 0.5" in command("survival", pd.concat(sets), timed)
+    assert len(pd.read_csv("out/weights.csv")) == 800
+    found = command("estimate", pd.concat(sets), f"{flags} --outcome y --json")
+    assert_allclose(found["ci"], cj.pool([cj.estimate(d, "t", "y", cj.GLM("x")) for d in sets]).ci)
