@@ -21,6 +21,7 @@ CORES = {
     "boosting_defaults": None,
     "coverage": None,
     "design_coverage": None,
+    "hidden": None,
     "small_samples": None,
     "wrong_models": None,
 }

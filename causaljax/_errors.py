@@ -1,12 +1,15 @@
 """What the package raises and warns, and the checks on options that every layer shares."""
 
+import contextlib
 import difflib
 import inspect
 import numbers
 import os
 import sys
 import warnings
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextvars import ContextVar
+from dataclasses import dataclass, field
 from pathlib import Path
 
 
@@ -22,8 +25,49 @@ class CausalWarning(UserWarning):
     """The result stands, but something about it needs the analyst's attention."""
 
 
+@dataclass
+class Record:
+    """The calls that made a result, and all their warnings."""
+
+    calls: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+_RECORD: ContextVar[Record | None] = ContextVar("record", default=None)
+_SUBJECT: ContextVar[str] = ContextVar("subject", default="")
+
+
+def current_record() -> Record:
+    return _RECORD.get() or Record()
+
+
+@contextlib.contextmanager
+def recording(call: str) -> Iterator[None]:
+    """A call within another one joins its record."""
+    token = _RECORD.set(record := current_record())
+    record.calls.append(call)
+    try:
+        yield
+    finally:
+        _RECORD.reset(token)
+
+
+@contextlib.contextmanager
+def about(name: str) -> Iterator[None]:
+    """Name one of several analyses in its warnings and errors."""
+    token = _SUBJECT.set(f"{_SUBJECT.get()}{name}: ")
+    try:
+        yield
+    except (DataError, ConvergenceError) as error:
+        raise type(error)(f"{name}: {error}") from None
+    finally:
+        _SUBJECT.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn at the user's own line, however deep in the package or in JAX the call is."""
+    message = _SUBJECT.get() + message
+    current_record().warnings.append(message)
     files = (getattr(sys.modules.get(name), "__file__", None) for name in (__package__, "jax"))
     package = tuple(f"{Path(file).parent}{os.sep}" for file in files if file)
     frame, depth = inspect.currentframe(), 1

@@ -88,6 +88,17 @@ def surviving(x, t, y, w):
     return curves.survival[1, 0] + curves.rmst[0, 0] + hazards.log_hazard[1], curves.status
 
 
+def shifted(x, t, y, w):
+    effect = effects.incremental(x[:, 1] / 2, t, y, x, odds=np.array([0.5, 3]), weights=w)
+    return effect.estimate, effect.status
+
+
+def bounded(x, t, y, w):
+    fit = propensity.glm(x, t, weights=w)
+    bounds = effects.sensitivity(fit.logit, t, y, x, np.array([2.0]), weights=w)
+    return bounds.upper[0], bounds.status
+
+
 def pooled_subgroups(x, t, y, w):
     """Two subgroups stand in for two imputations."""
     each = [effects.ipw(x[:, 1] / 2, t, y, weights=w * (jnp.round(x[:, 3]) == g)) for g in (0, 1)]
@@ -140,6 +151,8 @@ SMOOTH = {
     "marginal": over_time,
     "survival": surviving,
     "pool": pooled_subgroups,
+    "incremental": shifted,
+    "sensitivity": bounded,
 }
 STEPWISE = {
     "bcart": scored(

@@ -1,15 +1,15 @@
 """An analysis of the arms' means: the steps that its doors share."""
 
-import contextlib
-import warnings
-from collections.abc import Iterator
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
-from causaljax._errors import ConvergenceError, DataError, check_choice, warn
+from causaljax._errors import DataError, check_choice, warn
+from causaljax.analysis._door import gather
 from causaljax.analysis._engine import Inference, run
 from causaljax.analysis._learning import learn
 from causaljax.analysis._outcomes import Followed
+from causaljax.analysis._sensitivity import Rerun
 from causaljax.analysis._weights import Trim, on_counterparts, trimmed
 from causaljax.core import Estimand, tilt_of
 from causaljax.frames import Floats, Problem, Rows, code_treatment, pose
@@ -23,6 +23,8 @@ from causaljax.models import (
     Output,
     Pipeline,
     ScoreModel,
+    as_censoring,
+    as_estimator,
 )
 from causaljax.results import (
     Diagnosed,
@@ -44,14 +46,25 @@ class Analysis:
     estimand: Estimand
     estimator: Estimator
     outcome_model: OutcomeModel
-    target: str
     family: str
-    scale: str
     treated: Any
-    trim: Trim
-    cap: float | None
     censoring: Censoring | None
     inference: Inference
+    target: str = "population"
+    scale: str = "difference"
+    trim: Trim = None
+    cap: float | None = None
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> "Analysis":
+        """From a door's."""
+        return gather(
+            cls,
+            arguments,
+            estimator=as_estimator(arguments["estimator"]),
+            censoring=as_censoring(arguments["censoring"]),
+            inference=gather(Inference, arguments),
+        )
 
     def __post_init__(self) -> None:
         check_choice("target", self.target, ("population", "sample"))
@@ -105,11 +118,26 @@ class Analysis:
                 _level=self.inference.level,
                 _events=events,
                 _target=self.target,
+                _rerun=Rerun(
+                    found.pipeline,
+                    model,
+                    found.contrast,
+                    problem.without_matrices(),
+                    self.inference,
+                    output.fit.logit,
+                    effect.row_weights,
+                ),
             )
         )
 
     def solve(
-        self, rows: Rows, t: Floats, arms: tuple[str, ...], model: ScoreModel, kind: type[Contrast]
+        self,
+        rows: Rows,
+        t: Floats,
+        arms: tuple[str, ...],
+        model: ScoreModel,
+        kind: type[Contrast],
+        points: Floats | None = None,
     ) -> "Solved":
         """For any number of `arms`."""
         followed = Followed.of(rows, t, self.censoring, self.family, self.scale)
@@ -126,7 +154,7 @@ class Analysis:
         )
         pipeline = Pipeline(fitted, (contrast,), followed.censoring, len(arms))
         problem = pose(rows, pipeline.designs, t, outcome.values, followed.observed)
-        problem = replace(problem, arms=arms)
+        problem = replace(problem, arms=arms).having(points=points)
         problem.check_arms()
         problem = learn(pipeline, problem, self.inference.seed, self.inference.progress)
         problem = problem.for_its_own_rows() if self.target == "sample" else problem
@@ -163,17 +191,3 @@ def advised(result: Advised) -> Advised:
     for note in result._notes:
         warn(note)
     return result
-
-
-@contextlib.contextmanager
-def about(name: str, errors: bool = False) -> Iterator[None]:
-    """Name one of several analyses in its warnings, and in its `errors`."""
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            yield
-    except (DataError, ConvergenceError) as error:
-        raise (type(error)(f"{name}: {error}") if errors else error) from None
-    finally:
-        for warning in caught:
-            warn(f"{name}: {warning.message}")

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from causaljax._runtime import in_float64
 from causaljax.analysis._analysis import Analysis, advised
+from causaljax.analysis._door import front_door, gather
 from causaljax.analysis._engine import Inference
 from causaljax.analysis._outcomes import select
 from causaljax.analysis._weights import Trim, trimmed
@@ -20,8 +20,6 @@ from causaljax.models import (
     Output,
     ScoreModel,
     TreatmentModel,
-    as_censoring,
-    as_estimator,
     as_model,
     scores_of,
     without_counterparts,
@@ -29,7 +27,7 @@ from causaljax.models import (
 from causaljax.results import Estimates, Events, Treatment, Weighting, Weightings, selected
 
 
-@in_float64
+@front_door
 def arm_means(
     data: Any,
     treatment: Hashable,
@@ -63,30 +61,9 @@ def arm_means(
     the ATT's target arm, and `trim` removes the rows with any score below it. The other arguments
     are those of `estimate`.
     """
-    analysis = Analysis(
-        estimand=estimand,
-        estimator=as_estimator(estimator),
-        outcome_model=outcome_model,
-        target="population",
-        family=family,
-        scale="difference",
-        treated=treated,
-        trim=trim,
-        cap=cap,
-        censoring=as_censoring(censoring),
-        inference=Inference(
-            variance=variance, level=level, draws=draws, seed=seed, progress=progress
-        ),
-    )
-    roles = Roles(
-        treatment=treatment,
-        outcome=outcome,
-        weights=weights,
-        cluster=cluster,
-        strata=strata,
-        frequency=frequency,
-        exposure=exposure,
-    )
+    arguments = dict(locals())
+    analysis = Analysis.of(arguments)
+    roles = gather(Roles, arguments)
     model = as_model(propensity, "propensity")
     rows = select(data, roles, analysis.designs(model), missing, analysis.censoring)
     rows, arms = into_arms(rows, model, estimand, treated, trim, analysis.inference)
@@ -113,7 +90,7 @@ def arm_means(
     measure = "Mean" if exposure is None else "Rate"
     return advised(
         Estimates(
-            **selected(output.estimates, found.uncertainty, list(arms.order), list(arms.order)),
+            **selected(output.estimates, found.uncertainty, list(arms.order)),
             _weighting=weighting,
             _labels=arms.shown,
             _level=level,
@@ -159,7 +136,7 @@ def weighting_of(
     return Weighting._of(
         problem,
         effect.row_weights,
-        _label=model._label,
+        _model=model,
         _treatments=(Treatment(arms, scores, rows),),
         _alone=alone if effect.unpredicted is None else alone | effect.unpredicted.any(axis=0),
         _warnings=tuple(filter(None, (model._advice(problem.details(output.fit)), *notes))),

@@ -3,10 +3,9 @@
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
-from causaljax._errors import ConvergenceError, DataError, warn
-from causaljax._runtime import in_float64
-from causaljax.analysis._analysis import Analysis, about
-from causaljax.analysis._engine import Inference
+from causaljax._errors import ConvergenceError, DataError, about, warn
+from causaljax.analysis._analysis import Analysis
+from causaljax.analysis._door import front_door, gather
 from causaljax.analysis._outcomes import select
 from causaljax.analysis._weights import Trim
 from causaljax.core import Estimand
@@ -16,14 +15,12 @@ from causaljax.models import (
     Model,
     OutcomeModel,
     ScoreModel,
-    as_censoring,
-    as_estimator,
     as_model,
 )
 from causaljax.results import Comparison
 
 
-@in_float64
+@front_door
 def compare(
     data: Any,
     treatment: Hashable,
@@ -57,30 +54,9 @@ def compare(
     `missing="drop"` removes the same rows for all of them. A model with no solution is reported,
     and the others stand.
     """
-    analysis = Analysis(
-        estimand=estimand,
-        estimator=as_estimator(estimator),
-        outcome_model=outcome_model,
-        target=target,
-        family=family,
-        scale=scale,
-        treated=treated,
-        trim=trim,
-        cap=cap,
-        censoring=as_censoring(censoring),
-        inference=Inference(
-            variance=variance, level=level, draws=draws, seed=seed, progress=progress
-        ),
-    )
-    roles = Roles(
-        treatment=treatment,
-        outcome=outcome,
-        weights=weights,
-        cluster=cluster,
-        strata=strata,
-        frequency=frequency,
-        exposure=exposure,
-    )
+    arguments = dict(locals())
+    analysis = Analysis.of(arguments)
+    roles = gather(Roles, arguments)
     models = _named(propensity)
     designs = [design for model in models.values() for design in analysis.designs(model)]
     rows = select(data, roles, designs, missing, analysis.censoring)

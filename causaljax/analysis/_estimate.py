@@ -3,9 +3,8 @@
 from collections.abc import Hashable
 from typing import Any
 
-from causaljax._runtime import in_float64
 from causaljax.analysis._analysis import Analysis, advised
-from causaljax.analysis._engine import Inference
+from causaljax.analysis._door import front_door, gather
 from causaljax.analysis._outcomes import select
 from causaljax.analysis._weights import Trim, on_counterparts, trimmed, weigh
 from causaljax.core import Estimand, check_cap, tilt_of
@@ -15,14 +14,12 @@ from causaljax.models import (
     Estimator,
     Model,
     OutcomeModel,
-    as_censoring,
-    as_estimator,
     as_model,
 )
 from causaljax.results import PropensityFit, Result
 
 
-@in_float64
+@front_door
 def estimate(
     data: Any,
     treatment: Hashable,
@@ -90,37 +87,16 @@ def estimate(
         DataError: The data or an option cannot be used.
         ConvergenceError: A fit has no solution.
     """
-    analysis = Analysis(
-        estimand=estimand,
-        estimator=as_estimator(estimator),
-        outcome_model=outcome_model,
-        target=target,
-        family=family,
-        scale=scale,
-        treated=treated,
-        trim=trim,
-        cap=cap,
-        censoring=as_censoring(censoring),
-        inference=Inference(
-            variance=variance, level=level, draws=draws, seed=seed, progress=progress
-        ),
-    )
-    roles = Roles(
-        treatment=treatment,
-        outcome=outcome,
-        weights=weights,
-        cluster=cluster,
-        strata=strata,
-        frequency=frequency,
-        exposure=exposure,
-    )
+    arguments = dict(locals())
+    analysis = Analysis.of(arguments)
+    roles = gather(Roles, arguments)
     model = as_model(propensity, "propensity")
     return analysis.run(
         select(data, roles, analysis.designs(model), missing, analysis.censoring), model
     )
 
 
-@in_float64
+@front_door
 def fit_propensity(
     data: Any,
     treatment: Hashable,

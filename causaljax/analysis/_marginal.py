@@ -9,8 +9,8 @@ import pandas as pd
 from scipy.stats import norm
 
 from causaljax._errors import DataError, listing
-from causaljax._runtime import in_float64
 from causaljax.analysis._analysis import advised
+from causaljax.analysis._door import front_door, gather
 from causaljax.analysis._engine import Inference, run
 from causaljax.analysis._outcomes import Followed, select
 from causaljax.frames import (
@@ -56,7 +56,7 @@ from causaljax.results import (
 )
 
 
-@in_float64
+@front_door
 def marginal_model(
     data: Any,
     treatment: Hashable | Sequence[Hashable],
@@ -86,7 +86,8 @@ def marginal_model(
     ten values, which is a dose. `model` is a formula in the treatments and baseline covariates, by
     default the treatments' main effects. The other arguments are those of `estimate`.
     """
-    settings = Inference(variance=variance, level=level, draws=draws, seed=seed, progress=progress)
+    arguments = dict(locals())
+    settings = gather(Inference, arguments)
     frame, lost = as_frame(data), as_censoring(censoring)
     several = isinstance(treatment, list | tuple) and treatment not in [*frame.columns.array]
     names: list[Any] = list(treatment) if several else [treatment]  # type: ignore[arg-type]
@@ -98,16 +99,7 @@ def marginal_model(
         )
     models = [as_model(each, "propensity") for each in given]
     refuse_cross_fitting("A marginal model", lost, *models)
-    roles = Roles(
-        treatment=names[-1],
-        earlier=tuple(names[:-1]),
-        outcome=outcome,
-        weights=weights,
-        cluster=cluster,
-        strata=strata,
-        frequency=frequency,
-        exposure=exposure,
-    )
+    roles = gather(Roles, arguments, treatment=names[-1], earlier=tuple(names[:-1]))
     shape = marginal_design(names if model is None else model, [], [])
     note = check_order(names, models, shape, frame.columns)
     rows = select(
@@ -121,7 +113,7 @@ def marginal_model(
     return advised(MarginalResult(**fields))
 
 
-@in_float64
+@front_door
 def dose_response(
     data: Any,
     treatment: Hashable,
@@ -149,20 +141,13 @@ def dose_response(
     of the dose. `curve` is a formula in the treatment alone, by default a straight line. The
     other arguments are those of `estimate`.
     """
-    settings = Inference(variance=variance, level=level, draws=draws, seed=seed, progress=progress)
+    arguments = dict(locals())
+    settings = gather(Inference, arguments)
     model, frame = as_model(propensity, "propensity"), as_frame(data)
     shape = Design((freeze([treatment] if curve is None else curve, "curve"),), "curve")
     if others := [name for name in variables(shape, frame.columns) if name != treatment]:
         raise DataError(f"curve may use only the treatment {treatment!r}, not {listing(others)}.")
-    roles = Roles(
-        treatment=treatment,
-        outcome=outcome,
-        weights=weights,
-        cluster=cluster,
-        strata=strata,
-        frequency=frequency,
-        exposure=exposure,
-    )
+    roles = gather(Roles, arguments)
     rows = select_rows(frame, roles, model._designs, missing)
     dose, note = Coded(treatment, as_numbers(rows.column(treatment), "treatment")), None
     if (count := len(np.unique(dose.values))) < 3:
@@ -216,7 +201,7 @@ def _fit(
     weighting = Weighting._of(
         problem,
         found.row_weights,
-        _label=fitted._label,
+        _model=fitted,
         _treatments=tuple(_treatments(fitted, problem, output)),
         _alone=found.alone,
         _cap=cap,

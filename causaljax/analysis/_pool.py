@@ -3,11 +3,12 @@
 from collections.abc import Iterable
 from typing import Any
 
-from causaljax._errors import DataError
+from causaljax._errors import DataError, listing
 from causaljax.results import (
     Estimate,
     Estimates,
     Result,
+    Stack,
     SurvivalResult,
     by_imputation,
     pool_estimates,
@@ -31,9 +32,25 @@ def pool(results: Iterable[Any]) -> Any:
     kinds = dict.fromkeys(f"{n._title}, at the level {n._level:g}" for n in numbers)
     if len(kinds) > 1 or len(set(map(type, numbers))) > 1:
         raise DataError(f"The results must estimate one thing, unlike: {'; '.join(kinds)}.")
+    if len(arms := dict.fromkeys(map(_arms, parts))) > 1:
+        raise DataError(
+            f"The results must have the same arms in one order, unlike {listing(arms)}."
+        )
     if isinstance(parts[0], SurvivalResult):
         samples = [sample for part in parts for sample in part._samples]
         return SurvivalResult(_weighting=by_imputation(parts), _samples=samples)
     if isinstance(parts[0], Estimates):
         return pool_estimates(parts)
     return pool_numbers(numbers, [part._report() for part in parts])
+
+
+def _arms(result: Any) -> tuple[Any, ...]:
+    """Where neither the title nor the labels give them."""
+    if isinstance(result, SurvivalResult):
+        return tuple(result._samples[0].arms.shown)
+    while isinstance(result, Estimate | Estimates | Stack):
+        if isinstance(result, Stack):
+            result = next(iter(result.parts.values()))
+        else:
+            result = result._source if isinstance(result, Estimate) else result._weighting
+    return result._levels if isinstance(result, Result) else ()

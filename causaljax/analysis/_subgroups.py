@@ -3,19 +3,18 @@
 from collections.abc import Hashable
 from typing import Any
 
-from causaljax._errors import DataError
-from causaljax._runtime import in_float64
-from causaljax.analysis._analysis import Analysis, about
-from causaljax.analysis._engine import Inference
+from causaljax._errors import DataError, about
+from causaljax.analysis._analysis import Analysis
+from causaljax.analysis._door import front_door, gather
 from causaljax.analysis._outcomes import select
 from causaljax.analysis._weights import Trim
 from causaljax.core import Estimand
 from causaljax.frames import Roles, code_levels, code_treatment
-from causaljax.models import Estimator, Model, OutcomeModel, as_censoring, as_estimator, as_model
+from causaljax.models import Estimator, Model, OutcomeModel, as_model
 from causaljax.results import ELSEWHERE, Estimates, by_subgroup
 
 
-@in_float64
+@front_door
 def subgroups(
     data: Any,
     treatment: Hashable,
@@ -50,38 +49,16 @@ def subgroups(
     `result[level]` is that group's whole `Result`. `result.contrast(a, b)` is the difference of two
     effects, and `result.test()` tests that all are equal.
     """
-    analysis = Analysis(
-        estimand=estimand,
-        estimator=as_estimator(estimator),
-        outcome_model=outcome_model,
-        target=target,
-        family=family,
-        scale=scale,
-        treated=treated,
-        trim=trim,
-        cap=cap,
-        censoring=as_censoring(censoring),
-        inference=Inference(
-            variance=variance, level=level, draws=draws, seed=seed, progress=progress
-        ),
-    )
+    arguments = dict(locals())
+    analysis = Analysis.of(arguments)
     if by is None:
         raise DataError("Name the subgroups' column with by=.")
-    roles = Roles(
-        treatment=treatment,
-        outcome=outcome,
-        weights=weights,
-        cluster=cluster,
-        strata=strata,
-        frequency=frequency,
-        exposure=exposure,
-        by=by,
-    )
+    roles = gather(Roles, arguments)
     model = as_model(propensity, "propensity")
     rows = select(data, roles, analysis.designs(model), missing, analysis.censoring)
     code_treatment(rows.raw(treatment), treated)  # so that all groups have the same two arms
     groups, results = code_levels(rows, by, "group"), []
     for code, name in enumerate(groups.names):
-        with about(f"Subgroup {name}", errors=True):
+        with about(f"Subgroup {name}"):
             results.append(analysis.run(rows.without(ELSEWHERE, groups.values != code), model))
     return by_subgroup(rows, groups, results)

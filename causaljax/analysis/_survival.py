@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from causaljax._errors import DataError
-from causaljax._runtime import in_float64
 from causaljax.analysis._analysis import advised
 from causaljax.analysis._arms import into_arms, subject, weighting_of
+from causaljax.analysis._door import front_door, gather
 from causaljax.analysis._engine import Inference, run
 from causaljax.analysis._weights import Trim, on_counterparts
 from causaljax.core import Estimand
@@ -31,7 +31,7 @@ from causaljax.results import AT_A_TIME, FollowUp, SurvivalResult, Uncertainty, 
 _STILL_FOLLOWED = 0.1  # of each arm's rows, at the time that a summary shows
 
 
-@in_float64
+@front_door
 def survival(
     data: Any,
     treatment: Hashable,
@@ -60,16 +60,9 @@ def survival(
     Within an arm, the end of follow-up must be unrelated to the risk. The other arguments are
     those of `arm_means`.
     """
-    settings = Inference(variance=variance, level=level, draws=draws, seed=seed, progress=progress)
-    roles = Roles(
-        treatment=treatment,
-        outcome=time,
-        event=event,
-        weights=weights,
-        cluster=cluster,
-        strata=strata,
-        frequency=frequency,
-    )
+    arguments = dict(locals())
+    settings = gather(Inference, arguments)
+    roles = gather(Roles, arguments, outcome=time)
     model = as_model(propensity, "propensity")
     refuse_cross_fitting("A survival analysis", model)
     rows = select_rows(as_frame(data), roles, model._designs, missing)
@@ -122,4 +115,4 @@ def _measure(
 ) -> tuple[Output, Uncertainty]:
     summary = Survival(weighting=weighting, measures=measures, extend=True)
     pipeline = Pipeline(model, (summary,), arms=len(problem.arms))
-    return run(pipeline, problem.having(times=times), settings)
+    return run(pipeline, problem.having(points=times), settings)

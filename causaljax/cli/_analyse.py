@@ -8,18 +8,19 @@ from typing import Any
 import pandas as pd
 
 from causaljax import analysis
-from causaljax._errors import DataError
-from causaljax.analysis import about
+from causaljax._errors import DataError, about
 from causaljax.cli._dates import with_dates
 from causaljax.cli._models import model_of, terms_of
 from causaljax.cli._output import prepare_folder, show
 from causaljax.cli._read import read_table
 from causaljax.cli._reading import Reading
 from causaljax.frames import variables
-from causaljax.models import GLM, CrossFit, Design, ScoreModel, as_estimator
+from causaljax.models import GLM, INCREMENTAL, CrossFit, Design, ScoreModel, as_estimator
 
 
 def run(arguments: argparse.Namespace) -> None:
+    if arguments.gamma and arguments.imputation:
+        raise DataError("--gamma does not go with --imputation: bounds are not pooled.")
     data = _read(arguments)
     door = getattr(analysis, arguments.command.replace("-", "_"))
     given = vars(arguments) | _specifications(arguments, data.columns)
@@ -33,7 +34,7 @@ def run(arguments: argparse.Namespace) -> None:
         if data[arguments.imputation].isna().any():
             raise DataError(f"Some rows have no value of {arguments.imputation!r}.")
         for label, one in data.groupby(arguments.imputation, sort=False):
-            with about(f"Imputation {label}", errors=True):
+            with about(f"Imputation {label}"):
                 parts[label] = door(one, **options)
     covariates = arguments.covariates and terms_of(arguments.covariates, data.columns)
     show(analysis.pool(parts) if None not in parts else parts[None], parts, covariates, arguments)
@@ -84,7 +85,8 @@ def _specifications(arguments: argparse.Namespace, columns: Collection[str]) -> 
     if arguments.step is None:
         found = {name: value[0] for name, value in found.items()}
     cross_fitted, outcome_model = models[0]._cross_fitted, arguments.outcome_model
-    if as_estimator(arguments.estimator or "ipw")._takes_outcome_model and not cross_fitted:
+    estimator = INCREMENTAL if arguments.odds else as_estimator(arguments.estimator or "ipw")
+    if estimator._takes_outcome_model and not cross_fitted:
         outcome_model = outcome_model or arguments.covariates
     found["outcome_model"] = outcome_model and terms_of(outcome_model, columns)
     found["model"] = arguments.model and terms_of([arguments.model], columns)

@@ -29,15 +29,22 @@ _ANALYSES = {
     "subgroups": "Estimate an effect within each subgroup.",
     "marginal-model": "Fit a marginal model for arms, a dose, or treatments over time.",
     "survival": "Compare the arms' times to an event.",
+    "incremental": "Estimate the effect of multiplying everyone's odds of treatment.",
 }
 _OF_MEANS = ("estimate", "arm-means", "subgroups")
 _OF_ARMS = (*_OF_MEANS, "survival")
-_OF_OUTCOMES = (*_OF_MEANS, "marginal-model")
+_OF_OUTCOMES = (*_OF_MEANS, "marginal-model", "incremental")
 # The analyses that have a flag, unless all do.
 _ONLY = {
-    **dict.fromkeys(("--outcome", "--exposure", "--censoring", "--family"), _OF_OUTCOMES),
-    **dict.fromkeys(("--treated", "--trim", "--estimand", "--scale"), _OF_ARMS),
-    **dict.fromkeys(("--estimator", "--outcome-model"), _OF_MEANS),
+    **dict.fromkeys(("--outcome", "--censoring", "--family"), _OF_OUTCOMES),
+    **dict.fromkeys(("--trim", "--estimand", "--scale"), _OF_ARMS),
+    "--treated": (*_OF_ARMS, "incremental"),
+    "--exposure": (*_OF_MEANS, "marginal-model"),
+    "--cap": (*_OF_ARMS, "marginal-model"),
+    "--estimator": _OF_MEANS,
+    "--outcome-model": (*_OF_MEANS, "incremental"),
+    "--odds": ("incremental",),
+    "--gamma": ("estimate",),
     **dict.fromkeys(("--time", "--event", "--at"), ("survival",)),
     **dict.fromkeys(("--step", "--model", "--regime"), ("marginal-model",)),
     "--target": ("estimate", "subgroups"),
@@ -204,6 +211,16 @@ def _analysis(parser: argparse.ArgumentParser, command: str) -> None:
         help="predict the mean outcome there; repeat it",
     )
     add("--at", type=float, nargs="+", metavar="TIME", help="for the risks and restricted means")
+    add(
+        "--odds",
+        type=float,
+        nargs="+",
+        default=(0.25, 0.5, 1, 2, 4),
+        help="the multipliers (default: 0.25 0.5 1 2 4)",
+    )
+    add(
+        "--gamma", type=float, nargs="+", help="bound the effect under this much hidden confounding"
+    )
     add("--target", default="population", help="population (default), or sample for these rows")
     add("--family", default="auto", help="auto (default), gaussian, binomial or poisson")
     add(
@@ -227,5 +244,5 @@ def _analysis(parser: argparse.ArgumentParser, command: str) -> None:
         "--out",
         type=Path,
         metavar="DIR",
-        help="write the result, weights, balance table and plots here",
+        help="write the tables, the plots and report.html here",
     )

@@ -5,6 +5,7 @@ import importlib
 import io
 import os
 import re
+import shlex
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -12,7 +13,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from causaljax._errors import CausalWarning, ConvergenceError, DataError
+from causaljax._errors import CausalWarning, ConvergenceError, DataError, recording
 from causaljax.cli._arguments import make_parser
 from causaljax.cli._cache import CACHE_FAULT, mend_cache, open_cache
 
@@ -31,7 +32,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     cache = open_cache()
-    with warnings.catch_warnings(), _drawing_to_files():
+    line = shlex.join(["causaljax", *(sys.argv[1:] if argv is None else argv)])
+    with warnings.catch_warnings(), _drawing_to_files(), recording(line):
         warnings.simplefilter("default", CausalWarning)
         warnings.filterwarnings("always", CACHE_FAULT.pattern)
         warnings.showwarning = partial(_show_warning, cache)

@@ -5,8 +5,10 @@ import ast
 from collections.abc import Collection
 from typing import Any
 
+import pandas as pd
+
 from causaljax import models
-from causaljax._errors import DataError
+from causaljax._errors import DataError, listing
 from causaljax.cli._arguments import METHODS
 from causaljax.models import ScoreModel, Supplied, Terms
 
@@ -47,21 +49,37 @@ def model_of(
         raise DataError("Name the covariates with --covariates.")
     else:
         terms = terms_of(covariates, columns)
+    options = {option: _literal(text) for option, text in map(_pair, arguments.option)}
     try:
-        model: ScoreModel = getattr(models, name)(
-            terms, **fixed | ridge | dict(map(name_and_value, arguments.option))
-        )
+        model: ScoreModel = getattr(models, name)(terms, **fixed | ridge | options)
     except TypeError as error:
         raise DataError(str(error)) from None
     return model
 
 
-def name_and_value(text: str) -> tuple[str, Any]:
+def regimes_of(given: list[list[str]], data: pd.DataFrame) -> pd.DataFrame:
+    """A value stays text if its column holds that text."""
+
+    def value(name: str, text: str) -> Any:
+        return text if name in data and text in set(data[name].unique()) else _literal(text, text)
+
+    regimes = [{name: value(name, text) for name, text in map(_pair, pairs)} for pairs in given]
+    names = dict.fromkeys(name for regime in regimes for name in regime)
+    if absent := [name for name in names if not all(name in regime for regime in regimes)]:
+        raise DataError(f"Each --regime needs a value of {listing(absent)}.")
+    return pd.DataFrame(regimes)
+
+
+def _pair(text: str) -> tuple[str, str]:
     name, equals, value = text.partition("=")
     if not equals:
         raise DataError(f"--option and --regime take NAME=VALUE, such as dim=2, not {text!r}.")
-    words = {"none": None, "true": True, "false": False}
+    return name, value
+
+
+def _literal(text: str, none: Any = None) -> Any:
+    words = {"none": none, "true": True, "false": False}
     try:
-        return name, words[value.lower()] if value.lower() in words else ast.literal_eval(value)
+        return words[text.lower()] if text.lower() in words else ast.literal_eval(text)
     except (ValueError, SyntaxError):
-        return name, value
+        return text

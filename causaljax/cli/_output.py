@@ -6,16 +6,26 @@ import sys
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from causaljax._errors import DataError, number
 from causaljax._files import write_csv
 from causaljax.cli._figures import save
-from causaljax.cli._models import name_and_value
+from causaljax.cli._models import regimes_of
 from causaljax.models import Terms
 from causaljax.results import Estimate, Estimates, Result, SurvivalResult
 
-_TABLES = ("result", "contrasts", "predictions", "curves", "weights", "balance")
+_TABLES = (
+    "result",
+    "contrasts",
+    "predictions",
+    "curves",
+    "sensitivity",
+    "covariate_gammas",
+    "weights",
+    "balance",
+)
 
 
 def prepare_folder(folder: Path, source: Path) -> None:
@@ -30,34 +40,53 @@ def show(
     result: Any, parts: dict[Any, Any], covariates: Terms | None, arguments: argparse.Namespace
 ) -> None:
     """The `parts` are the results of each imputation, or else the result itself."""
-    tables = _tables(result, arguments)
+    first, timed = next(iter(parts.values())), isinstance(result, SurvivalResult)
+    tables = _tables(result, first, arguments)
+    report = result._report_at(arguments.at, arguments.scale) if timed else result._report()
+    in_report = ["result", *["contrasts"] * (arguments.scale == "difference" and bool(report.more))]
+    more = {n.replace("_", " ").capitalize(): t for n, t in tables.items() if n not in in_report}
     if arguments.json:
-        print(_as_json(result, tables), flush=True)
-    elif isinstance(result, SurvivalResult):
-        print(result._report_at(arguments.at, arguments.scale).text(), flush=True)
+        print(_as_json(result, first, tables, report.notes), flush=True)
     else:
-        print(result.summary(), flush=True)
-        in_summary = ["result", *["contrasts"] * (arguments.scale in (None, "difference"))]
-        for name in (name for name in tables if name not in in_summary):
-            table = tables[name].to_string(index=False, float_format=number)
-            print(f"\n{name.capitalize()}\n{table}", flush=True)
-    if arguments.out is not None:
-        _write(result, tables, parts, covariates, arguments.out)
+        texts = (
+            f"{name}\n{t.to_string(index=False, float_format=number)}" for name, t in more.items()
+        )
+        print(report.text(), *texts, sep="\n\n", flush=True)
+    if (folder := arguments.out) is None:
+        return
+    _write_tables(
+        tables | ({"curves": result.to_frame()} if timed else {}), parts, covariates, folder
+    )
+    figures = first._figures(covariates) | result._figures(covariates)
+    figures |= {"sensitivity": result.plot_sensitivity} if arguments.gamma else {}
+    for name, draw in figures.items():
+        save(draw(), folder / f"{name}.png")
+    result._write_page(folder / "report.html", covariates, figures, more, report)
+    print(f"Tables, plots and report.html are in {folder}", file=sys.stderr)
 
 
-def _tables(result: Any, arguments: argparse.Namespace) -> dict[str, pd.DataFrame]:
+def _tables(result: Any, first: Any, arguments: argparse.Namespace) -> dict[str, pd.DataFrame]:
     if isinstance(result, SurvivalResult):
         return {"result": result._table_at(arguments.at, arguments.scale)}
     if not isinstance(result, Estimates):
-        return {"result": result.to_frame()}
+        return {"result": result.to_frame()} | (
+            _sensitivity(result, arguments.gamma) if arguments.gamma else {}
+        )
     tables = {"result": _flat(result.to_frame())}
-    if arguments.command != "marginal-model":
+    if arguments.command in ("arm-means", "subgroups"):
         scale = arguments.scale if arguments.command == "arm-means" else "difference"
         tables["contrasts"] = _flat(result.contrasts(scale)).assign(scale=scale)
     if arguments.regime:
-        regimes = pd.DataFrame([dict(map(name_and_value, pairs)) for pairs in arguments.regime])
+        regimes = regimes_of(arguments.regime, first._weighting._rows.source)
         predicted = result.predict(regimes)  # type: ignore[attr-defined]
         tables["predictions"] = _flat(predicted.to_frame().drop(columns="p_value"))
+    return tables
+
+
+def _sensitivity(result: Result, gamma: list[float]) -> dict[str, pd.DataFrame]:
+    tables = {"sensitivity": result.sensitivity(gamma).assign(tipping_point=result.tipping_point())}
+    if result._covariate_encoders():
+        tables["covariate_gammas"] = _flat(result.covariate_gammas())
     return tables
 
 
@@ -68,23 +97,29 @@ def _flat(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _records(table: pd.DataFrame) -> Any:
-    """JSON has no NaN."""
-    return table.astype(object).where(table.notna(), None).to_dict("records")
+    """JSON has no NaN or infinity."""
+    return (
+        table.astype(object)
+        .where(table.notna() & ~table.isin([np.inf, -np.inf]), None)
+        .to_dict("records")
+    )
 
 
-def _as_json(result: Any, tables: dict[str, pd.DataFrame]) -> str:
+def _as_json(
+    result: Any, first: Any, tables: dict[str, pd.DataFrame], notes: tuple[str, ...]
+) -> str:
     record = {name: _records(table) for name, table in tables.items()}
     if isinstance(result, Result | Estimate):
-        (record,) = _records(tables["result"].drop(columns=["ci_low", "ci_high"]))
+        del record["result"]
+        record |= _records(tables["result"].drop(columns=["ci_low", "ci_high"]))[0]
         record |= {"ci": result.ci, "p_value": result.p_value if result.se else None}
     elif not isinstance(result, SurvivalResult) and result._test_fact():
         record["test"] = result.test().to_dict()
-    if not isinstance(result, Estimate):
-        record["n"], record["removed"] = result.n, len(result.removed)
-        record["without_counterparts"] = len(result.without_counterparts)
+    record["n"], record["removed"] = first.n, len(first.removed)
+    record["without_counterparts"] = len(first.without_counterparts)
     if hasattr(result, "learners"):
         record["learners"] = _records(result.learners.reset_index())
-    return json.dumps(record | {"notes": result._report().notes}, default=str)
+    return json.dumps(record | {"notes": notes}, default=str)
 
 
 def _by_row(result: Any) -> pd.DataFrame:
@@ -98,21 +133,11 @@ def _by_row(result: Any) -> pd.DataFrame:
     return pd.concat(columns, axis=1)
 
 
-def _write(
-    result: Any,
-    tables: dict[str, pd.DataFrame],
-    parts: dict[Any, Any],
-    covariates: Terms | None,
-    folder: Path,
+def _write_tables(
+    tables: dict[str, pd.DataFrame], parts: dict[Any, Any], covariates: Terms | None, folder: Path
 ) -> None:
-    if isinstance(result, SurvivalResult):
-        tables["curves"] = result.to_frame()
     for name, of_part in (("weights", _by_row), ("balance", lambda p: p.balance(covariates))):
         each = {label: of_part(part) for label, part in parts.items()}
         tables[name] = _flat(each[None] if None in each else pd.concat(each, names=["imputation"]))
     for name, table in tables.items():
         write_csv(table, folder / f"{name}.csv")
-    first = next(iter(parts.values()))
-    for name, draw in (first._figures(covariates) | result._figures(covariates)).items():
-        save(draw(), folder / f"{name}.png")
-    print(f"Tables and plots are in {folder}", file=sys.stderr)

@@ -1,6 +1,7 @@
 """Estimators of causal effects as pure functions of the logits, the data and row weights."""
 
 from causaljax.effects._censoring import censoring_weights
+from causaljax.effects._incremental import incremental
 from causaljax.effects._marginal import dose_response, marginal_model
 from causaljax.effects._matching import _MATCHING_ESTIMANDS as _MATCHING_ESTIMANDS
 from causaljax.effects._matching import _match_on_both_scores as _match_on_both_scores
@@ -8,8 +9,14 @@ from causaljax.effects._matching import matching
 from causaljax.effects._modelled import aipw, bang_robins, g_computation, tmle
 from causaljax.effects._outcomes import _fit_outcome as _fit_outcome
 from causaljax.effects._outcomes import cross_fit_outcome
+from causaljax.effects._sensitivity import _BOUNDED as _BOUNDED
+from causaljax.effects._sensitivity import _hidden_weights as _hidden_weights
+from causaljax.effects._sensitivity import _mean_bounds as _mean_bounds
+from causaljax.effects._sensitivity import _quantile_levels as _quantile_levels
+from causaljax.effects._sensitivity import sensitivity
 from causaljax.effects._subclasses import _check_subclasses as _check_subclasses
 from causaljax.effects._subclasses import subclassification
+from causaljax.effects._survival import _followed_share as _followed_share
 from causaljax.effects._survival import cox, kaplan_meier
 from causaljax.effects._weighting import horvitz_thompson, ipw
 
@@ -22,10 +29,12 @@ __all__ = [
     "dose_response",
     "g_computation",
     "horvitz_thompson",
+    "incremental",
     "ipw",
     "kaplan_meier",
     "marginal_model",
     "matching",
+    "sensitivity",
     "subclassification",
     "tmle",
 ]

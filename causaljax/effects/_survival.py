@@ -94,26 +94,45 @@ def kaplan_meier(
     """
     rows = _risk_sets(t, time, event, arms, weights)
     times = as_float(times, "times", 1).astype(rows.time.dtype)
-    # Tied events may leave one at a time: their factors multiply to that of the whole tie.
-    dies, left = (
-        (rows.mass > 0) & (rows.event == 1)[None],
-        jnp.pad(rows.at_risk[:, 1:], ((0, 0), (0, 1))),
-    )
-    goes_on = dies & (left > 0)
-    steps = jnp.log1p(jnp.where(goes_on, rows.mass, 0) / jnp.where(goes_on, left, 1))
-    ended = (left == 0) & jnp.any(dies & (left == 0), axis=1, keepdims=True)
-    after = jnp.where(ended, 0, jnp.exp(-jnp.cumsum(steps, axis=1)))
-    curve, knots = jnp.pad(after, ((0, 0), (1, 0)), constant_values=1), jnp.pad(rows.time, (1, 0))
-    area = jnp.pad(jnp.cumsum(curve[:, :-1] * jnp.diff(knots)[None], axis=1), ((0, 0), (1, 0)))
-    place = jnp.searchsorted(lax.stop_gradient(rows.time), times, side="right")
-    rmst = area[:, place] + curve[:, place] * (times - knots[place])[None]
+    hazard, ended = _cumulative_hazard(rows, rows.event == 1)
+    survival, rmst = _read_steps(jnp.where(ended, 0, jnp.exp(-hazard)), rows.time, times)
     follow_up = jnp.where(rows.mass > 0, rows.time[None], 0).max(axis=1).min()
     status = first_failure(
         rows.status,
         require(jnp.all(times >= 0), Status.INVALID_INPUT),
         require(jnp.all(times <= follow_up) | extend, Status.BEYOND_FOLLOW_UP),
     )
-    return Curves(nan_unless_ok(curve[:, place], status), nan_unless_ok(rmst, status), status)
+    return Curves(nan_unless_ok(survival, status), nan_unless_ok(rmst, status), status)
+
+
+def _followed_share(
+    t: Array, time: Array, event: Array, times: Array, arms: int, weights: Array
+) -> Array:
+    """The share of an arm's evidence about a risk that censoring leaves, as (arms, times).
+
+    Under a small constant hazard, that is the harmonic mean over time of the share uncensored.
+    """
+    rows = _risk_sets(t, time, event, arms, weights)
+    area = _read_steps(jnp.exp(_cumulative_hazard(rows, rows.event == 0)[0]), rows.time, times)[1]
+    return jnp.where(area > 0, times[None] / area, 1)
+
+
+def _cumulative_hazard(rows: _RiskSets, leaves: Array) -> tuple[Array, Array]:
+    """Minus the log of the product limit after each row, and where that limit has reached zero."""
+    # Tied rows may leave one at a time: their factors multiply to that of the whole tie.
+    leaves, left = (rows.mass > 0) & leaves[None], jnp.pad(rows.at_risk[:, 1:], ((0, 0), (0, 1)))
+    goes_on = leaves & (left > 0)
+    steps = jnp.log1p(jnp.where(goes_on, rows.mass, 0) / jnp.where(goes_on, left, 1))
+    ended = (left == 0) & jnp.any(leaves & (left == 0), axis=1, keepdims=True)
+    return jnp.cumsum(steps, axis=1), ended
+
+
+def _read_steps(after: Array, time: Array, times: Array) -> tuple[Array, Array]:
+    """The values at `times` of curves that start at 1, and the areas under them."""
+    curve, knots = jnp.pad(after, ((0, 0), (1, 0)), constant_values=1), jnp.pad(time, (1, 0))
+    area = jnp.pad(jnp.cumsum(curve[:, :-1] * jnp.diff(knots)[None], axis=1), ((0, 0), (1, 0)))
+    place = jnp.searchsorted(lax.stop_gradient(time), times, side="right")
+    return curve[:, place], area[:, place] + curve[:, place] * (times - knots[place])[None]
 
 
 @partial(jax.jit, static_argnames="arms")

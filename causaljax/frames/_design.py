@@ -21,6 +21,7 @@ from causaljax.frames._factors import BUILTIN, Evaluator, sample_size
 from causaljax.frames._limits import check_design
 from causaljax.models import Design, Factor, Parsed
 
+_STAND_IN = re.compile(r"⟦(\d+)⟧")
 Values = dict[Factor, "pd.Series[Any] | pd.DataFrame"]
 
 
@@ -37,6 +38,7 @@ class Encoder:
     evaluators: dict[Factor, Evaluator] = field(init=False)
     names: list[str] = field(default_factory=list)
     dropped: list[str] = field(default_factory=list)
+    factors: list[list[Factor]] = field(default_factory=list)  # of every column, kept or not
     kept: Mask = field(default_factory=lambda: np.ones(0, bool))
 
     def __post_init__(self) -> None:
@@ -46,7 +48,7 @@ class Encoder:
         values = self.evaluate(frame)
         width = _width(self.design.parsed, values)
         check_design(len(frame), width)
-        matrix, names = self._materialise(values, len(frame))
+        matrix, names, self.factors = self._materialise(values, len(frame))
         rows = sample_size(frame)
         if len(names) >= rows and self.design.role not in ("tree", "penalised"):
             raise DataError(
@@ -91,13 +93,25 @@ class Encoder:
                 )
         return kept
 
+    def columns_by_variable(self, frame: pd.DataFrame) -> dict[Any, Mask]:
+        """The kept columns that each of the frame's columns enters."""
+        found = {
+            name: np.zeros(len(self.kept), bool) for name in variables(self.design, frame.columns)
+        }
+        for column, factors in enumerate(self.factors):
+            for name in (n for factor in factors for n in factor.variables(frame.columns, BUILTIN)):
+                found[name][column] = True
+        return {name: uses[self.kept] for name, uses in found.items()}
+
     def evaluate(self, frame: pd.DataFrame) -> Values:
         return {factor: evaluator(frame) for factor, evaluator in self.evaluators.items()}
 
     def _keep(self, matrix: Floats) -> Floats:
         return matrix if self.kept.all() else matrix[:, self.kept]
 
-    def _materialise(self, values: Values, rows: int) -> tuple[Floats, list[str]]:
+    def _materialise(
+        self, values: Values, rows: int
+    ) -> tuple[Floats, list[str], list[list[Factor]]]:
         """formulaic codes the factors. It sees only stand-ins, so no name is ever evaluated."""
         parsed, factors = self.design.parsed, list(values)
         alias = {factor: f"⟦{k}⟧" for k, factor in enumerate(factors)}
@@ -120,11 +134,10 @@ class Encoder:
             )
         except (FormulaicError, ValueError) as error:
             raise DataError(f"The model's factors cannot be coded: {error}") from error
-        names = [
-            re.sub(r"⟦(\d+)⟧", lambda match: str(factors[int(match[1])]), name)
-            for name in matrix.model_spec.column_names
-        ]
-        return np.asarray(matrix, float), names
+        coded = matrix.model_spec.column_names
+        names = [_STAND_IN.sub(lambda match: str(factors[int(match[1])]), name) for name in coded]
+        used = [[factors[int(k)] for k in _STAND_IN.findall(name)] for name in coded]
+        return np.asarray(matrix, float), names, used
 
 
 def _width(parsed: Parsed, values: Values) -> int:

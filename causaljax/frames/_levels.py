@@ -9,8 +9,8 @@ import pandas as pd
 
 from causaljax._errors import DataError, listing, suggestion, warn
 from causaljax.core import Estimand
-from causaljax.frames._columns import Floats, as_numbers, clean, is_numeric, tidy_levels
-from causaljax.frames._roles import MOST_ARMS, code_treatment, fold, spellings
+from causaljax.frames._columns import Floats, as_numbers, as_text, clean, is_numeric, tidy_levels
+from causaljax.frames._roles import MOST_ARMS, as_answers, code_treatment, fold, spellings
 from causaljax.frames._rows import Rows
 
 _MOST_LEVELS = 50
@@ -49,8 +49,11 @@ class Coded(NamedTuple):
 def code_levels(rows: Rows, name: Any, noun: str) -> Coded:
     """In the order of a categorical's levels, or else sorted. The `noun` is "arm" or "group"."""
     column = rows.raw(name)
-    codes, levels, folded = spellings(column)
-    distinct = dict(zip(reversed(folded), reversed(levels), strict=True))
+    codes, levels, _ = spellings(column)
+    # "Yes" and "yes" are one answer, but AA, Aa and aa are three genotypes.
+    spell = _as_written if as_answers(column) is None else fold
+    spelt = [spell(level) for level in levels]
+    distinct = dict(zip(reversed(spelt), reversed(levels), strict=True))
     if len(distinct) > _MOST_LEVELS:
         raise DataError(
             f"{name!r} has {len(distinct):,} levels, and the limit is {_MOST_LEVELS} {noun}s. "
@@ -58,7 +61,7 @@ def code_levels(rows: Rows, name: Any, noun: str) -> Coded:
         )
     declared = isinstance(column.dtype, pd.CategoricalDtype)
     listed = column.cat.categories if declared else rows.source[name].dropna().unique()
-    known = {fold(level): level for level in tidy_levels(list(listed))}
+    known = {spell(level): level for level in tidy_levels(list(listed))}
     if empty := [level for key, level in known.items() if key not in distinct]:
         raise DataError(
             f"The {noun} {listing(empty)} of {name!r} is empty: none of its rows can be used. If "
@@ -66,28 +69,35 @@ def code_levels(rows: Rows, name: Any, noun: str) -> Coded:
         )
     if len(distinct) == 1:
         raise DataError(f"{name!r} has only one level, {levels[0]!r}. Two {noun}s are needed.")
-    if twins := [v for key, v in zip(folded, levels, strict=True) if v != distinct[key]]:
+    if twins := [v for key, v in zip(spelt, levels, strict=True) if v != distinct[key]]:
         warn(f"In {name!r}, {listing(twins)} is taken for another spelling of one {noun}.")
+    folds = [fold(level) for level in distinct.values()]
+    if alike := [level for level in distinct.values() if folds.count(fold(level)) > 1]:
+        warn(f"In {name!r}, {listing(alike)} are taken for different {noun}s. Check that they are.")
     keys = list(known) if declared else sorted(distinct, key=_rank)
-    values = np.array([keys.index(key) for key in folded], float)[codes]
+    values = np.array([keys.index(key) for key in spelt], float)[codes]
     return Coded(name, values, tuple(distinct[key] for key in keys), tuple(range(len(keys))))
 
 
-def _rank(key: str) -> tuple[int, Any]:
+def _as_written(level: Any) -> str:
+    return as_text(level).strip()
+
+
+def _rank(key: str) -> tuple[int, Any, str]:
     try:
-        return 0, float(key)
+        return 0, float(key), key
     except ValueError:
-        return 1, key
+        return 1, key.casefold(), key
 
 
 def code_arms(rows: Rows, estimand: Estimand, treated: Any) -> Coded:
     """`treated` is coded 1. Only a target that tells the arms apart needs it."""
     arms = code_levels(rows, rows.roles.treatment, "arm")
     needed = callable(estimand) or estimand in ("ATT", "ATC")
-    if len(arms.levels) == 2 and (needed or treated is not None):
+    if len(arms.levels) == 2 and treated not in arms.levels and (needed or treated is not None):
         t = code_treatment(rows.raw(arms.name), treated)[0]
         return arms.with_second(int(arms.values[t.argmax()]))
-    if estimand == "ATC":
+    if estimand == "ATC" and arms.levels[2:]:
         raise DataError(
             "With more than two arms there is no one control arm. Use estimand='ATT', and name the "
             "target arm with treated=."
@@ -120,8 +130,10 @@ def code_step(rows: Rows, name: Any) -> Coded:
 
 def find_level(level: Any, levels: Sequence[Any], noun: str) -> int:
     """The position of a level, as it is written or in another spelling."""
-    for spell in (lambda value: value, fold):
-        if spell(level) in (known := [spell(each) for each in levels]):
+    for spell in (lambda value: value, _as_written, fold):
+        if (known := [spell(each) for each in levels]).count(spell(level)):
+            if spell is fold and known.count(spell(level)) > 1:
+                break
             return known.index(spell(level))
     raise DataError(
         f"There is no {noun} {level!r}.{suggestion(level, levels)} There are {listing(levels, 12)}."

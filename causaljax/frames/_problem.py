@@ -43,6 +43,17 @@ class Problem:
     def having(self, **arrays: Any) -> "Problem":
         return replace(self, data=self.data._replace(**arrays))
 
+    def without_matrices(self) -> "Problem":
+        """For a result to keep. A column of scores is small, and was checked on its way in."""
+        scores = {k for k, encoder in self.encoders.items() if encoder.design.role == "score"}
+        return self.having(matrices={key: self.data.matrices[key] for key in scores})
+
+    def with_matrices(self) -> "Problem":
+        absent = {k: e for k, e in self.encoders.items() if k not in self.data.matrices}
+        frame = self.rows.frame(encoder.design for encoder in absent.values())
+        matrices = {key: encoder.transform(frame) for key, encoder in absent.items()}
+        return self.having(matrices={**self.data.matrices, **matrices})
+
     def of_step(self, step: int) -> "Problem":
         return self._with_arms(self.steps[step].values, self.steps[step].names)
 

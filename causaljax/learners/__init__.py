@@ -5,6 +5,7 @@ from causaljax.learners._defaults import DEFAULT_LEARNERS, Defaults, check_named
 from causaljax.learners._folds import check_folds, deal_folds
 from causaljax.learners._index import IndexFit, column_variances, fit_index, whiten_with_ridge
 from causaljax.learners._multinomial import against_first, fit_multinomial
+from causaljax.learners._quantiles import check_loss, fit_quantiles
 from causaljax.learners._regression import Regression, regress
 from causaljax.learners._stacking import (
     CONSTRAINTS,
@@ -27,6 +28,7 @@ __all__ = [
     "Task",
     "against_first",
     "check_folds",
+    "check_loss",
     "check_named",
     "column_variances",
     "cross_fit",
@@ -34,6 +36,7 @@ __all__ = [
     "deal_folds",
     "fit_index",
     "fit_multinomial",
+    "fit_quantiles",
     "integrate",
     "log_averaging_weights",
     "mixture_logit",

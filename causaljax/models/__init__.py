@@ -7,11 +7,13 @@ from causaljax.models._custom import Custom
 from causaljax.models._data import Data
 from causaljax.models._ensembles import Integrated, ModelAverage
 from causaljax.models._estimators import (
+    INCREMENTAL,
     Estimator,
     Matching,
     OutcomeModel,
     Subclassification,
     as_estimator,
+    as_odds,
 )
 from causaljax.models._failures import (
     ARMS,
@@ -27,7 +29,7 @@ from causaljax.models._outline import map_estimands, outline
 from causaljax.models._outside import Supplied, as_model
 from causaljax.models._parametric import CBPS, GLM
 from causaljax.models._pipeline import Output, Pipeline, Support
-from causaljax.models._summaries import Contrast, Means, Summary
+from causaljax.models._summaries import Bounded, Contrast, Means, Shifted, Summary
 from causaljax.models._survival import Survival, weighting_only
 from causaljax.models._terms import MAX_COLUMNS, Design, Factor, Parsed, Terms, freeze
 from causaljax.models._tilting import IPT, EntropyBalance
@@ -39,10 +41,12 @@ __all__ = [
     "CBPS",
     "FEW_CLUSTERS",
     "GLM",
+    "INCREMENTAL",
     "IPT",
     "MAX_COLUMNS",
     "VARIANCES",
     "BoostedCART",
+    "Bounded",
     "Censoring",
     "Contrast",
     "CrossFit",
@@ -67,6 +71,7 @@ __all__ = [
     "ScoreModel",
     "Scores",
     "Semiparametric",
+    "Shifted",
     "Steps",
     "Subclassification",
     "Summary",
@@ -79,6 +84,7 @@ __all__ = [
     "as_censoring",
     "as_estimator",
     "as_model",
+    "as_odds",
     "choose_variance",
     "describe_alone",
     "freeze",

@@ -22,6 +22,10 @@ class Composite(TreatmentModel):
         return ", ".join(dict.fromkeys(part._label for part in self.parts))
 
     @property
+    def _balances(self) -> bool:
+        return all(part._balances for part in self.parts)
+
+    @property
     def _designs(self) -> tuple[Design, ...]:
         return tuple(design for part in self.parts for design in part._designs)
 

@@ -33,7 +33,8 @@ class Data(NamedTuple):
     `tolerated` is the share of the target that may lack counterparts. `target_weights` are there
     if the interval is for the effect in these rows: no variance then moves the target.
     `observed` marks the rows that have an outcome, and the pipeline fills in their `factor`. With
-    `event`, y is a time, and the curves are wanted at `times`. `group` is for a study's subgroups.
+    `event`, y is a time. `points` are the times, odds or Γs that a summary is wanted at, and `held`
+    what was fitted for it beforehand, with the rows last. `group` is for a study's subgroups.
     """
 
     matrices: Matrices
@@ -48,7 +49,8 @@ class Data(NamedTuple):
     observed: Array | None = None
     factor: Array | None = None
     event: Array | None = None
-    times: Array | None = None
+    points: Array | None = None
+    held: Any = None
     group: Array | None = None
 
     @property
@@ -69,6 +71,7 @@ class Data(NamedTuple):
             target_weights=None
             if self.target_weights is None
             else self.target_weights[source] * real,
+            held=jax.tree.map(lambda values: values[..., source], self.held),
             learned=None if self.learned is None else self.learned.rows(source),
         )
 

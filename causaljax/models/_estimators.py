@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from causaljax import effects
-from causaljax._errors import DataError, check_choice, check_count, number
+from causaljax._errors import DataError, check_between, check_choice, check_count, number
 from causaljax._shapes import run_once
 from causaljax.core import Estimand, Status, tilt_of
 from causaljax.effects import _MATCHING_ESTIMANDS, _check_subclasses, _match_on_both_scores
@@ -23,6 +23,7 @@ from causaljax.models._terms import Design, Terms, freeze
 from causaljax.models._treatment import ScoreModel, TreatmentModel
 
 MAX_MATCHING_ROWS = 200_000
+_MOST_ODDS = 500
 
 OutcomeModel = Terms | CrossFit | None
 
@@ -35,6 +36,7 @@ class Estimator(Specification, abc.ABC):
     _takes_outcome_model: ClassVar[bool] = False
     _takes_cap: ClassVar[bool] = False
     _takes_any_weights: ClassVar[bool] = False  # of many arms, of censoring, or with a factor
+    _has_bounds: ClassVar[bool] = False  # under hidden confounding
 
     @abc.abstractmethod
     def _apply(self, logit: Array, data: Data, family: str, **options: Any) -> Any:
@@ -126,6 +128,7 @@ class Weighting(Estimator):
 
     _takes_cap = True
     _takes_any_weights = True
+    _has_bounds = True
 
     @property
     def _name(self) -> str:
@@ -182,15 +185,16 @@ class WithOutcomeModel(Weighting):
     def _invalid_with(self, model: TreatmentModel) -> str | None:
         return None
 
+    def _outcome_model(self, data: Data) -> dict[str, Array]:
+        """As the array functions take it."""
+        if data.learned is None or self._cross_fit is None:
+            return {"x": data.matrices[self._designs[0].key]}
+        predicted = data.learned.predicted
+        return {"predicted": jnp.stack(predicted) if predicted[1:] else predicted[0]}
+
     def _apply(self, logit: Array, data: Data, family: str, **options: Any) -> Any:
-        learned = data.learned
-        if learned is not None and self._cross_fit is not None:
-            options["predicted"] = (
-                jnp.stack(learned.predicted) if learned.predicted[1:] else learned.predicted[0]
-            )
-        else:
-            options["x"] = data.matrices[self._designs[0].key]
-        options["orthogonal"] = learned is not None and learned.logit is not None
+        options |= self._outcome_model(data)
+        options["orthogonal"] = data.learned is not None and data.learned.logit is not None
         return self.function(
             logit, data.t, data.y, family=family, target_weights=data.target_weights, **options
         )
@@ -215,6 +219,36 @@ class Augmentation(WithOutcomeModel):
 
     def _read(self, effect: Any) -> Array:
         return effect.augmentation
+
+
+class Incremental(WithOutcomeModel):
+    """Its `means` are at the data's `points`, which multiply the odds."""
+
+    _takes_cap = False
+
+    def _check_weights(self, model: TreatmentModel, arms: int, censored: bool) -> None:
+        if arms > 2 or model._has_factor:
+            given = "more than two arms" if arms > 2 else model._label
+            raise DataError(f"Incremental effects need a score of two arms, and not {given}.")
+
+    def _apply(self, logit: Array, data: Data, family: str, **options: Any) -> Any:
+        own: dict[str, Any] = {
+            name: options[name] for name in ("weights", "tolerated", "factor") if name in options
+        }
+        own |= self._outcome_model(data)
+        return self.function(logit, data.t, data.y, odds=data.points, family=family, **own)
+
+
+INCREMENTAL = Incremental(effects.incremental)
+
+
+def as_odds(odds: Any) -> Any:
+    listed = list(np.ravel(np.asarray(odds, object)))
+    for value in listed:
+        check_between("Each of odds", value, 0, float("inf"))
+    if not 0 < len(set(listed)) == len(listed) <= _MOST_ODDS:
+        raise DataError(f"odds needs from 1 to {_MOST_ODDS} multipliers, and none twice.")
+    return np.array(listed, float)
 
 
 class PlugIn(WithOutcomeModel):

@@ -33,6 +33,10 @@ class MultinomialModel(TreatmentModel):
         return f"multinomial {self.label}"
 
     @property
+    def _balances(self) -> bool:
+        return self.balance_for is not None
+
+    @property
     def _designs(self) -> tuple[Design, ...]:
         return (self.design,)
 

@@ -116,6 +116,7 @@ class CBPS(ScoreModel):
     ridge: float = 0.0
 
     _sets_rows_aside = True
+    _balances = True
     _cure = "Check the overlap with a GLM, use fewer balance terms, or set ridge."
 
     def __post_init__(self) -> None:

@@ -10,6 +10,7 @@ from jax import Array
 
 from causaljax._errors import ConvergenceError, DataError, check_choice
 from causaljax.core import SCALES, Estimand, Status, check_cap, first_failure, has_jumps, tilt_of
+from causaljax.effects import _hidden_weights, _mean_bounds
 from causaljax.inference import _effective_sizes
 from causaljax.models._cross_fit import Held
 from causaljax.models._data import Data, Evidence
@@ -100,6 +101,9 @@ class Contrast(Summary):
         if self.cap is not None and not self.estimator._takes_cap:
             raise DataError(f"cap= does not go with {self.estimator._name}. Use 'ipw' or 'aipw'.")
 
+    def as_kind(self, kind: type["Contrast"], **changes: Any) -> "Contrast":
+        return kind(**vars(self) | changes)
+
     @property
     def designs(self) -> tuple[Design, ...]:
         return self.estimator._designs
@@ -187,3 +191,27 @@ class Means(Contrast):
 
     def estimates(self, found: Any) -> Array:
         return found.means
+
+
+class Shifted(Means):
+    """The means of the `INCREMENTAL` estimator, which every row counts in."""
+
+    def effective_sizes(self, found: Any, data: Data) -> Array | None:
+        return None
+
+    def idle_rows(self, fit: Any, found: Any) -> Any:
+        return Summary.idle_rows(self, fit, found)
+
+
+class Bounded(Contrast):
+    """The bounds of both arms' means, at the Γs in the data's `points`, by its `held` quantiles."""
+
+    def apply(self, fit: Any, data: Data) -> Any:
+        effect = super().apply(fit, data)
+        hidden = _hidden_weights(fit.logit, data.t, effect.row_weights, self.estimand)
+        assert data.points is not None
+        bounds = _mean_bounds(effect, hidden, data.t, data.y, data.points, *data.held)
+        return effect._replace(estimate=bounds.ravel())
+
+    def estimates(self, found: Any) -> Array:
+        return found.estimate

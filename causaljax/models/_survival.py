@@ -29,7 +29,7 @@ def weighting_only(estimand: Estimand, cap: float | None) -> Means:
 
 @dataclass(frozen=True, kw_only=True)
 class Survival(Summary):
-    """Each of the `measures` in turn, at each of the data's times, for each arm.
+    """Each of the `measures` in turn, at each of the data's `points`, for each arm.
 
     They are "survival", "risk" and "rmst"; or "hazard" alone, a log ratio to arm 0 with no times.
     A caller that checks the times against the follow-up itself may `extend` the curves.
@@ -58,7 +58,7 @@ class Survival(Summary):
             values, status = effects.cox(*rows, len(effect.means), **options)
         else:
             survival, rmst, status = effects.kaplan_meier(
-                *rows, data.times, len(effect.means), extend=self.extend | data.is_draw, **options
+                *rows, data.points, len(effect.means), extend=self.extend | data.is_draw, **options
             )
             found = {"survival": survival, "risk": 1 - survival, "rmst": rmst}
             values = jnp.concatenate([found[name].T.ravel() for name in self.measures])
@@ -69,7 +69,15 @@ class Survival(Summary):
         return found.estimate
 
     def effective_sizes(self, found: Any, data: Data) -> Array | None:
-        return self.weighting.effective_sizes(found, data)
+        """One for each estimate."""
+        sizes = self.weighting.effective_sizes(found, data)
+        if sizes is None or self.measures == ("hazard",):
+            return sizes
+        assert data.event is not None
+        assert data.points is not None
+        rows = data.t, data.y, data.event
+        shares = effects._followed_share(*rows, data.points, len(sizes), found.row_weights)
+        return jnp.tile((shares.T * sizes[None]).ravel(), len(self.measures))
 
     def idle_rows(self, fit: Any, found: Any) -> Any:
         return self.weighting.idle_rows(fit, found)

@@ -21,6 +21,7 @@ class _Tilting(ScoreModel):
     _arms: int = field(default=2, repr=False, kw_only=True)
 
     _above_one: ClassVar[bool]
+    _balances = True
 
     def __post_init__(self) -> None:
         self._set("terms", freeze(self.terms))

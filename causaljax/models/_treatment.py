@@ -39,6 +39,11 @@ class TreatmentModel(Specification, abc.ABC):
         return False
 
     @property
+    def _balances(self) -> bool:
+        """Whether it is fitted for balance."""
+        return False
+
+    @property
     def _has_factor(self) -> bool:
         """Whether its weights are the scores' times the fit's `factor`."""
         return False

@@ -1,7 +1,7 @@
 """Figures, drawn from plain tables and arrays. Users reach them through results' `plot` methods."""
 
 from causaljax.plots._analysis import balance_path, forest, link, love, overlap, score_ranges
-from causaljax.plots._curves import survival
+from causaljax.plots._curves import incremental, sensitivity, survival
 from causaljax.plots._study import coverage, estimates, performance, scores
 
 __all__ = [
@@ -9,11 +9,13 @@ __all__ = [
     "coverage",
     "estimates",
     "forest",
+    "incremental",
     "link",
     "love",
     "overlap",
     "performance",
     "score_ranges",
     "scores",
+    "sensitivity",
     "survival",
 ]

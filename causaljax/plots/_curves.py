@@ -1,6 +1,5 @@
 """Figures of estimates along an axis."""
 
-import textwrap
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,7 +7,16 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from causaljax.plots._style import legend_above, plain, series_styles, single
+from causaljax.plots._style import (
+    DARK,
+    LIGHT,
+    MID,
+    REFERENCE,
+    legend_above,
+    plain,
+    series_styles,
+    single,
+)
 
 _LINE = 13  # in points
 
@@ -53,7 +61,7 @@ def survival(
     write("At risk", 0, 0, indent, ha="right", weight="bold")
     for k, (name, style) in enumerate(zip(curves, styles, strict=True)):
         write(
-            plain(textwrap.shorten(str(name), 28, placeholder="…")),
+            _short(name),
             0,
             k + 1,
             indent,
@@ -64,3 +72,76 @@ def survival(
             write(f"{count:,}", tick, k + 1, ha="center")
     legend_above(ax, min(len(bands), 4))
     return ax
+
+
+def incremental(
+    table: pd.DataFrame, critical: float, title: str, level: float, ax: Axes | None
+) -> Axes:
+    ax, odds, reach = single(ax), table.index, critical * table.se
+    band = f"{100 * level:g}% band for the curve"
+    ax.fill_between(
+        odds, table.estimate - reach, table.estimate + reach, color=LIGHT, lw=0, label=band
+    )
+    ax.plot(odds, table.estimate, color=DARK, label="Estimate")
+    ax.plot(odds, table[["ci_low", "ci_high"]], ":", color=DARK, lw=1, label=["Pointwise", None])
+    if odds.min() <= 1 <= odds.max():
+        ax.axvline(1, **REFERENCE)
+    ax.set_xscale("log", base=2)
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.set(xlabel="Multiplier of the odds (1 is as observed)", ylabel=plain(title, 45))
+    legend_above(ax, 3)
+    return ax
+
+
+def sensitivity(
+    table: pd.DataFrame,
+    tips: float,
+    covariates: "pd.Series[float]",
+    title: str,
+    level: float,
+    ax: Axes | None,
+) -> Axes:
+    """The covariates that fit are marked on the axis, from the strongest, where there is room."""
+    ax, table = single(ax, height=4.5), table.replace([np.inf, -np.inf], np.nan)
+    ax.fill_between(
+        table.gamma,
+        table.ci_low,
+        table.ci_high,
+        color=LIGHT,
+        lw=0,
+        label=f"{100 * level:g}% interval",
+    )
+    ax.fill_between(table.gamma, table.lower, table.upper, color=DARK, lw=0, label="Bounds")
+    ax.axhline(0, **REFERENCE).set_color(MID)
+    first, last = table.gamma.min(), table.gamma.max()
+    if first <= tips <= last:
+        ax.plot(tips, 0, "o", color="black", label=f"Reaches zero at {tips:.3g}", clip_on=False)
+    marks: dict[float, str] = {}
+    for name, gamma in covariates[covariates.between(first, last)].items():
+        if all(abs(gamma - other) > (last - first) / 25 for other in marks):
+            marks[gamma] = _short(name)
+    if (beyond := covariates.index[covariates > last]).size:
+        more = f" and {len(beyond) - 3} more" if len(beyond) > 3 else ""
+        title_note = f"Further right: {', '.join(map(_short, beyond[:3]))}{more}"
+        ax.annotate(title_note, (0.01, 0.99), xycoords="axes fraction", va="top", fontsize=9)
+    top = ax.secondary_xaxis("top")
+    top.set_xticks(
+        list(marks),
+        list(marks.values()),
+        rotation=40,
+        ha="left",
+        rotation_mode="anchor",
+        fontsize=9,
+    )
+    top.set_xlabel("Leaving out a measured covariate" if len(covariates) else "", fontsize=9)
+    ax.set(
+        xlabel="Γ, the most that a hidden confounder multiplies the odds by",
+        ylabel=plain(title, 45),
+    )
+    ax.margins(x=0)
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=3, frameon=False, fontsize=9)
+    return ax
+
+
+def _short(name: object) -> str:
+    return plain(text if len(text := str(name)) <= 28 else text[:27] + "…")

@@ -1,11 +1,12 @@
 """What an analysis returns: tables, balance, advice and reports."""
 
-from causaljax.results._balance import Weightings
+from causaljax.results._balance import Weightings, effective_size
 from causaljax.results._comparison import Comparison
-from causaljax.results._diagnosed import Diagnosed
+from causaljax.results._diagnosed import Diagnosed, Stack
 from causaljax.results._estimate import Estimate
 from causaljax.results._estimates import Estimates, selected
 from causaljax.results._fit import PropensityFit
+from causaljax.results._incremental import Curve
 from causaljax.results._intervals import Events, check_level, critical_value, interval
 from causaljax.results._marginal import DoseResult, MarginalResult
 from causaljax.results._pooled import by_imputation, pool_estimates, pool_numbers
@@ -21,6 +22,7 @@ __all__ = [
     "AT_A_TIME",
     "ELSEWHERE",
     "Comparison",
+    "Curve",
     "Diagnosed",
     "DoseResult",
     "Estimate",
@@ -33,6 +35,7 @@ __all__ = [
     "Report",
     "Reported",
     "Result",
+    "Stack",
     "SurvivalResult",
     "Treatment",
     "Uncertainty",
@@ -42,6 +45,7 @@ __all__ = [
     "by_subgroup",
     "check_level",
     "critical_value",
+    "effective_size",
     "interval",
     "on_influence",
     "on_small_arms",

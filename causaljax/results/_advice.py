@@ -48,10 +48,10 @@ def on_stabilised_weights(rows: Weightings, dosed: bool) -> str | None:
     return f"Poor overlap: the weights leave an effective sample size of {left:,.1f}. {cure}."
 
 
-def on_balance(after: "pd.Series[float]", measure: str) -> str | None:
-    cure = "add terms to the propensity model" + (
-        "" if measure == "correlation" else ", or use CBPS"
-    )
+def on_balance(after: "pd.Series[float]", measure: str, balances: bool) -> str | None:
+    """`balances` if the model is already fitted for balance."""
+    cure = "add terms to the propensity model"
+    cure += "" if balances or measure == "correlation" else ", or use CBPS"
     return _beyond(after, measure, BALANCE_LIMIT, cure)
 
 

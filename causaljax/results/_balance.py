@@ -74,6 +74,9 @@ def mean_differences(
         for stage, (control, treated) in variances.items():
             record[f"variance_ratio_{stage}"] = np.nan if binary else treated / control
         record["mean_control"], record["mean_treated"] = stages["after"].shares @ column
+        record["mean_control_before"], record["mean_treated_before"] = (
+            stages["before"].shares @ column
+        )
         names.append(name)
         records.append(record | {"sd": sd, "denominator": DENOMINATORS[arm if own else None]})
     return pd.DataFrame(records, pd.Index(names, name="covariate"), columns=_COLUMNS)
@@ -88,6 +91,8 @@ _COLUMNS = [
     "mean_treated",
     "sd",
     "denominator",
+    "mean_control_before",
+    "mean_treated_before",
 ]
 
 

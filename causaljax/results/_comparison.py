@@ -2,13 +2,15 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from causaljax._errors import Record
 from causaljax.frames import Encoder, covariates
 from causaljax.results._balance import mean_differences
+from causaljax.results._diagnosed import Stack
 from causaljax.results._report import Report, Summarised
 from causaljax.results._result import Result
 
@@ -53,6 +55,15 @@ class Comparison(Summarised):
         return plots.forest(
             self.to_frame(), f"{first._title()}, {100 * first._level:g}% intervals", ax
         )
+
+    def _records(self) -> list[Record]:
+        return next(iter(self.results.values()))._records()
+
+    def _covariate_table(self, extra: Any) -> pd.DataFrame:
+        return Stack(self.results, "model").balance(extra)
+
+    def _figures(self, extra: Any = None) -> dict[str, Any]:
+        return {"estimates": self.plot}
 
     def _report(self) -> Report:
         first = next(iter(self.results.values()))

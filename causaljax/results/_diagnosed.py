@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from causaljax._errors import Record
 from causaljax.models import Terms
 from causaljax.results._advice import BALANCE_LIMIT
 from causaljax.results._report import Summarised
@@ -100,6 +101,9 @@ class Diagnosed(Summarised):
     def _has_arms(self) -> bool:
         return self._weighting._has_arms
 
+    def _records(self) -> list[Record]:
+        return self._weighting._records()
+
     @property
     def _notes(self) -> tuple[str, ...]:
         return self._weighting._report().notes
@@ -140,6 +144,9 @@ class Stack:
     @property
     def _has_arms(self) -> bool:
         return getattr(next(iter(self.parts.values())), "_has_arms", True)
+
+    def _records(self) -> list[Record]:
+        return [record for part in self.parts.values() for record in part._records()]
 
     def _joined(self, tables: Any) -> Any:
         return pd.concat(list(tables), keys=list(self.parts), names=[self.name])

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from causaljax._errors import number
+from causaljax._errors import Record, number
 from causaljax.results._intervals import Events, critical_value, interval, p_value
 from causaljax.results._report import Report, Summarised
 
@@ -34,6 +34,7 @@ class Estimate(Summarised):
     _scale: str = "difference"
     _facts: dict[str, str] = field(default_factory=dict)
     _notes: tuple[str, ...] = ()
+    _source: Any = None  # the weighting that it rests on, for a report
 
     @classmethod
     def _of(
@@ -80,6 +81,12 @@ class Estimate(Summarised):
             return {}
         ratio, low, high = map(number, np.exp([self.estimate, *self.ci]))
         return {RATIOS[self._scale]: f"{ratio} ({low} to {high})"}
+
+    def _records(self) -> list[Record]:
+        return [] if self._source is None else self._source._records()
+
+    def _covariate_table(self, extra: Any) -> pd.DataFrame | None:
+        return None if self._source is None else self._source.balance(extra)
 
     def _report(self) -> Report:
         return Report(

@@ -148,6 +148,7 @@ class Estimates(Diagnosed):
             _title=f"{self._title}: {self._name(at, against)}"
             + ("" if against is None else f" ({scale.replace('_', ' ')})"),
             _scale=scale,
+            _source=self._weighting,
         )
 
     def _degrees(self, places: list[int]) -> float:
@@ -182,10 +183,8 @@ def _frame(estimates: dict[str, Estimate], name: str) -> pd.DataFrame:
     )
 
 
-def selected(
-    values: Floats, uncertainty: Uncertainty, places: list[int], arms: list[int]
-) -> dict[str, Any]:
-    """The fields of `Estimates` for some of a pipeline's estimates, which are of these arms."""
+def selected(values: Floats, uncertainty: Uncertainty, places: list[int]) -> dict[str, Any]:
+    """The fields of `Estimates` for some of a pipeline's estimates."""
     own = uncertainty.of(lambda each: each[..., places], np.eye(len(values))[places])
-    sizes = None if own.sizes is None else own.sizes[arms]
+    sizes = None if own.sizes is None else own.sizes[places]
     return {"_values": values[places], "_uncertainty": replace(own, sizes=sizes)}

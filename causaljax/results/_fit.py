@@ -244,7 +244,7 @@ class PropensityFit(Weighted):
             on_overlap(np.stack([1 - self._score, self._score]), self._weightings, self._estimand),
             on_imbalance_left(table.smd_after)
             if any(each.of_outcome for each in self._learning)
-            else on_balance(table.smd_after, "standardised difference"),
+            else on_balance(table.smd_after, "standardised difference", self._model._balances),
             self._model._advice(self.details),
             *self._warnings,
         )

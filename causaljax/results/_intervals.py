@@ -48,8 +48,9 @@ def wald_test(values: Floats, cov: Floats, degrees: float) -> "pd.Series[float]"
     sd, count = np.sqrt(np.diagonal(cov)), len(values)
     if not (np.all(sd > 0) and np.linalg.eigvalsh(cov / np.outer(sd, sd))[0] > 1e-10):
         raise DataError(
-            f"There is no joint test: the variance of its {count} contrasts is singular, as with "
-            "too few clusters or events. Test them one at a time."
+            f"There is no joint test: the variance of its {count} contrasts is singular. Some "
+            "follow from the others, or there are too few clusters or events. Test them one at a "
+            "time."
         )
     statistic = values / sd @ np.linalg.solve(cov / np.outer(sd, sd), values / sd)
     p = chdtrc(count, statistic) if np.isinf(degrees) else fdtrc(count, degrees, statistic / count)

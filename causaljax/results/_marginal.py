@@ -1,6 +1,6 @@
 """A fitted marginal model, and its predictions."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
-from causaljax._errors import DataError, listing
+from causaljax._errors import DataError, listing, warn
 from causaljax._runtime import in_float64
 from causaljax.frames import (
     Encoder,
@@ -69,6 +69,7 @@ class MarginalResult(Estimates):
 
         `regimes` is a frame or a dict of columns, with a row for each and every variable of the
         model. Its label is its value, or the tuple of them. One variable needs only its values.
+        Bare tuples hold the treatments in order of time, then any covariates in the data's order.
         """
         return self._predict(regimes)
 
@@ -81,12 +82,13 @@ class MarginalResult(Estimates):
         labels = (
             pd.Index(frame.iloc[:, 0]) if frame.shape[1] == 1 else pd.MultiIndex.from_frame(frame)
         )
-        outcome = self._weighting._rows.roles.outcome
+        roles = self._weighting._rows.roles
+        measure = "Mean" if roles.exposure is None else "Rate"
         shared: dict[str, Any] = {
             "_weighting": self._weighting,
             "_labels": labels,
             "_level": self._level,
-            "_title": f"Mean of {outcome} by {', '.join(map(str, frame))}",
+            "_title": f"{measure} of {roles.outcome} by {', '.join(map(str, frame))}",
         }
         linear = self._uncertainty.of(lambda coef: coef @ x.T, x)
         index = Estimates(**shared, _values=x @ self._values, _uncertainty=linear)
@@ -95,12 +97,15 @@ class MarginalResult(Estimates):
             **shared,
             _values=means,
             _uncertainty=linear.of(mean, np.diag(1 / link_slope(scale, means))),
+            _events=None if roles.exposure is None else "poisson",
             _index=index,
             _family=self._family,
         )
 
     def _regimes(self, given: Any) -> pd.DataFrame:
-        names = variables(self._encoder.design, self._weighting._rows.source.columns)
+        rows = self._weighting._rows
+        used = variables(self._encoder.design, rows.source.columns)
+        names = [n for n in dict.fromkeys([*rows.roles.treatments, *rows.source]) if n in used]
         if isinstance(given, Mapping):
             given = (
                 given if any(map(np.ndim, given.values())) else {k: [v] for k, v in given.items()}
@@ -117,6 +122,8 @@ class MarginalResult(Estimates):
             raise DataError(f"Each regime needs a value of {listing(absent)} too.")
         if not len(frame):
             raise DataError("Give at least one regime.")
+        if unused := [name for name in frame if name not in names]:
+            warn(f"The model has no {listing(unused)}, so no prediction depends on that.")
         for coded, *_ in self._weighting._treatments:
             if coded.levels and coded.name in names:
                 found = (
@@ -124,7 +131,7 @@ class MarginalResult(Estimates):
                     for v in frame[coded.name]
                 )
                 frame[coded.name] = [coded.levels[k] for k in found]
-        return frame[names]
+        return frame.drop(columns=unused)
 
     @cached_property
     def _fitted(self) -> pd.DataFrame:
@@ -160,5 +167,9 @@ class DoseResult(MarginalResult):
 
     def predict(self, doses: ArrayLike) -> pd.DataFrame:
         """The mean outcome if everyone had each dose, with its interval."""
-        table = self._predict(np.atleast_1d(np.asarray(doses, float))).to_frame()
-        return table[["estimate", "ci_low", "ci_high"]].rename(columns={"estimate": "mean"})
+        return at_doses(self._predict, doses)
+
+
+def at_doses(predict: Callable[[Any], Estimates], doses: ArrayLike) -> pd.DataFrame:
+    table = predict(np.atleast_1d(np.asarray(doses, float))).to_frame()
+    return table[["estimate", "ci_low", "ci_high"]].rename(columns={"estimate": "mean"})

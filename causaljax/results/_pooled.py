@@ -14,6 +14,7 @@ from causaljax.results._diagnosed import Stack
 from causaljax.results._estimate import Estimate
 from causaljax.results._estimates import Estimates
 from causaljax.results._intervals import wald_test
+from causaljax.results._marginal import DoseResult, MarginalResult, at_doses
 from causaljax.results._report import Report
 
 
@@ -45,6 +46,7 @@ def pool_numbers(parts: list[Estimate], reports: Iterable[Report] = ()) -> Estim
         float(found.df[0]),
         _title=first._title,
         _scale=first._scale,
+        _source=by_imputation(part._source for part in parts),
         _facts=_describe(len(parts), found.missing),
         _notes=_merged_notes(list(reports)),
     )
@@ -62,10 +64,6 @@ class _Pooled(Estimates):
     """A contrast is formed in each imputation, on its own scale, and then pooled."""
 
     _parts: list[Estimates]
-
-    def predict(self, regimes: Any) -> Estimates:
-        """For marginal models."""
-        return pool_estimates([getattr(part, "_predict")(regimes) for part in self._parts])  # noqa: B009
 
     def test(self) -> "pd.Series[float]":
         """The statistic D₁ of Li, Raghunathan and Rubin (JASA 1991), times its `df`."""
@@ -89,6 +87,22 @@ class _Pooled(Estimates):
         return Report("", None, self._facts, _merged_notes([p._design() for p in self._parts]))
 
 
+class _PooledModel(_Pooled):
+    _parts: list[Any]
+
+    @property
+    def coef(self) -> "pd.Series[float]":
+        return self.estimate
+
+    def predict(self, regimes: Any) -> Any:
+        """As for one imputation."""
+        of_doses = isinstance(self._parts[0], DoseResult)
+        return at_doses(self._predict, regimes) if of_doses else self._predict(regimes)
+
+    def _predict(self, regimes: Any) -> Estimates:
+        return pool_estimates([part._predict(regimes) for part in self._parts])
+
+
 def pool_estimates(parts: list[Estimates]) -> Estimates:
     first = parts[0]
     if other := next((p for p in parts if not p._labels.equals(first._labels)), None):
@@ -98,7 +112,7 @@ def pool_estimates(parts: list[Estimates]) -> Estimates:
         )
     degrees = min(part._uncertainty.degrees for part in parts)
     found = rubin([p._values for p in parts], [p._uncertainty.cov for p in parts], degrees)
-    return _Pooled(
+    return (_PooledModel if isinstance(first, MarginalResult) else _Pooled)(
         _weighting=by_imputation(parts),
         _labels=first._labels,
         _values=found.estimate,

@@ -1,14 +1,21 @@
 """Summaries as text and as HTML, in which users' text stays text."""
 
 import abc
+import os
 from collections.abc import Callable
+from contextvars import ContextVar
 from html import escape
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import cloudpickle
 import pandas as pd
 
-from causaljax._errors import number
+from causaljax._errors import Record, number
+from causaljax._files import atomic
+from causaljax.results._page import page
+
+_PICKLING = ContextVar("pickling", default=False)
 
 
 class Text(str):
@@ -66,17 +73,47 @@ class Reported(abc.ABC):
     def _repr_html_(self) -> str:
         return self._report().html()
 
-    def __getstate__(self) -> bytes:
-        return cloudpickle.dumps(vars(self))
+    def __getstate__(self) -> Any:
+        if _PICKLING.get():  # results within a result share one copy of the data
+            return vars(self)
+        token = _PICKLING.set(True)
+        try:
+            return cloudpickle.dumps(vars(self))
+        finally:
+            _PICKLING.reset(token)
 
     def __setstate__(self, state: Any) -> None:
-        vars(self).update(cloudpickle.loads(state))
+        vars(self).update(cloudpickle.loads(state) if isinstance(state, bytes) else state)
 
 
 class Summarised(Reported):
     def summary(self) -> str:
         """The result, how it was obtained, and anything that needs attention."""
         return self._report().text()
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML page: the result, balance, plots, warnings and call."""
+        self._write_page(Path(path), None, self._figures(), {})
+
+    def _write_page(
+        self,
+        path: Path,
+        extra: Any,
+        figures: dict[str, Any],
+        more: dict[str, pd.DataFrame],
+        report: Report | None = None,
+    ) -> None:
+        html = page(
+            report or self._report(), self._records(), self._covariate_table(extra), figures, more
+        )
+        with atomic(path) as file:
+            file.write(html.encode(errors="replace"))
+
+    def _records(self) -> list[Record]:
+        return []
+
+    def _covariate_table(self, extra: Any) -> pd.DataFrame | None:
+        return self.balance(extra) if hasattr(self, "balance") else None
 
     def _figures(self, extra: Any = None) -> dict[str, Callable[[], Any]]:
         """Every plot that it can draw, by name. `extra` terms join those of the balance."""

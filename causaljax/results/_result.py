@@ -3,12 +3,13 @@
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from causaljax._errors import DataError, check_count, listing, number
+from causaljax._errors import DataError, check_choice, check_count, listing, number
+from causaljax._runtime import in_float64
 from causaljax.core import estimand_name, has_jumps
 from causaljax.models import ARMS, Contrast
 from causaljax.results._estimate import Estimate
@@ -16,6 +17,11 @@ from causaljax.results._fit import PropensityFit
 from causaljax.results._intervals import Events
 from causaljax.results._report import Report
 from causaljax.results._uncertainty import Uncertainty
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_LOG_RATIO_AN_SD = 0.91  # their approximation for a continuous outcome
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -28,6 +34,7 @@ class Result(PropensityFit):
     _level: float
     _events: Events | None
     _target: str
+    _rerun: Any  # runs the analysis again, for its sensitivity
 
     @property
     def estimate(self) -> float:
@@ -87,6 +94,62 @@ class Result(PropensityFit):
             raise DataError(f"The data's index has no {listing(unknown)}.")
         return float(self.estimate - influence[influence.index.isin(labels)].sum())
 
+    @in_float64
+    def sensitivity(self, gamma: Any = (1, 1.25, 1.5, 2, 3)) -> pd.DataFrame:
+        """Sharp bounds, if a hidden confounder may multiply each row's odds by up to `gamma`.
+
+        A row for each gamma has the `lower` and `upper` bounds of the ATE, ATT or ATC, and an
+        interval from `ci_low` to `ci_high` that holds them both.
+        """
+        return self._rerun.bounds(gamma)
+
+    def tipping_point(self) -> float:
+        """The gamma at which that interval first reaches zero: 1 if it does, or ∞ beyond 1,000."""
+        return self._tipping_point
+
+    @in_float64
+    def covariate_gammas(self) -> pd.DataFrame:
+        """What leaving out each covariate would amount to, in a logistic model of all the terms.
+
+        `gamma` is the most by which it changes a row's odds, and `gamma_95` holds for 95% of rows.
+        """
+        return self._rerun.covariate_gammas()
+
+    def plot_sensitivity(self, gamma: Any = None, *, ax: "Axes | None" = None) -> "Axes":
+        """The bounds against gamma, with the tipping point and the strongest covariates."""
+        from causaljax import plots
+
+        tips = self.tipping_point()
+        if gamma is None:
+            gamma = np.linspace(1, min(max(2, 1.3 * tips), 20), 16)
+        table = self.sensitivity(gamma).sort_values("gamma")
+        covariates = self.covariate_gammas().gamma if self._covariate_encoders() else pd.Series()
+        return plots.sensitivity(table, tips, covariates, self._title(), self._level, ax)
+
+    @in_float64
+    def e_value(self, of: str = "estimate") -> float:
+        """The risk ratio with both treatment and outcome that a hidden confounder would need.
+
+        That is to explain away the "estimate", or to bring the "interval" to no effect. See
+        VanderWeele and Ding, Annals of Internal Medicine 2017.
+        """
+        check_choice("of", of, ("estimate", "interval"))
+        contrast, found, unit = self._contrast, self._number, 1.0
+        if contrast.scale == "difference" and not (contrast.events or contrast.family == "poisson"):
+            problem = self._rerun.problem
+            weights = problem.survey.weights * problem.observed
+            unit = _LOG_RATIO_AN_SD / float(np.cov(problem.y, aweights=weights, ddof=0)) ** 0.5
+        elif contrast.scale in ("difference", "log_odds_ratio"):
+            found = self._rerun.on_scale("log_risk_ratio")
+        distance = abs(found.estimate) if of == "estimate" else max(found.ci[0], -found.ci[1], 0)
+        ratio = np.exp(unit * distance)
+        return float(ratio + np.sqrt(ratio * (ratio - 1)))
+
+    @cached_property
+    @in_float64
+    def _tipping_point(self) -> float:
+        return self._rerun.tipping_point(self.ci)
+
     def to_frame(self) -> pd.DataFrame:
         """One row, to stack with those of other analyses."""
         record: dict[str, Any] = {
@@ -113,6 +176,7 @@ class Result(PropensityFit):
             self._events,
             _title=self._title(),
             _scale=self._contrast.scale,
+            _source=self,
         )
 
     def _title(self) -> str:

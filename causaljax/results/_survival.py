@@ -69,7 +69,7 @@ class FollowUp:
         places = [measures.index(name) * len(order) + arm for arm in order]
         when = f"{self.weighting._rows.roles.outcome} = {time:g}"
         return Estimates(
-            **selected(*self.found[measures, time], places, order),
+            **selected(*self.found[measures, time], places),
             _weighting=self.weighting,
             _labels=self.arms.shown,
             _level=self.level,
@@ -81,17 +81,16 @@ class FollowUp:
 
     def band(self, times: Floats, size: int) -> tuple[Floats, Floats, Floats, Uncertainty]:
         """Survival, its variance and the arms' sizes, each (times, arms), `size` times a run."""
-        values, variances = [], []
+        runs = []
         for first in range(0, len(times), size):
             found, uncertainty = self.measure(("survival",), np.resize(times[first:][:size], size))
-            values.append(found.estimates)
-            variances.append(uncertainty.se**2)
+            runs.append((found.estimates, uncertainty.se**2, uncertainty.sizes))
         order = list(self.arms.order)
-        value, variance = (
-            np.reshape(v, (-1, len(order)))[: len(times), order] for v in (values, variances)
+        value, variance, sizes = (
+            np.reshape(each, (-1, len(order)))[: len(times), order]
+            for each in zip(*runs, strict=True)
         )
-        assert uncertainty.sizes is not None
-        return value, variance, np.broadcast_to(uncertainty.sizes[order], value.shape), uncertainty
+        return value, variance, sizes, uncertainty
 
     def curves(self, times: Floats) -> Floats:
         of_arms = partial(kaplan_meier, arms=len(self.arms.order), extend=True)

@@ -27,7 +27,7 @@ def spread_of(draws: Floats) -> Floats:
 class Uncertainty:
     """For a vector of k estimates: `cov` is (k, k), `influence` (n, k) and `draws` (draws, k).
 
-    `degrees` is infinite for normal intervals. `sizes` are the arms' effective ones, for events.
+    `degrees` is infinite for normal intervals. `sizes` are the effective ones, for events.
     """
 
     variance: str

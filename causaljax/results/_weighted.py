@@ -1,11 +1,12 @@
 """What every result with row weights can show, whether its treatment is binary or not."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import pandas as pd
 
+from causaljax._errors import Record, current_record
 from causaljax.frames import Encoder, Floats, Problem, Rows, complete_frame, covariates, variables
 from causaljax.models import Design, Learning, Terms, freeze, share_text
 from causaljax.results._balance import Weightings
@@ -21,6 +22,8 @@ class Weighted(Summarised):
     _cap: float | None
     _censoring: str | None = None  # how missing outcomes were weighted for
     _warnings: tuple[str, ...]  # those that only the problem's arrays could show
+
+    _record: Record = field(default_factory=current_record)
 
     @classmethod
     def _of(cls, problem: Problem, row_weights: Floats, **fields: Any) -> Self:
@@ -64,6 +67,9 @@ class Weighted(Summarised):
             for each in self._cross_fitted("learners")
         }
         return pd.concat(tables, names=["model", "learner"])
+
+    def _records(self) -> list[Record]:
+        return [self._record]
 
     def _covariate_encoders(self) -> list[Encoder]:
         """Not those of a censoring model that holds the treatment, which no weights balance."""

@@ -12,7 +12,7 @@ import pandas as pd
 from causaljax._errors import DataError, check_count
 from causaljax.core import Estimand, target_arm
 from causaljax.frames import Coded, Floats, Mask
-from causaljax.models import Design, Learning, Terms
+from causaljax.models import Design, Learning, Terms, TreatmentModel
 from causaljax.results._advice import (
     on_balance,
     on_imbalance_left,
@@ -46,10 +46,11 @@ class Treatment(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Weighting(Weighted):
-    _label: str
+    _model: TreatmentModel
     _treatments: tuple[Treatment, ...]
     _alone: Mask
     _estimand: Estimand = "ATE"
+    _needs_overlap: bool = True
 
     @property
     def _arms(self) -> Coded | None:
@@ -146,7 +147,7 @@ class Weighting(Weighted):
 
     @cached_property
     def _diagnosis(self) -> Report:
-        facts = {"Propensity": self._label, **self._outcome_facts(), **self._row_facts()}
+        facts = {"Propensity": self._model._label, **self._outcome_facts(), **self._row_facts()}
         if (arms := self._arms) is None:
             facts["Effective size"] = f"{self.ess:,.1f}"
             dosed = not all(each.coded.levels for each in self._treatments)
@@ -157,7 +158,7 @@ class Weighting(Weighted):
             for arm in arms.order:
                 size = rows.size(rows.after, arm)
                 facts[arms.names[arm]] = f"{counts[arm]:,.0f} rows, effective size {size:,.1f}"
-            advice = [on_overlap(scores, rows, self._estimand)]
+            advice = [on_overlap(scores, rows, self._estimand)] if self._needs_overlap else []
         if self._alone.any():
             facts["No counterparts"] = f"{self._alone.sum():,} rows"
         table = self._balance(None, mean_differences)
@@ -168,7 +169,11 @@ class Weighting(Weighted):
                     f"{before.max():.3f} before weighting, {after.max():.3f} after"
                 )
                 leans = any(each.of_outcome for each in self._learning)
-                advice.append(on_imbalance_left(after) if leans else on_balance(after, words))
+                advice.append(
+                    on_imbalance_left(after)
+                    if leans
+                    else on_balance(after, words, self._model._balances)
+                )
         return Report("", None, facts, tuple(filter(None, (*advice, *self._warnings))))
 
 

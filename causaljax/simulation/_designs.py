@@ -3,7 +3,7 @@
 import itertools
 import numbers
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -21,10 +21,12 @@ from causaljax.models import (
     Marginal,
     Means,
     ScoreModel,
+    Shifted,
     Summary,
     Survival,
     Terms,
     TreatmentModel,
+    as_odds,
     marginal_design,
     refuse_cross_fitting,
     step_models,
@@ -78,7 +80,7 @@ class Reading(Summary):
 
     def effective_sizes(self, found: Any, data: Data) -> Array | None:
         sizes = self.source.effective_sizes(found, data) if self.counted else None
-        return None if sizes is None else sizes[np.array(self.pair)]
+        return None if sizes is None else sizes[self.offset + np.array(self.pair)]
 
     def raise_failure(self, fit: Any, found: Any, evidence: Any) -> NoReturn:
         self.source.raise_failure(fit, found, evidence)
@@ -103,6 +105,7 @@ class StudyDesign:
     treated: int
     shape: Design | None
     times: tuple[float, ...] | None
+    odds: tuple[float, ...] | None
     censoring: Censoring | None
 
     def cells(self, models: list[ScoreModel], contrast: Contrast) -> Iterator[Cell]:
@@ -122,12 +125,17 @@ class StudyDesign:
         contrast.estimator._check_weights(model, arms, self.censoring is not None)
         if self.times is not None:
             return self._survival(self.times, model, contrast)
+        if self.odds is not None:
+            means = contrast.as_kind(Shifted)
+            return (
+                Cell(f"odds {d:g}", model, Reading(source=means, offset=k))
+                for k, d in enumerate(self.odds)
+            )
         if arms == 2:
             return iter([Cell(name, model, contrast)])
         if contrast.computation != contrast:
             raise DataError(f"{contrast.estimator._name} does not go with more than two arms.")
-        given = {field.name: getattr(contrast, field.name) for field in fields(contrast)}
-        means = replace(Means(**given), scale="difference")
+        means = contrast.as_kind(Means, scale="difference")
         return (
             Cell(
                 name + text,
@@ -194,6 +202,7 @@ def design_of(
     model: Terms | None,
     event: str | None,
     times: Sequence[float] | None,
+    odds: Sequence[float] | None,
     censoring: Censoring | None,
 ) -> StudyDesign:
     columns = {str(name): np.asarray(values) for name, values in pilot.items()}
@@ -202,6 +211,8 @@ def design_of(
     marginal = model is not None or len(names) > 1
     if event is not None and (marginal or censoring is not None):
         raise DataError("event= does not go with a marginal model, or with censoring=.")
+    if odds is not None and (marginal or event is not None):
+        raise DataError("odds= does not go with a marginal model, or with event=.")
     if (event is None) != (times is None):
         raise DataError(
             "event= and times= go together: the risks and restricted means need a time."
@@ -219,6 +230,7 @@ def design_of(
         treated=-1 if treated is None else int(treated),
         shape=marginal_design(model, names, arms) if marginal else None,
         times=None if times is None else tuple(map(float, times)),
+        odds=None if odds is None else tuple(as_odds(odds)),
         censoring=censoring,
     )
 

@@ -46,7 +46,7 @@ from causaljax.simulation._stages import ModelJob
 Method = Model | str | Sequence[Model | str] | Callable[..., Any]
 Estimators = Sequence[Estimator | str] | Estimator | str
 _ROLES = ("weights", "cluster", "strata", "frequency", "exposure")
-_OF_DESIGNS = ("censoring", "by", "treated", "model", "event", "times")
+_OF_DESIGNS = ("censoring", "by", "treated", "model", "event", "times", "odds")
 _RESERVED = {
     "n",
     "replicate",
@@ -168,6 +168,7 @@ class Plan:
     model: Terms | None = None
     event: str | None = None
     times: list[float] | None = None
+    odds: list[float] | None = None
     draws: int | None = None
     level: float = 0.95
     seed: int = 0
@@ -195,6 +196,7 @@ class Plan:
             model=self.model,
             event=self.event,
             times=self.times,
+            odds=self.odds,
             censoring=as_censoring(self.censoring),
         )
         roles = Roles(

@@ -135,6 +135,7 @@ class Replicate:
             t = jnp.stack([columns[name] for name in design.treatments], axis=1)
         elif design.treated >= 0:
             t = jnp.where(t == design.treated, 1, jnp.where(t == 1, design.treated, t))
+        points = design.times or design.odds
         observed = None if design.censoring is None else 1.0 - jnp.isnan(y)
         weights = given.get("frequency", jnp.ones_like(given["treatment"]))
         if (each := given.get("weights")) is not None:
@@ -149,7 +150,7 @@ class Replicate:
             exposure=given.get("exposure"),
             observed=observed,
             event=given.get("event"),
-            times=None if design.times is None else jnp.array(design.times),
+            points=None if points is None else jnp.array(points),
             group=given.get("by"),
         )
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from causaljax import _runtime
-from causaljax._errors import check_between, check_count, warn
+from causaljax._errors import DataError, check_between, check_count, warn
 from causaljax.core import Estimand
-from causaljax.models import Model, OutcomeModel, Terms
+from causaljax.models import INCREMENTAL, Model, OutcomeModel, Terms
 from causaljax.results import check_level
 from causaljax.simulation._dispatch import as_executor, compute, remaining
 from causaljax.simulation._folder import Folder
@@ -54,6 +54,7 @@ def simulate(
     model: Terms | None = None,
     event: str | None = None,
     times: Sequence[float] | float | None = None,
+    odds: Sequence[float] | float | None = None,
     level: float = 0.95,
     draws: int | None = None,
     out: str | os.PathLike[str] | None = None,
@@ -83,6 +84,7 @@ def simulate(
         model: A marginal model, whose coefficients are then the estimates.
         event: The column of events, which makes y a time. Risks and restricted means are compared
             at `times`, and the hazard ratio is estimated.
+        odds: Multipliers of the odds of treatment, for incremental effects.
         out: A folder for checkpoints and tables. The same call resumes or extends it.
         executor: A Dask client or a `concurrent.futures` executor. By default, local threads.
         batch_size: Replicates in one vmap. By default chosen from the device and `memory`.
@@ -96,6 +98,10 @@ def simulate(
             check_count(name, value, least)
     if memory is not None:
         check_between("memory", memory, 0, float("inf"))
+    if odds is not None:
+        if (estimands, estimators, scale, exposure) != (None, "auto", "difference", None):
+            raise DataError("odds= does not go with estimands, estimators, scale or exposure.")
+        estimands, estimators = "ATO", INCREMENTAL  # as in `incremental`
     pool = as_executor(executor)
     folder = None if out is None else Folder(Path(out))
     replicate, layout = Plan(
@@ -121,6 +127,7 @@ def simulate(
         model=model,
         event=event,
         times=None if times is None else as_list(times, "times"),
+        odds=None if odds is None else as_list(odds, "odds"),
         draws=draws,
         level=level,
         seed=seed,

@@ -210,3 +210,12 @@ def test_refusals(three, change, model, options, message):
 def test_separated_arms_name_the_column(three):
     with pytest.raises(cj.ConvergenceError, match=r"t = drug arm is separated .* by 'x1'"):
         means(three.assign(x1=three.x1 + 20 * (three.t == "drug")))
+
+
+@pytest.mark.parametrize("names", [["AA", "Aa", "aa"], ["250.1", "250.10", "251"]])
+def test_levels_that_look_alike_stay_apart(names):
+    data, model = ARMS.sample(450), cj.GLM("x1 + x2")
+    with pytest.warns(cj.CausalWarning, match="taken for different arms"):
+        result = cj.arm_means(data.assign(t=np.take(names, data.t.astype(int))), "t", "y", model)
+    expected = cj.arm_means(data, "t", "y", model).estimate
+    assert_allclose([result[name].estimate for name in names], expected)

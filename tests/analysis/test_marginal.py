@@ -145,3 +145,21 @@ def test_refusals(visits, steps, model, message):
 def test_a_later_covariate_in_the_marginal_model_gets_a_warning(visits):
     with pytest.warns(cj.CausalWarning, match="'l2', which only a later step"):
         fitted(visits, "a1 * a2 + a3 + l2")
+
+
+def test_regimes_keep_their_order(visits):
+    result = fitted(visits, "I(a3 + 2 * a2) + l1 + a1")
+    expected = result.coef @ [1, 2, 0.5, 1]
+    assert result.predict([(1, 1, 0, 0.5)])[1, 1, 0, 0.5].estimate == pytest.approx(expected)
+    with pytest.warns(cj.CausalWarning, match="model has no 'l2'"):
+        named = result.predict({"l1": 0.5, "a3": 0, "l2": 9, "a1": 1, "a2": 1})
+    assert named[0.5, 0, 1, 1].estimate == pytest.approx(expected)
+
+
+@pytest.mark.slow
+def test_predictions_with_an_exposure_are_rates(visits):
+    data = visits.assign(y=1 * (visits.y > 2), years=3 + visits.index % 3)
+    rates = fitted(data, exposure="years").predict([(0, 0, 0), (1, 1, 1)])
+    assert rates.summary().startswith("Rate of y")
+    with pytest.raises(cj.DataError, match="no odds"):
+        rates.contrasts("log_odds_ratio")

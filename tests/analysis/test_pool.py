@@ -70,6 +70,11 @@ def test_survival_and_predictions_are_pooled():
     assert_allclose(row[2:6].astype(float), by_the_book([result.at(1)[1] for result in results]))
     models = [cj.marginal_model(one, "t", "y", cj.GLM("x")) for one in sets]
     assert_same(cj.pool(models).predict([0])[0], cj.pool(models)["Intercept"])
+    doses = cj.pool(cj.dose_response(one, "x", "y", cj.GLM("t")) for one in sets)
+    assert doses.predict([0])["mean"][0] == pytest.approx(doses.coef["Intercept"])
+    turned = sets[1].assign(t=sets[1].t.astype("category").cat.reorder_categories([1, 0]))
+    with pytest.raises(cj.DataError, match="same arms in one order"):
+        cj.pool([results[0], cj.survival(turned, "t", "y", "died", cj.GLM("x"))])
 
 
 def test_refusals():
@@ -79,6 +84,7 @@ def test_refusals():
         (result, "two or more"),
         ([result, 1.0], "results of analyses"),
         ([result, other], "must estimate one thing"),
+        ([result, run(frame(), MODEL, treated=0)], "same arms in one order"),
     ):
         with pytest.raises(cj.DataError, match=message):
             cj.pool(results)

@@ -76,8 +76,7 @@ def test_matching_agrees_with_r(lalonde, estimand, matches, estimate, se):
 def design_cases():
     for case in reference("designs.json"):
         quick = case["topic"] in ("censoring", "survival", "marginal", "arms")
-        if case["topic"] != "incremental":
-            yield pytest.param(case, id=case["topic"], marks=() if quick else pytest.mark.slow)
+        yield pytest.param(case, id=case["topic"], marks=() if quick else pytest.mark.slow)
 
 
 @pytest.mark.parametrize("case", list(design_cases()))

@@ -116,3 +116,13 @@ def test_refusals(cohort):
             result.rmst(time)
     with pytest.warns(cj.CausalWarning, match="ratio of survival probabilities"):
         result.at(1).contrast(1, 0, "log_risk_ratio")
+
+
+def test_rows_censored_early_are_no_evidence_of_a_low_risk(cohort):
+    kept = cohort.assign(y=np.where(cohort.t == 1, 5, cohort.y), died=1)
+    early = (cohort.t == 1) & (cohort.index % 4 > 0)
+    lost = kept.assign(y=kept.y.mask(early, 0), died=1 - early)
+    result, left = survival(lost, cj.GLM("1")), ((cohort.t == 1) & ~early).sum()
+    wilson = 1.959964**2 / (left + 1.959964**2)
+    assert result.risk(1)[1].ci == pytest.approx((0, wilson))
+    assert result.to_frame([1]).ci_low[1] == pytest.approx(1 - wilson)

@@ -61,6 +61,11 @@ def test_treatments_over_time(command):
     assert_allclose(column(found["predictions"], "se"), expected.predict([(1, 1)]).se)
     assert "Predictions" in command("marginal-model", data, f"{steps} --regime a1=1 a2=0")
     assert "either" in command("marginal-model", data, f"{steps} --treatment a1", status=2)
+    uneven = f"{steps} --regime a1=1 a2=1 --regime a1=0"
+    assert "needs a value of 'a2'" in command("marginal-model", data, uneven, status=2)
+    words = data.assign(a1=data.a1.map({0: "none", 1: "true"}))
+    found = command("marginal-model", words, f"{steps} --regime a1=none a2=1 --json")
+    assert_allclose(column(found["predictions"]), expected.predict([(0, 1)]).estimate)
 
 
 @pytest.mark.slow
@@ -75,3 +80,19 @@ def test_survival_and_imputations(command):
     assert len(pd.read_csv("out/weights.csv")) == 800
     found = command("estimate", pd.concat(sets), f"{flags} --outcome y --json")
     assert_allclose(found["ci"], cj.pool([cj.estimate(d, "t", "y", cj.GLM("x")) for d in sets]).ci)
+    assert found["n"] == 400
+
+
+@pytest.mark.slow
+def test_incremental_effects_bounds_and_the_report(command, tmp_path):
+    data = LOST.sample(500)
+    flags = f"{ROLES} --missing drop --json --out out"
+    found = command("incremental", data, f"{flags} --odds 0.5 2")
+    expected = cj.incremental(data, "t", "y", MODEL, [0.5, 2], missing="drop").to_frame()
+    assert_allclose(column(found["result"], "band_low"), expected.band_low)
+    found = command("estimate", data, f"{flags} --gamma 1.5")
+    expected = cj.estimate(data, "t", "y", MODEL, missing="drop")
+    assert_allclose(column(found["sensitivity"], "lower"), expected.sensitivity(1.5).lower)
+    page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    for text in ("causaljax estimate data.csv --treatment t", "They were dropped", "Bounds under"):
+        assert text in page

@@ -1,0 +1,121 @@
+"""Sharp bounds under the marginal sensitivity model (Dorn and Guo, JASA 2023).
+
+Each row's weight has a part that stands for the other arm's rows, and a hidden confounder may
+multiply that part by anything from 1/Γ to Γ. The extreme choice that keeps some columns balanced is
+a linear program. By duality it moves an arm's mean by Γ − 1/Γ times the least weighted check loss
+of a regression on those columns, at the quantile Γ/(1 + Γ) or its mirror.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.nn import sigmoid
+from jax.typing import ArrayLike
+
+from causaljax._errors import check_choice
+from causaljax.core import (
+    SCALES,
+    Estimand,
+    Status,
+    arm_members,
+    as_float,
+    finite,
+    first_failure,
+    is_target,
+    nan_unless_ok,
+    require,
+)
+from causaljax.effects._effect import Effect
+from causaljax.effects._weighting import ipw
+from causaljax.learners import check_loss, fit_quantiles
+
+_BOUNDED = ("ATE", "ATT", "ATC")
+
+
+class Bounds(NamedTuple):
+    """`lower` and `upper` have an entry for each Γ."""
+
+    lower: Array
+    upper: Array
+    status: Array
+
+
+@partial(jax.jit, static_argnames=("estimand", "scale"))
+def sensitivity(
+    logit: ArrayLike,
+    t: ArrayLike,
+    y: ArrayLike,
+    x: ArrayLike,
+    gamma: ArrayLike,
+    *,
+    estimand: str = "ATE",
+    weights: ArrayLike | None = None,
+    scale: str = "difference",
+) -> Bounds:
+    """The range of `ipw` if a hidden confounder may multiply each row's odds by up to `gamma`.
+
+    `gamma` is a vector. The weights keep `x` balanced, which includes the intercept column. The
+    bounds are sharp if the outcome's quantiles are linear in x, and otherwise too wide. With many
+    columns for the rows they are too narrow.
+    """
+    check_choice("estimand", estimand, _BOUNDED)
+    logit = as_float(logit, "logit", 1)
+    t, y, x = as_float(t, "t", 1, logit), as_float(y, "y", 1, logit), as_float(x, "x", 2, logit)
+    gamma = as_float(gamma, "gamma", 1).astype(t.dtype)
+    effect = ipw(logit, t, y, estimand=estimand, weights=weights, scale=scale)
+    hidden = _hidden_weights(logit, t, effect.row_weights, estimand)
+    fitted, statuses = lax.map(
+        lambda inside: fit_quantiles(x, y, hidden * inside, _quantile_levels(gamma)),
+        arm_members(t, 2),
+    )
+    quantiles = jnp.where(t[None] == 1, fitted[1], fitted[0])
+    low, high = SCALES[scale](_mean_bounds(effect, hidden, t, y, gamma, quantiles))
+    lower, upper = low[:, 1] - high[:, 0], high[:, 1] - low[:, 0]
+    status = first_failure(
+        effect.status,
+        require(jnp.all(gamma >= 1), Status.INVALID_INPUT),
+        *statuses,
+        require(jnp.all(jnp.isfinite(upper - lower)), Status.UNDEFINED_SCALE),
+    )
+    return Bounds(nan_unless_ok(lower, status), nan_unless_ok(upper, status), status)
+
+
+def _quantile_levels(gamma: Array) -> Array:
+    """For the lower bounds, and then the upper."""
+    return (gamma[None] ** jnp.arange(2)[:, None] / (1 + gamma[None])).ravel()
+
+
+def _hidden_weights(logit: Array, t: Array, row_weights: Array, estimand: Estimand) -> Array:
+    an_arm = is_target(estimand, 0) | is_target(estimand, 1)
+    other_arm = sigmoid((1 - 2 * t) * finite(logit))
+    return row_weights * jnp.where(an_arm, is_target(estimand, 1 - t), other_arm)
+
+
+def _mean_bounds(
+    effect: Effect,
+    hidden: Array,
+    t: Array,
+    y: Array,
+    gamma: Array,
+    quantiles: Array,
+    spread: Array | None = None,
+) -> Array:
+    """As (lower and upper, Γ, arm). The loss is least at the `quantiles`, so they may be held.
+
+    Scores that a variance holds need each arm's predicted `spread`: the other arm's own rows then
+    say how much of it there is, so that errors in the scores matter only to second order.
+    """
+    members = arm_members(t, 2)
+    residuals = jnp.where(hidden[None] > 0, y[None] - quantiles, 0)
+    totals = (check_loss(residuals, _quantile_levels(gamma)[:, None]) * hidden[None]) @ members.T
+    each = 1 / (members @ effect.row_weights)
+    if spread is not None:
+        assert effect.target is not None
+        stood_for = (members[::-1] * spread) @ effect.target / effect.target.sum()
+        standing = (members * spread) @ hidden
+        each = stood_for / jnp.where(standing > 0, standing, 1)
+    reach = (totals * each[None]).reshape(2, -1, 2) * (gamma - 1 / gamma)[None, :, None]
+    return effect.means[None, None] + jnp.stack([-reach[0], reach[1]])

@@ -1,0 +1,90 @@
+"""Weighted quantile regression, by a primal-dual interior point method (Mehrotra's).
+
+Its dual gives each row a share a in [0, 1], and maximises Σ w a y subject to Σ w (a − 1 + τ) x = 0.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from causaljax.core import (
+    Solution,
+    Status,
+    gram,
+    positive_inverse,
+    precision,
+    require,
+    shares,
+    whiten,
+)
+from causaljax.solvers import _iterate
+
+_MOST_STEPS = 200
+_TO_BOUNDARY = 0.9995
+
+
+def check_loss(residual: Array, level: Array) -> Array:
+    return residual * (level - (residual < 0))
+
+
+class _Point(NamedTuple):
+    """`slack` is (a, 1 − a), and `price` the residuals' negative and positive parts."""
+
+    coef: Array
+    slack: Array
+    price: Array
+
+
+def fit_quantiles(x: Array, y: Array, weights: Array, levels: Array) -> Solution:
+    """The fitted values, as (levels, n). Derivatives hold the coefficients. x has the intercept."""
+    given = x
+    x, y, share, levels = lax.stop_gradient((x, y, shares(weights), levels))
+    basis, y = whiten(x, share), jnp.where(share > 0, y, 0)
+    z, tolerance = jnp.where(share[None] > 0, basis.columns, 0), precision(y, 0.6)
+    trend = (z @ (share * y)) @ z
+    unit = jnp.maximum(share @ jnp.abs(y - trend), precision(y, 0.4) * (share @ jnp.abs(y)))
+    unit = jnp.where(unit > 0, unit, 1)
+    response, signs = (y - trend) / unit, jnp.array([[1], [-1]], y.dtype)
+
+    def gap(point: _Point) -> Array:
+        return jnp.sum(point.slack * point.price, axis=0) @ share
+
+    def reach(values: Array, change: Array) -> Array:
+        room = jnp.where((change < 0) & (share[None] > 0), -values / change, jnp.inf).min()
+        return jnp.minimum(1, _TO_BOUNDARY * room)
+
+    def solve(level: Array) -> tuple[Array, Array]:
+        def step(point: _Point) -> _Point:
+            coef, slack, price = point
+            ease = 1 / jnp.sum(price / slack, axis=0)
+            products = gram(z, share * ease) + jnp.diag(~basis.kept)
+            scale = lax.rsqrt(jnp.outer(jnp.diagonal(products), jnp.diagonal(products)))
+            inverse = positive_inverse(products * scale, precision(y, 0.9))[0] * scale
+
+            def towards(wanted: Array) -> tuple[_Point, Array]:
+                """A Newton step to where slack · price is `wanted`, and its second-order error."""
+                pull = response - coef @ z + jnp.sum(signs * wanted / slack, axis=0)
+                move = inverse @ (z @ (share * (ease * pull + slack[0] - 1 + level)))
+                by = jnp.where(share > 0, ease * (pull - move @ z), 0)[None] * signs
+                cost = jnp.where(share[None] > 0, (wanted - price * by) / slack - price, 0)
+                primal, dual = reach(slack, by), reach(price, cost)
+                return _Point(
+                    coef + dual * move, slack + primal * by, price + dual * cost
+                ), by * cost
+
+            trial, error = towards(0 * slack)
+            return towards((gap(trial) / gap(point)) ** 3 * gap(point) / 2 - error)[0]
+
+        slack = jnp.stack([1 - level, level])[:, None] * jnp.ones_like(y)[None]
+        start = _Point(z[:, 0] * 0, slack, 0.5 + jnp.maximum(-signs * response[None], 0))
+        least = tolerance * jnp.minimum(level, 1 - level)
+        found = _iterate(step, start, until=lambda p: ~(gap(p) > least), most=_MOST_STEPS)
+        # The dual's value certifies the fit, however the steps went.
+        loss = share @ check_loss(response - found.coef @ z, level)
+        excess = loss - share @ ((found.slack[0] - 1 + level) * response)
+        return found.coef, require(excess <= 1000 * least, Status.NOT_CONVERGED)
+
+    coefs, statuses = lax.map(solve, levels)
+    coefs = unit * coefs + (z @ (share * y))[None]
+    return Solution(coefs @ basis.transform @ given.T, statuses.max())

@@ -1,0 +1,128 @@
+"""A report as one HTML page, with no script and nothing to fetch. Users' text stays text."""
+
+import base64
+import io
+import platform
+from collections.abc import Mapping, Sequence
+from html import escape
+from importlib import metadata
+from typing import Any
+
+import pandas as pd
+
+from causaljax import __version__
+from causaljax._errors import Record, number
+
+_LIBRARIES = ("jax", "numpy", "pandas", "formulaic", "scipy")
+_DOTS_AN_INCH = 150
+_STYLE = """
+body { font: 16px/1.45 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 58em;
+  margin: 2em auto; padding: 0 1em; overflow-wrap: break-word }
+h1 { font-size: 1.5em } h2 { font-size: 1.15em; margin-top: 2em; border-bottom: 1px solid #ccc }
+div { overflow-x: auto }
+table { border-collapse: collapse; margin: 1em 0; font-variant-numeric: tabular-nums }
+th, td { padding: .2em .7em; text-align: left; vertical-align: top }
+thead th { border-bottom: 1px solid #888 } tbody tr:nth-child(even) { background: #f4f4f4 }
+.numbers td { text-align: right; white-space: nowrap }
+.numbers thead th:not([scope]) { text-align: right }
+.numbers tbody th { font-weight: normal }
+li { border-left: 4px solid #d55e00; padding: .2em .7em; margin: .5em 0; list-style: none }
+ul { padding: 0 } figure { margin: 1.5em 0; break-inside: avoid } img { max-width: 100% }
+figcaption { font-weight: 600 } pre { background: #f4f4f4; padding: .8em; white-space: pre-wrap }
+"""
+_BALANCE = {
+    "mean_control_before": "Control, before",
+    "mean_treated_before": "Treated, before",
+    "smd_before": "SMD, before",
+    "correlation_before": "Correlation, before",
+    "mean_control": "Control, after",
+    "mean_treated": "Treated, after",
+    "smd_after": "SMD, after",
+    "correlation_after": "Correlation, after",
+}
+_CAPTIONS = {
+    "estimates": "Estimates",
+    "balance": "Balance before and after weighting",
+    "overlap": "Propensity scores in each arm",
+    "path": "Balance by the number of trees",
+    "link": "The fitted link",
+    "sensitivity": "Bounds under hidden confounding",
+}
+
+
+def page(
+    report: Any,
+    records: Sequence[Record],
+    balance: pd.DataFrame | None,
+    figures: Mapping[str, Any],
+    more: Mapping[str, pd.DataFrame],
+) -> str:
+    """`figures` has a function that draws each, and `more` has further tables by heading."""
+    warned = [text for record in records for text in record.warnings]
+    notes = [n for n in report.notes if not any(n.rpartition(": ")[2] in text for text in warned)]
+    items = "".join(f"<li>{escape(text)}</li>" for text in dict.fromkeys([*warned, *notes]))
+    calls = dict.fromkeys(call for record in records for call in record.calls)
+    versions = [f"causaljax {__version__}", f"Python {platform.python_version()}"]
+    versions += [f"{name} {metadata.version(name)}" for name in _LIBRARIES]
+    facts = "".join(
+        f"<tr><th>{escape(k)}</th><td>{escape(v)}</td></tr>" for k, v in report.facts.items()
+    )
+    sections = {
+        "Result": "".join(map(_table, report.tables)),
+        "Warnings": f"<ul>{items}</ul>" if items else "<p>None.</p>",
+        **{heading: _table(table) for heading, table in more.items()},
+        "Method and data": f"<div><table>{facts}</table></div>",
+        "Covariates": "" if balance is None or balance.empty else _balance(balance),
+        "Plots": "".join(_figure(name, draw()) for name, draw in figures.items()),
+        "How it was made": "".join(f"<pre>{escape(call)}</pre>" for call in calls)
+        + f"<p>{escape(', '.join(versions))}</p>",
+    }
+    body = "\n".join(f"<h2>{escape(name)}</h2>\n{html}" for name, html in sections.items() if html)
+    return (
+        '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        '<meta http-equiv="Content-Security-Policy" '
+        "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">\n"
+        f"<title>{escape(report.title)}</title>\n<style>{_STYLE}</style>\n"
+        f"<h1>{escape(report.title)}</h1>\n{body}\n</html>\n"
+    )
+
+
+def _table(table: pd.DataFrame, labels: int | None = None) -> str:
+    """Its first columns are `labels`: by default those of text before any number."""
+    if labels is None:
+        labels = next((k for k, kind in enumerate(table.dtypes) if kind.kind == "f"), 0)
+
+    def row(values: Any, heading: bool) -> str:
+        texts = [
+            escape(("" if pd.isna(v) else number(v)) if isinstance(v, float) else str(v))
+            for v in values
+        ]
+        tag, scope = ("th", "col") if heading else ("td", "row")
+        cells = [f'<th scope="{scope}">{text}</th>' for text in texts[:labels]]
+        return f"<tr>{''.join(cells + [f'<{tag}>{text}</{tag}>' for text in texts[labels:]])}</tr>"
+
+    body = "".join(row(values, False) for values in table.itertuples(index=False))
+    head = row(table.columns, True)
+    return f'<div><table class="numbers"><thead>{head}</thead><tbody>{body}</tbody></table></div>'
+
+
+def _balance(table: pd.DataFrame) -> str:
+    shown = table[[name for name in _BALANCE if name in table]].copy()
+    for name in (name for name in shown if not str(name).startswith("mean")):
+        shown[name] = [("" if pd.isna(v) else f"{round(v, 3) + 0:.3f}") for v in shown[name]]
+    pairs = ' In "b vs a", the control is a.' * ("comparison" in table.index.names)
+    flat = shown.rename(columns=_BALANCE).reset_index(allow_duplicates=True)
+    legend = f"<p>Each arm's mean, and the standardised mean difference (SMD).{pairs}</p>"
+    return legend * ("smd_after" in table) + _table(flat, table.index.nlevels)
+
+
+def _figure(name: str, ax: Any) -> str:
+    import matplotlib.pyplot as plt
+
+    ax.figure.savefig(image := io.BytesIO(), format="png", dpi=_DOTS_AN_INCH)
+    plt.close(ax.figure)
+    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+    caption, width = _CAPTIONS[name], round(100 * ax.figure.get_figwidth())
+    picture = f'<img alt="{caption}" width="{width}" src="{source}">'
+    return f"<figure><figcaption>{caption}</figcaption>{picture}</figure>"
