@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from causaljax._errors import about
 from causaljax.analysis._analysis import Analysis, advised
 from causaljax.analysis._arms import weighting_of
 from causaljax.analysis._door import front_door, gather
@@ -64,6 +65,8 @@ def incremental(
     points = np.unique([*asked, 1, *between[apart]])
     roles = gather(Roles, arguments)
     model = as_model(propensity, "propensity")
+    with about("Incremental effects fit the model as for the ATO"):
+        model = model._for_estimand("ATO")
     rows = select(data, roles, analysis.designs(model), missing, analysis.censoring)
     t, levels = code_treatment(rows.raw(treatment), treated)
     padded = np.resize(points, -(-len(points) // _STEP) * _STEP)

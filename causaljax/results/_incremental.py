@@ -46,8 +46,9 @@ class Curve(Estimates):
             raise DataError("There is no change from 1 to test.")
         statistic = np.max((changes @ whole._values) ** 2 / np.diagonal(cov))
         # Beyond the draws' reach, Bonferroni's bound takes over.
-        drawn = (1 + np.sum(self._largest(cov) ** 2 >= statistic)) / (1 + _DRAWS)
-        bound = len(changes) * p_value(statistic**0.5, 1.0, whole._uncertainty.degrees)
+        degrees = min(whole.contrast(odds, 1)._degrees for odds in whole._labels if odds != 1)
+        drawn = (1 + np.sum(self._largest(cov, degrees) ** 2 >= statistic)) / (1 + _DRAWS)
+        bound = len(changes) * p_value(statistic**0.5, 1.0, degrees)
         return pd.Series(
             [statistic, 1, min(drawn, float(bound))], ["statistic", "df", "p_value"], name="test"
         )
@@ -62,13 +63,13 @@ class Curve(Estimates):
         )
         return plots.incremental(inside, self._critical, self._title, self._level, ax)
 
-    def _largest(self, cov: Floats) -> Floats:
+    def _largest(self, cov: Floats, degrees: float) -> Floats:
         """Draws of the largest |z|. Gaussian multipliers of the influences have this very law."""
         sd, random = np.sqrt(np.diagonal(cov)), np.random.default_rng(self._seed)
         spread, directions = np.linalg.eigh(cov / np.outer(sd, sd))
         root = directions * np.sqrt(np.maximum(spread, 0)) @ directions.T
         largest = np.abs(random.normal(size=(_DRAWS, len(sd))) @ root).max(axis=1)
-        if np.isfinite(degrees := self._uncertainty.degrees):
+        if np.isfinite(degrees):
             largest /= np.sqrt(random.chisquare(degrees, _DRAWS) / degrees)
         return largest
 
@@ -76,10 +77,10 @@ class Curve(Estimates):
     def _critical(self) -> float:
         labels = self._whole._labels
         inside = (labels >= self._labels.min()) & (labels <= self._labels.max())
-        largest = self._largest(self._whole._uncertainty.cov[np.ix_(inside, inside)])
+        degrees = min(each._degrees for each in self._each())  # they differ once pooled
+        largest = self._largest(self._whole._uncertainty.cov[np.ix_(inside, inside)], degrees)
         return max(
-            float(np.quantile(largest, self._level)),
-            float(critical_value(self._level, self._uncertainty.degrees)),
+            float(np.quantile(largest, self._level)), float(critical_value(self._level, degrees))
         )
 
     def _report(self) -> Report:

@@ -1,7 +1,8 @@
 """Rubin's rules over the results of multiply imputed data sets."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from causaljax.inference import _rubin
 from causaljax.results._diagnosed import Stack
 from causaljax.results._estimate import Estimate
 from causaljax.results._estimates import Estimates
+from causaljax.results._incremental import Curve
 from causaljax.results._intervals import wald_test
 from causaljax.results._marginal import DoseResult, MarginalResult, at_doses
 from causaljax.results._report import Report
@@ -103,7 +105,12 @@ class _PooledModel(_Pooled):
         return pool_estimates([part._predict(regimes) for part in self._parts])
 
 
-def pool_estimates(parts: list[Estimates]) -> Estimates:
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class _PooledCurve(Curve, _Pooled):
+    pass
+
+
+def pool_estimates(parts: list[Any]) -> Estimates:
     first = parts[0]
     if other := next((p for p in parts if not p._labels.equals(first._labels)), None):
         raise DataError(
@@ -112,7 +119,11 @@ def pool_estimates(parts: list[Estimates]) -> Estimates:
         )
     degrees = min(part._uncertainty.degrees for part in parts)
     found = rubin([p._values for p in parts], [p._uncertainty.cov for p in parts], degrees)
-    return (_PooledModel if isinstance(first, MarginalResult) else _Pooled)(
+    kind: Callable[..., Estimates] = _PooledModel if isinstance(first, MarginalResult) else _Pooled
+    if isinstance(first, Curve):
+        whole = pool_estimates([part._whole for part in parts])
+        kind = partial(_PooledCurve, _whole=whole, _seed=first._seed)
+    return kind(
         _weighting=by_imputation(parts),
         _labels=first._labels,
         _values=found.estimate,

@@ -60,3 +60,8 @@ def test_a_study_with_censoring_equals_the_door():
 def test_bad_odds_are_refused(odds):
     with pytest.raises(cj.DataError, match="odds"):
         cj.incremental(frame(), "t", "y", MODEL, odds)
+
+
+def test_a_model_without_overlap_weights_is_refused_by_name():
+    with pytest.raises(cj.DataError, match=r"Incremental effects .* EntropyBalance serves"):
+        cj.incremental(frame(), "t", "y", cj.EntropyBalance("a + b"))

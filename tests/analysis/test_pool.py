@@ -88,3 +88,15 @@ def test_refusals():
     ):
         with pytest.raises(cj.DataError, match=message):
             cj.pool(results)
+
+
+def test_a_pooled_curve_keeps_its_band_and_test():
+    results = [cj.incremental(one, "t", "y", MODEL, [0.5, 2]) for one in imputations(frame(), "a")]
+    same = cj.pool([results[0]] * 2)
+    assert_allclose(same.to_frame(), results[0].to_frame())
+    assert_allclose(same.test(), results[0].test())
+    pooled = cj.pool(results)
+    row = pooled.to_frame().loc[2]
+    assert_allclose(row.iloc[:4], by_the_book([result[2] for result in results]))
+    assert row.band_low < row.iloc[2] < row.iloc[3] < row.band_high
+    assert "band for all" in pooled.summary()
