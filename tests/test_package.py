@@ -62,6 +62,11 @@ def test_a_public_module_shows_only_its_public_names():
             assert {n for n in vars(module) if not n.startswith("_")} == set(module.__all__)
 
 
+# Other libraries' members, which are theirs to keep.
+INHERITED = {*dir(int), *dir(tuple), *dir(Exception), "log_info", "l2_optimality_error"}
+INHERITED |= {"attribute_names", "attribute_values"}
+
+
 def public_surface():
     """Every public name, with its parameters if it is a function and its members if a class."""
     modules = [cj, *(value for name in cj.__all__ if inspect.ismodule(value := getattr(cj, name)))]
@@ -71,8 +76,7 @@ def public_surface():
             value, full = getattr(module, name), f"{module.__name__}.{name}"
             if inspect.isclass(value):
                 members = {*dir(value), *getattr(value, "__dataclass_fields__", ())}
-                inherited = {*dir(int), *dir(Exception)}
-                surface[full] = sorted(m for m in members - inherited if not m.startswith("_"))
+                surface[full] = sorted(m for m in members - INHERITED if not m.startswith("_"))
             elif callable(value):
                 surface[full] = list(inspect.signature(value).parameters)
     return surface

@@ -141,9 +141,10 @@ def test_a_newer_format_is_refused(folder):
         cj.load_study(folder)
 
 
-def test_a_stored_folder_of_format_1_opens_whole():
-    """Never regenerate this folder: users have ones like it."""
-    stored = ROOT / "tests" / "reference" / "format_1"
+@pytest.mark.parametrize("name", ["format_1", "format_2"])
+def test_a_stored_folder_opens_whole(name):
+    """Never regenerate these folders: users have ones like them."""
+    stored = ROOT / "tests" / "reference" / name
     study = cj.load_study(stored)
     assert study.complete
     for name, table in (("replicates", study.replicates), ("summary", study.summary())):
@@ -190,6 +191,26 @@ def test_a_released_folder_resumes_with_the_variance_that_it_began_with(name, tm
     pd.testing.assert_frame_equal(after[: len(before)], before)
     pd.testing.assert_frame_equal(cj.load_study(folder).replicates, after)
     assert json.loads((folder / "study.json").read_text())["format"] == 1
+
+
+def draw_events(key, n):
+    columns = draw_released(key, n)
+    return columns | {"y": columns["y"] > 1.5}
+
+
+def simulate_events(out, replicates):
+    """What wrote the folder `format_2`, whose few events and clusters need `intervals`."""
+    options = {"n": 120, "variance": "auto", "cluster": "c", "estimators": ["ipw", "aipw"]}
+    scenario = cj.Scenario(draw_events, 0.22)
+    return simulate(scenario, {"g": cj.GLM("x")}, replicates=replicates, out=out, **options)
+
+
+def test_a_stored_folder_of_format_2_resumes(tmp_path):
+    folder = shutil.copytree(ROOT / "tests" / "reference" / "format_2", tmp_path / "study")
+    before = cj.load_study(folder).replicates
+    after = simulate_events(folder, 8).replicates
+    assert after.replicate.max() == 7
+    pd.testing.assert_frame_equal(after[: len(before)], before)
 
 
 def test_a_file_system_without_locks_runs_and_says_so(folder, monkeypatch):
