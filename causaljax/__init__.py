@@ -48,7 +48,7 @@ if TYPE_CHECKING:
     )
     from causaljax.simulation import Scenario, Study, load_study, simulate
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CBPS",
