@@ -45,19 +45,22 @@ def gaussian_sample(seed: int, rows: int, columns: int, share: float = 0.4) -> p
     return x.assign(t=1 * t, y=t + x.x0 + x.x1 + random.normal(size=rows))
 
 
-def gaussian_reach(gamma: float) -> float:
-    return float((gamma - 1 / gamma) * norm.pdf(norm.ppf(gamma / (1 + gamma))))
+def gaussian_reach(gamma: Any) -> Any:
+    return (gamma - 1 / gamma) * norm.pdf(norm.ppf(gamma / (1 + gamma)))
 
 
-def bound_coverage(kind: Any, rows: int, columns: int, share: float, replicates: int) -> Any:
-    """At Γ = 2: the bounds' mean half-width over the true one, and how often both are held."""
-    model, reach, found = kind([f"x{k}" for k in range(columns)]), gaussian_reach(2), []
+def bound_coverage(
+    kind: Any, rows: int, columns: int, share: float, replicates: int, gammas: list[int]
+) -> Any:
+    """At each Γ: the bounds' mean half-width over the true one, and how often both are held."""
+    model, found = kind([f"x{k}" for k in range(columns)]), []
+    reach = gaussian_reach(np.array(gammas))
     for seed in range(replicates):
-        data = gaussian_sample(seed, rows, columns, share)
-        _, lower, upper, low, high = (
-            cj.estimate(data, "t", "y", model, progress=False).sensitivity(2).iloc[0]
+        result = cj.estimate(
+            gaussian_sample(seed, rows, columns, share), "t", "y", model, progress=False
         )
-        found.append([(upper - lower) / 2 / reach, low <= 1 - reach and 1 + reach <= high])
+        _, lower, upper, low, high = result.sensitivity(gammas).to_numpy().T
+        found.append([(upper - lower) / 2 / reach, (low <= 1 - reach) & (1 + reach <= high)])
     return np.mean(found, axis=0)
 
 
@@ -72,12 +75,15 @@ if __name__ == "__main__":
             )
     for kind, *shape in (
         (cj.GLM, 1000, 4, 0.4),
+        (cj.GLM, 1000, 15, 0.4),
         (cj.GLM, 1000, 40, 0.4),
         (cj.GLM, 1000, 10, 0.08),
+        (cj.GLM, 1000, 3, 0.015),
         (cj.CrossFit, 1000, 4, 0.4),
     ):
-        width, covered = bound_coverage(kind, *shape, 500)
+        width, covered = bound_coverage(kind, *shape, 500, [2, 5])
         print(
-            f"bounds, {kind.__name__}, {shape}: width {width:.3f}, covered {covered:.1%}",
+            f"bounds at 2 and 5, {kind.__name__}, {shape}: width {width.round(3)}, "
+            f"covered {(100 * covered).round(1)}%",
             flush=True,
         )

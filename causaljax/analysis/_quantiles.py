@@ -1,6 +1,6 @@
 """The outcome's conditional quantiles, which make sensitivity bounds sharp."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -14,11 +14,14 @@ from causaljax.analysis._programs import padded_data
 from causaljax.core import FAMILIES
 from causaljax.effects import _quantile_levels
 from causaljax.frames import Floats, Problem
-from causaljax.learners import Task, fit_quantiles
+from causaljax.learners import Task, deal_folds, fit_quantiles
 from causaljax.models import CrossFit, Host, Pipeline
 from causaljax.results import effective_size
 
 _MOST_COLUMNS = 40
+_FEW, _AMPLE = 25, 200  # rows for each squared column: two folds serve, and then none is needed
+_FEWEST_TO_LEARN = 9  # rows, for the three columns that it makes
+_TYPICAL_FITS = 16
 _LEARNER = CrossFit(["x"], ["splines"])  # the name stands for any matrix
 
 
@@ -27,8 +30,8 @@ class Quantiles:
     """`x` holds the covariates with no intercept, and `hidden` the regressions' weights.
 
     A regression on many columns fits its own rows too well, and the bounds would be too narrow. So
-    an arm uses them only up to the root of its effective size, which keeps that well below a
-    standard error. Otherwise out-of-fold predictions of the mean and the spread stand for them.
+    an arm uses them only up to the root of its effective size. Otherwise out-of-fold predictions of
+    the mean and the spread stand for them.
     """
 
     problem: Problem
@@ -36,25 +39,31 @@ class Quantiles:
     hidden: Floats
     family: str
     seed: int
+    _dealt: dict[int, Floats] = field(default_factory=dict)
 
-    def at(self, gamma: Floats) -> Floats:
-        """Each row's in its own arm, as (levels, n)."""
-        levels, (t, y) = run_once(_quantile_levels, gamma), (self.problem.t, self.problem.y)
-        found = np.zeros((len(levels), len(t)))
+    def at(self, gamma: Floats) -> list[Floats]:
+        """Each row's in its own arm, as (levels, n), and then its out-of-fold ones if they matter.
+
+        The first solve the bounds' linear program. They fit their own rows, which moves a bound
+        inwards by about columns / √size standard errors, so the interval needs the second.
+        """
+        levels, places = np.unique(run_once(_quantile_levels, gamma), return_inverse=True)
+        t, y, survey = self.problem.t, self.problem.y, self.problem.survey
+        own, held_out = np.zeros((2, len(levels), len(t)))
         for arm in (0, 1):
             if not len(rows := np.flatnonzero((t == arm) & (self.hidden > 0))):
                 continue
-            columns, learned = self._columns(arm, rows)
-            if learned and self.family == "binomial":  # the quantile is 0 or 1
-                risk = self._mean[arm, rows]
-                steps = (np.column_stack([columns, risk > 1 - level]) for level in levels)
-                fits = (
-                    _fit(x, y[rows], self.hidden[rows], levels[[k]]) for k, x in enumerate(steps)
+            size = effective_size(self.hidden[rows], survey.counts[rows])
+            columns, learned = self._columns(arm, rows, size)
+            shares = self._shares(min(size, survey.cluster_count or size) / columns.shape[1] ** 2)
+            for k in np.flatnonzero(levels != 0.5):  # Γ = 1 moves nothing
+                x = columns
+                if learned and self.family == "binomial":  # the quantile is 0 or 1
+                    x = np.column_stack([x, self._mean[arm, rows] > 1 - levels[k]])
+                own[k, rows], held_out[k, rows] = _fit_twice(
+                    x, y[rows], self.hidden[rows], levels[k], shares[:, rows]
                 )
-                found[:, rows] = np.concatenate(list(fits))
-            else:
-                found[:, rows] = _fit(columns, y[rows], self.hidden[rows], levels)
-        return found
+        return [own[places]] if np.array_equal(own, held_out) else [own[places], held_out[places]]
 
     @cached_property
     def spread(self) -> Floats:
@@ -68,16 +77,43 @@ class Quantiles:
     def _mean(self) -> Floats:
         learned = self.problem.data.learned
         if learned is not None and learned.predicted:
-            return run_once(FAMILIES[self.family].mean, learned.predicted[0])
+            return self._by_pattern(run_once(FAMILIES[self.family].mean, learned.predicted[0]))
         return self._learn(self.problem.y, self.family)
 
-    def _columns(self, arm: int, rows: Any) -> tuple[Floats, bool]:
+    def _shares(self, plenty: float) -> Floats:
+        """Each row's in each fold, with `plenty` of rows for each squared column."""
+        t, folds = self.problem.t, 5 if plenty < _FEW else 2
+        if plenty >= _AMPLE:
+            return np.ones((1, len(t)))
+
+        def deal(key: Any, t: Any, weights: Any, sampling: Any, x: Any) -> Any:
+            return deal_folds(key, t, weights, folds, sampling.cluster, sampling.frequency, [x])
+
+        if folds not in self._dealt:
+            given = root_key(self.seed), t, self.hidden, self.problem.survey.sampling, self.x
+            self._dealt[folds] = run_once(deal, *given)
+        return self._dealt[folds]
+
+    def _by_pattern(self, predicted: Floats) -> Floats:
+        """One prediction for all rows of equal covariates, if one of them has copies.
+
+        Their folds alone set them apart, and in a table of counts a regression would read each
+        cell's outcome from that.
+        """
+        counts = self.problem.survey.counts
+        if counts.max() == 1 or not self.x.size:
+            return predicted
+        codes = np.unique(self.x, axis=0, return_inverse=True)[1].ravel()
+        means = [np.bincount(codes, counts * arm) / np.bincount(codes, counts) for arm in predicted]
+        copied = np.bincount(codes, counts > 1)[codes] > 0
+        return np.where(copied, np.array(means)[:, codes], predicted)
+
+    def _columns(self, arm: int, rows: Any, size: float) -> tuple[Floats, bool]:
         """And whether any were learned."""
-        size = effective_size(self.hidden[rows], self.problem.survey.counts[rows])
         few = self.x.shape[1] <= min(size**0.5, _MOST_COLUMNS)
         columns = [np.ones(len(rows)), *([self.x[rows]] if few else [])]
         linear = few and self.family == "gaussian" and not self.problem.learning
-        if learned := bool(self.x.size) and not linear:
+        if learned := bool(self.x.size) and not linear and size >= _FEWEST_TO_LEARN:
             columns += [self._mean[arm, rows], self.spread[arm, rows]]
         return np.column_stack(columns), learned
 
@@ -91,19 +127,30 @@ class Quantiles:
             )
             found = _LEARNER._learn(data, root_key(self.seed), Host(), task, family)
             if not found.status:
-                return run_once(FAMILIES[family].mean, found.natural)[:, :count]
+                return self._by_pattern(run_once(FAMILIES[family].mean, found.natural)[:, :count])
             warn("The outcome cannot be learned from so few rows, so the bounds may be too wide.")
         return np.full((2, count), response.mean())
 
 
-def _fit(x: Floats, y: Floats, weights: Floats, levels: Floats) -> Floats:
-    sizes = Sizes.for_work(len(x), [x.shape[1]], runs=len(levels))
+def _fit_twice(
+    x: Floats, y: Floats, weights: Floats, level: float, shares: Floats
+) -> tuple[Floats, Floats]:
+    """To all rows, and out of fold unless one fold has them all."""
+    own = _fit(x, y, weights, level)
+    if shares.min(axis=1).max() == 1:
+        return own, own
+    parts = (share * _fit(x, y, weights * (1 - share), level) for share in shares if share.any())
+    return own, np.clip(sum(parts), y.min(), y.max())
+
+
+def _fit(x: Floats, y: Floats, weights: Floats, level: float) -> Floats:
+    sizes = Sizes.for_work(len(x), [x.shape[1]], runs=_TYPICAL_FITS)
     rows = sizes.rows(len(x))
     given = (
         padded(x, rows, sizes.columns(x.shape[1])),
         padded(y, rows),
         np.pad(weights, (0, rows - len(x))),
-        levels,
+        np.array([level]),
     )
     fitted, status = jax.device_get(
         known_program(fit_quantiles, fit_quantiles, *given, work="light")(*given)
@@ -112,4 +159,4 @@ def _fit(x: Floats, y: Floats, weights: Floats, levels: Floats) -> Floats:
         raise ConvergenceError(
             "The bounds' quantile regression did not converge. Use a smaller gamma."
         )
-    return fitted[:, : len(x)]
+    return fitted[0, : len(x)]

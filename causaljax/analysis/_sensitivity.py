@@ -87,8 +87,6 @@ class Rerun:
         encoder, x = self._covariates()
         t, weights = self.problem.t, self.problem.survey.weights
         uses = encoder.columns_by_variable(self.problem.rows.frame([encoder.design]))
-        if not uses:
-            raise DataError("The analysis has no covariates to leave out.")
         fit = _plain if not run_padded(_plain, x, t, weights).status else _penalised
         whole, found = run_padded(fit, x, t, weights).logit[: len(t)], {}
         rows = np.isfinite(whole)
@@ -140,11 +138,12 @@ class Rerun:
         hidden = run_once(weigh, self.logit, problem.t, self.row_weights)
         return Quantiles(problem, x, hidden, self.contrast.family, self.settings.seed)
 
-    def _bounds(self, problem: Problem, gamma: Floats) -> list[list[float]]:
-        held = (
-            self._quantiles.at(gamma),
-            self._quantiles.spread if self.model._cross_fitted else None,
-        )
+    def _bounds(self, problem: Problem, gamma: Floats) -> Floats:
+        tables = np.array([self._bounds_by(q, problem, gamma) for q in self._quantiles.at(gamma)])
+        return np.column_stack([tables[0, :, :3], tables[..., 3].min(0), tables[..., 4].max(0)])
+
+    def _bounds_by(self, quantiles: Floats, problem: Problem, gamma: Floats) -> list[list[float]]:
+        held = quantiles, self._quantiles.spread if self.model._cross_fitted else None
         summary = self.contrast.as_kind(Bounded, scale="difference")
         output, found = self._run(summary, problem.having(points=gamma, held=held))
         means = Estimates(

@@ -244,5 +244,5 @@ def _analysis(parser: argparse.ArgumentParser, command: str) -> None:
         "--out",
         type=Path,
         metavar="DIR",
-        help="write the tables, the plots and report.html here",
+        help="write the tables, the plots and report.html here; NAME.html gets the report alone",
     )

@@ -28,10 +28,14 @@ _TABLES = (
 )
 
 
-def prepare_folder(folder: Path, source: Path) -> None:
+def _is_page(out: Path) -> bool:
+    return out.suffix.lower() == ".html" and not out.is_dir()
+
+
+def prepare_folder(out: Path, source: Path) -> None:
     """Fail before the analysis and not after it."""
-    folder.mkdir(parents=True, exist_ok=True)
-    paths = (folder / f"{name}.csv" for name in _TABLES)
+    (out.parent if _is_page(out) else out).mkdir(parents=True, exist_ok=True)
+    paths = [out] if _is_page(out) else [out / f"{name}.csv" for name in _TABLES]
     if any(path.exists() and path.samefile(source) for path in paths):
         raise DataError(f"--out would overwrite the data file {source}. Choose another folder.")
 
@@ -52,17 +56,19 @@ def show(
             f"{name}\n{t.to_string(index=False, float_format=number)}" for name, t in more.items()
         )
         print(report.text(), *texts, sep="\n\n", flush=True)
-    if (folder := arguments.out) is None:
+    if (out := arguments.out) is None:
         return
-    _write_tables(
-        tables | ({"curves": result.to_frame()} if timed else {}), parts, covariates, folder
-    )
     figures = first._figures(covariates) | result._figures(covariates)
     figures |= {"sensitivity": result.plot_sensitivity} if arguments.gamma else {}
+    if _is_page(out):
+        result._write_page(out, covariates, figures, more, report)
+        print(f"The report is {out}", file=sys.stderr)
+        return
+    _write_tables(tables | ({"curves": result.to_frame()} if timed else {}), parts, covariates, out)
     for name, draw in figures.items():
-        save(draw(), folder / f"{name}.png")
-    result._write_page(folder / "report.html", covariates, figures, more, report)
-    print(f"Tables, plots and report.html are in {folder}", file=sys.stderr)
+        save(draw(), out / f"{name}.png")
+    result._write_page(out / "report.html", covariates, figures, more, report)
+    print(f"Tables, plots and report.html are in {out}", file=sys.stderr)
 
 
 def _tables(result: Any, first: Any, arguments: argparse.Namespace) -> dict[str, pd.DataFrame]:
@@ -85,8 +91,8 @@ def _tables(result: Any, first: Any, arguments: argparse.Namespace) -> dict[str,
 
 def _sensitivity(result: Result, gamma: list[float]) -> dict[str, pd.DataFrame]:
     tables = {"sensitivity": result.sensitivity(gamma).assign(tipping_point=result.tipping_point())}
-    if result._covariate_encoders():
-        tables["covariate_gammas"] = _flat(result.covariate_gammas())
+    if len(covariates := result.covariate_gammas()):
+        tables["covariate_gammas"] = _flat(covariates)
     return tables
 
 

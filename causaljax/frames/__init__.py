@@ -31,6 +31,7 @@ from causaljax.frames._roles import (
     code_frequency,
     code_outcome,
     code_treatment,
+    warn_of_codes,
 )
 from causaljax.frames._rows import Roles, Rows, complete_frame, select_rows
 from causaljax.frames._sequence import check_order
@@ -84,5 +85,6 @@ __all__ = [
     "survey_of",
     "tidy_levels",
     "variables",
+    "warn_of_codes",
     "with_one_spelling",
 ]

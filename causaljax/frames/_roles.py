@@ -98,27 +98,33 @@ def code_outcome(
 
 def classify_outcome(y: Floats, name: Any, family: str, *, exposed: bool, scale: str) -> Outcome:
     check_choice("family", family, ("auto", *FAMILIES))
-    binary, low, high = bool(np.all((y == 0) | (y == 1))), y.min(), y.max()
+    binary = bool(np.all((y == 0) | (y == 1)))
     if family == "auto":
         family = "poisson" if exposed else "binomial" if binary else "gaussian"
     if family == "binomial" and not binary:
         raise DataError(f"family='binomial' needs a 0/1 outcome, but {name!r} holds other values.")
-    if family == "poisson" and low < 0:
+    if family == "poisson" and y.min() < 0:
         raise DataError(f"family='poisson' needs counts, but {name!r} has negative values.")
     if exposed and family != "poisson":
         raise DataError("exposure= makes the outcome a rate, which needs family='poisson'.")
     if exposed and scale == "log_odds_ratio":
         raise DataError("A rate has no odds. With exposure=, use scale='log_rate_ratio'.")
-    coded = not binary and low < high and np.all((y == low) | (y == high))
-    if coded and (scale != "difference" or family == "poisson"):
-        warn(
-            f"The outcome {name!r} has only the values {low:g} and {high:g}, so this compares the "
-            "means of those codes. If they mark an event, code it as 0 and 1."
-        )
+    if scale != "difference" or family == "poisson":
+        warn_of_codes(y, name)
     counts = family == "poisson" and np.all(y == np.floor(y))
     return Outcome(
         y, family, "binomial" if binary and not exposed else "poisson" if counts else None
     )
+
+
+def warn_of_codes(y: Floats, name: Any) -> None:
+    """For what would change if an outcome of two values were coded as 0 and 1."""
+    low, high = y.min(), y.max()
+    if low < high and (low, high) != (0, 1) and np.all((y == low) | (y == high)):
+        warn(
+            f"The outcome {name!r} has only the values {low:g} and {high:g}, so this compares the "
+            "means of those codes. If they mark an event, code it as 0 and 1."
+        )
 
 
 def code_censored(

@@ -70,18 +70,7 @@ class Diagnosed(Summarised):
 
     def plot_balance(self, extra: Terms | None = None, *, ax: "Axes | None" = None) -> "Axes":
         """A Love plot of each covariate's largest imbalance."""
-        from causaljax import plots
-
-        table = self.balance(extra)
-        names = {"smd": "standardised difference", "correlation": "correlation with the dose"}
-        used = [measure for measure in names if f"{measure}_after" in table]
-        before, after = (
-            worst(table[[f"{measure}_{when}" for measure in used]].abs().max(axis=1))
-            for when in ("before", "after")
-        )
-        label = f"Absolute {' or '.join(names[measure] for measure in used)}"
-        label += ", at its largest" if table.index.nlevels > 1 else ""
-        return plots.love(before, after, BALANCE_LIMIT, label, ax)
+        return _plot_balance(self._weighting, extra, ax)
 
     def plot_overlap(self, *, ax: "Axes | None" = None) -> "Axes":
         """The scores within each arm."""
@@ -91,11 +80,7 @@ class Diagnosed(Summarised):
     def plot(self, *, ax: "Axes | None" = None) -> "Axes": ...
 
     def _figures(self, extra: Terms | None = None) -> dict[str, Callable[[], Any]]:
-        figures: dict[str, Any] = {
-            "estimates": self.plot,
-            "balance": partial(self.plot_balance, extra),
-        }
-        return figures | ({"overlap": self.plot_overlap} if self._has_arms else {})
+        return {"estimates": self.plot} | figures_of(self._weighting, extra)
 
     @property
     def _has_arms(self) -> bool:
@@ -107,6 +92,27 @@ class Diagnosed(Summarised):
     @property
     def _notes(self) -> tuple[str, ...]:
         return self._weighting._report().notes
+
+
+def figures_of(weighting: Any, extra: Terms | None) -> dict[str, Any]:
+    figures = {"balance": partial(_plot_balance, weighting, extra, None)}
+    has_arms = getattr(weighting, "_has_arms", True)
+    return figures | ({"overlap": partial(weighting.plot_overlap, ax=None)} if has_arms else {})
+
+
+def _plot_balance(weighting: Any, extra: Terms | None, ax: "Axes | None") -> "Axes":
+    from causaljax import plots
+
+    table = weighting.balance(extra)
+    names = {"smd": "standardised difference", "correlation": "correlation with the dose"}
+    used = [measure for measure in names if f"{measure}_after" in table]
+    before, after = (
+        worst(table[[f"{measure}_{when}" for measure in used]].abs().max(axis=1))
+        for when in ("before", "after")
+    )
+    label = f"Absolute {' or '.join(names[measure] for measure in used)}"
+    label += ", at its largest" if table.index.nlevels > 1 else ""
+    return plots.love(before, after, BALANCE_LIMIT, label, ax)
 
 
 @dataclass(frozen=True)

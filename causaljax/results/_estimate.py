@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from causaljax._errors import Record, number
+from causaljax.results._diagnosed import figures_of
 from causaljax.results._intervals import Events, critical_value, interval, p_value
 from causaljax.results._report import Report, Summarised
 
@@ -87,6 +88,9 @@ class Estimate(Summarised):
 
     def _covariate_table(self, extra: Any) -> pd.DataFrame | None:
         return None if self._source is None else self._source.balance(extra)
+
+    def _figures(self, extra: Any = None) -> dict[str, Any]:
+        return {} if self._source is None else figures_of(self._source, extra)
 
     def _report(self) -> Report:
         return Report(

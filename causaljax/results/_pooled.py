@@ -1,6 +1,6 @@
 """Rubin's rules over the results of multiply imputed data sets."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -30,7 +30,13 @@ def _describe(count: int, missing: Floats) -> dict[str, str]:
     return {"Imputations": f"{count}, pooled by Rubin's rules; missing values make {share}"}
 
 
-def _merged_notes(reports: list[Report]) -> tuple[str, ...]:
+def _shared_facts(reports: Sequence[Report]) -> dict[str, str]:
+    """Those that hold in every imputation."""
+    facts = reports[0].facts if reports else {}
+    return {k: v for k, v in facts.items() if all(r.facts.get(k) == v for r in reports)}
+
+
+def _merged_notes(reports: Sequence[Report]) -> tuple[str, ...]:
     """The first of each kind, with how many imputations have one."""
     kinds: dict[str, list[str]] = {}
     for note in (note for report in reports for note in report.notes):
@@ -38,7 +44,7 @@ def _merged_notes(reports: list[Report]) -> tuple[str, ...]:
     return tuple(f"In {len(n)} of {len(reports)} imputations: {n[0]}" for n in kinds.values())
 
 
-def pool_numbers(parts: list[Estimate], reports: Iterable[Report] = ()) -> Estimate:
+def pool_numbers(parts: list[Estimate], reports: Sequence[Report] = ()) -> Estimate:
     first, degrees = parts[0], min(part._degrees for part in parts)
     found = rubin([[p.estimate] for p in parts], [[[p.se**2]] for p in parts], degrees)
     pooled = Estimate._of(
@@ -49,8 +55,8 @@ def pool_numbers(parts: list[Estimate], reports: Iterable[Report] = ()) -> Estim
         _title=first._title,
         _scale=first._scale,
         _source=by_imputation(part._source for part in parts),
-        _facts=_describe(len(parts), found.missing),
-        _notes=_merged_notes(list(reports)),
+        _facts=_describe(len(parts), found.missing) | _shared_facts(reports),
+        _notes=_merged_notes(reports),
     )
     if not any("Interval" in part._facts for part in parts):
         return pooled
@@ -86,7 +92,8 @@ class _Pooled(Estimates):
         return pool_numbers([part._one(at, against, scale) for part in self._parts])
 
     def _design(self) -> Report:
-        return Report("", None, self._facts, _merged_notes([p._design() for p in self._parts]))
+        reports = [part._design() for part in self._parts]
+        return Report("", None, self._facts | _shared_facts(reports), _merged_notes(reports))
 
 
 class _PooledModel(_Pooled):

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import cloudpickle
 import pandas as pd
 
-from causaljax._errors import Record, number
+from causaljax._errors import DataError, Record, number
 from causaljax._files import atomic
 from causaljax.results._page import page
 
@@ -93,7 +93,9 @@ class Summarised(Reported):
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained HTML page: the result, balance, plots, warnings and call."""
-        self._write_page(Path(path), None, self._figures(), {})
+        if (path := Path(path)).is_dir() or not path.parent.is_dir():
+            raise DataError(f"report needs a file's name in a folder that exists, not '{path}'.")
+        self._write_page(path, None, self._figures(), {})
 
     def _write_page(
         self,

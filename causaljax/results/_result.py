@@ -11,6 +11,7 @@ import pandas as pd
 from causaljax._errors import DataError, check_choice, check_count, listing, number
 from causaljax._runtime import in_float64
 from causaljax.core import estimand_name, has_jumps
+from causaljax.frames import warn_of_codes
 from causaljax.models import ARMS, Contrast
 from causaljax.results._estimate import Estimate
 from causaljax.results._fit import PropensityFit
@@ -123,7 +124,7 @@ class Result(PropensityFit):
         if gamma is None:
             gamma = np.linspace(1, min(max(2, 1.3 * tips), 20), 16)
         table = self.sensitivity(gamma).sort_values("gamma")
-        covariates = self.covariate_gammas().gamma if self._covariate_encoders() else pd.Series()
+        covariates = self.covariate_gammas().gamma
         return plots.sensitivity(table, tips, covariates, self._title(), self._level, ax)
 
     @in_float64
@@ -138,8 +139,14 @@ class Result(PropensityFit):
         if contrast.scale == "difference" and not (contrast.events or contrast.family == "poisson"):
             problem = self._rerun.problem
             weights = problem.survey.weights * problem.observed
+            warn_of_codes(problem.y, self._rows.roles.outcome)
             unit = _LOG_RATIO_AN_SD / float(np.cov(problem.y, aweights=weights, ddof=0)) ** 0.5
         elif contrast.scale in ("difference", "log_odds_ratio"):
+            if min(self.means) <= 0:
+                raise DataError(
+                    f"An E-value needs a risk ratio, and there is none of {number(self.means[1])} "
+                    f"against {number(self.means[0])}. tipping_point() does without one."
+                )
             found = self._rerun.on_scale("log_risk_ratio")
         distance = abs(found.estimate) if of == "estimate" else max(found.ci[0], -found.ci[1], 0)
         ratio = np.exp(unit * distance)

@@ -37,6 +37,8 @@ def test_rubins_rules(clusters):
     expected = by_the_book(results, clusters - 1 if clusters else np.inf)
     assert_allclose([pooled.estimate, pooled.se, *pooled.ci], expected)
     assert "4, pooled by Rubin's rules" in pooled.summary()
+    assert "300 used" in pooled.summary()
+    assert "Means" not in pooled.summary()
 
 
 def test_equal_imputations_change_nothing():

@@ -53,9 +53,30 @@ def test_they_equal_the_gaussian_formula(kind, columns, estimand):
 
 @pytest.mark.slow
 def test_the_interval_holds_both_bounds():
-    width, covered = bound_coverage(cj.GLM, 1000, 4, 0.4, 400)
+    width, covered = bound_coverage(cj.GLM, 1000, 4, 0.4, 400, [2])
     assert width == pytest.approx(1, abs=0.02)
     assert 0.92 <= covered <= 0.98
+
+
+@pytest.mark.slow
+def test_it_holds_them_in_a_small_arm_whose_quantiles_overfit():
+    assert bound_coverage(cj.GLM, 1000, 3, 0.04, 200, [5])[1] >= 0.88
+
+
+@pytest.mark.parametrize("terms", quick_among(["sex", "sex * old"], "sex"))
+def test_a_table_of_counts_has_the_closed_form(terms):
+    rows = cj.datasets.nhefs().assign(old=lambda d: 1 * (d.age > 50), y=lambda d: 1 * (d.wt71 > 70))
+    by = terms.split(" * ")
+    counts = rows.value_counts(["qsmk", "y", *by]).reset_index()
+    result = cj.estimate(counts, "qsmk", "y", cj.GLM(terms), frequency="count", estimand="ATT")
+    risk = rows[rows.qsmk == 0].groupby(by).y.mean()
+    share = rows[rows.qsmk == 1].groupby(by).size() / rows.qsmk.sum()
+    least, most = np.maximum(risk / 2, 1 - 2 * (1 - risk)), np.minimum(2 * risk, 1 - (1 - risk) / 2)
+    expected = result.means[1] - np.array([share @ most, share @ least])
+    assert_allclose(result.sensitivity(2).iloc[0, 1:3], expected, atol=1e-6)
+    if terms == "sex":
+        weighted = cj.estimate(counts, "qsmk", "y", cj.GLM(terms), weights="count", estimand="ATT")
+        assert_allclose(weighted.sensitivity(2).iloc[0, 1:3], expected, atol=1e-6)
 
 
 @pytest.mark.slow
@@ -118,6 +139,14 @@ def test_e_values():
     approximate = np.exp(0.91 * result.estimate / data.y.std(ddof=0))
     assert result.e_value() == pytest.approx(approximate + np.sqrt(approximate**2 - approximate))
     assert run(data.assign(y=data.y - data.t), MODEL).e_value("interval") == 1
+
+
+def test_an_e_value_says_when_the_outcome_has_no_ratio():
+    data = frame().assign(y=lambda d: 1 * (d.y > 1))
+    with pytest.warns(cj.CausalWarning, match="only the values 1 and 2"):
+        run(data.assign(y=data.y + 1), MODEL).e_value()
+    with pytest.raises(cj.DataError, match="An E-value needs a risk ratio"):
+        run(data.assign(y=data.y * data.t), MODEL).e_value("interval")
 
 
 def test_refusals():

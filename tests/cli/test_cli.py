@@ -201,6 +201,7 @@ def test_out_holds_weights_balance_and_plots(estimate, tmp_path):
         "balance.csv",
         "balance.png",
         "overlap.png",
+        "report.html",
     }
     assert pd.read_csv(out / "balance.csv").covariate[0] == "'=1+1"
     rows = pd.read_csv(out / "weights.csv")

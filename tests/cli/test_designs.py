@@ -96,3 +96,10 @@ def test_incremental_effects_bounds_and_the_report(command, tmp_path):
     page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
     for text in ("causaljax estimate data.csv --treatment t", "They were dropped", "Bounds under"):
         assert text in page
+
+
+def test_a_page_alone_with_the_bounds_of_an_unadjusted_analysis(command, tmp_path):
+    flags = "--treatment t --outcome y --covariates 1 --gamma 2 --out new/page.html"
+    assert "tipping_point" in command("estimate", ARMS.sample(450).query("t < 2"), flags)
+    assert [path.name for path in (tmp_path / "new").iterdir()] == ["page.html"]
+    assert "Bounds under hidden confounding" in (tmp_path / "new" / "page.html").read_text("utf-8")

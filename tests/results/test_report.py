@@ -78,4 +78,12 @@ def test_every_kind_of_result_has_a_page(tmp_path):
         page = written(result, tmp_path)
         assert f"cj.{door}(" in page.text
         assert ", after\n" in page.text
+        assert page.sources
         assert "script" not in page.tags
+
+
+def test_a_page_needs_a_place(tmp_path):
+    result = cj.estimate(frame(), "t", "y", cj.GLM("a + b"))
+    for path in (tmp_path, tmp_path / "absent" / "page.html"):
+        with pytest.raises(cj.DataError, match="folder that exists"):
+            result.report(path)
