@@ -152,7 +152,7 @@ def _fit(x: Floats, y: Floats, weights: Floats, level: float) -> Floats:
         np.pad(weights, (0, rows - len(x))),
         np.array([level]),
     )
-    fitted, status = jax.device_get(
+    fitted, _, status = jax.device_get(
         known_program(fit_quantiles, fit_quantiles, *given, work="light")(*given)
     )
     if status:

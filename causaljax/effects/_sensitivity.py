@@ -30,7 +30,7 @@ from causaljax.core import (
 )
 from causaljax.effects._effect import Effect
 from causaljax.effects._weighting import ipw
-from causaljax.learners import check_loss, fit_quantiles
+from causaljax.learners import check_slope, fit_quantiles
 
 _BOUNDED = ("ATE", "ATT", "ATC")
 
@@ -67,12 +67,12 @@ def sensitivity(
     gamma = as_float(gamma, "gamma", 1).astype(t.dtype)
     effect = ipw(logit, t, y, estimand=estimand, weights=weights, scale=scale)
     hidden = _hidden_weights(logit, t, effect.row_weights, estimand)
-    fitted, statuses = lax.map(
+    fitted, slopes, statuses = lax.map(
         lambda inside: fit_quantiles(x, y, hidden * inside, _quantile_levels(gamma)),
         arm_members(t, 2),
     )
-    quantiles = jnp.where(t[None] == 1, fitted[1], fitted[0])
-    low, high = SCALES[scale](_mean_bounds(effect, hidden, t, y, gamma, quantiles))
+    quantiles, slopes = (jnp.where(t[None] == 1, each[1], each[0]) for each in (fitted, slopes))
+    low, high = SCALES[scale](_mean_bounds(effect, hidden, t, y, gamma, quantiles, slopes=slopes))
     lower, upper = low[:, 1] - high[:, 0], high[:, 1] - low[:, 0]
     status = first_failure(
         effect.status,
@@ -102,6 +102,7 @@ def _mean_bounds(
     gamma: Array,
     quantiles: Array,
     spread: Array | None = None,
+    slopes: Array | None = None,
 ) -> Array:
     """As (lower and upper, Γ, arm). The loss is least at the `quantiles`, so they may be held.
 
@@ -110,7 +111,9 @@ def _mean_bounds(
     """
     members = arm_members(t, 2)
     residuals = jnp.where(hidden[None] > 0, y[None] - quantiles, 0)
-    totals = (check_loss(residuals, _quantile_levels(gamma)[:, None]) * hidden[None]) @ members.T
+    if slopes is None:  # which serve for derivatives in the weights, though not in x or y
+        slopes = check_slope(residuals, _quantile_levels(gamma)[:, None])
+    totals = (residuals * slopes * hidden[None]) @ members.T
     each = 1 / (members @ effect.row_weights)
     if spread is not None:
         assert effect.target is not None

@@ -5,7 +5,7 @@ from causaljax.learners._defaults import DEFAULT_LEARNERS, Defaults, check_named
 from causaljax.learners._folds import check_folds, deal_folds
 from causaljax.learners._index import IndexFit, column_variances, fit_index, whiten_with_ridge
 from causaljax.learners._multinomial import against_first, fit_multinomial
-from causaljax.learners._quantiles import check_loss, fit_quantiles
+from causaljax.learners._quantiles import check_slope, fit_quantiles
 from causaljax.learners._regression import Regression, regress
 from causaljax.learners._stacking import (
     CONSTRAINTS,
@@ -28,8 +28,8 @@ __all__ = [
     "Task",
     "against_first",
     "check_folds",
-    "check_loss",
     "check_named",
+    "check_slope",
     "column_variances",
     "cross_fit",
     "cross_fit_arrays",

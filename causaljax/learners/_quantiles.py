@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from causaljax.core import (
-    Solution,
     Status,
     gram,
     positive_inverse,
@@ -24,8 +23,17 @@ _MOST_STEPS = 200
 _TO_BOUNDARY = 0.9995
 
 
-def check_loss(residual: Array, level: Array) -> Array:
-    return residual * (level - (residual < 0))
+def check_slope(residual: Array, level: Array) -> Array:
+    """Times the residual, it is the check loss."""
+    return level - (residual < 0)
+
+
+class QuantileFit(NamedTuple):
+    """As (levels, n). `slopes` are the loss's, which at a residual of zero only the dual knows."""
+
+    fitted: Array
+    slopes: Array
+    status: Array
 
 
 class _Point(NamedTuple):
@@ -36,8 +44,8 @@ class _Point(NamedTuple):
     price: Array
 
 
-def fit_quantiles(x: Array, y: Array, weights: Array, levels: Array) -> Solution:
-    """The fitted values, as (levels, n). Derivatives hold the coefficients. x has the intercept."""
+def fit_quantiles(x: Array, y: Array, weights: Array, levels: Array) -> QuantileFit:
+    """x has the intercept. Derivatives hold the coefficients and the slopes."""
     given = x
     x, y, share, levels = lax.stop_gradient((x, y, shares(weights), levels))
     basis, y = whiten(x, share), jnp.where(share > 0, y, 0)
@@ -54,7 +62,7 @@ def fit_quantiles(x: Array, y: Array, weights: Array, levels: Array) -> Solution
         room = jnp.where((change < 0) & (share[None] > 0), -values / change, jnp.inf).min()
         return jnp.minimum(1, _TO_BOUNDARY * room)
 
-    def solve(level: Array) -> tuple[Array, Array]:
+    def solve(level: Array) -> tuple[Array, Array, Array]:
         def step(point: _Point) -> _Point:
             coef, slack, price = point
             ease = 1 / jnp.sum(price / slack, axis=0)
@@ -81,10 +89,10 @@ def fit_quantiles(x: Array, y: Array, weights: Array, levels: Array) -> Solution
         least = tolerance * jnp.minimum(level, 1 - level)
         found = _iterate(step, start, until=lambda p: ~(gap(p) > least), most=_MOST_STEPS)
         # The dual's value certifies the fit, however the steps went.
-        loss = share @ check_loss(response - found.coef @ z, level)
-        excess = loss - share @ ((found.slack[0] - 1 + level) * response)
-        return found.coef, require(excess <= 1000 * least, Status.NOT_CONVERGED)
+        residual, slopes = response - found.coef @ z, found.slack[0] - 1 + level
+        excess = share @ (residual * check_slope(residual, level) - slopes * response)
+        return found.coef, slopes, require(excess <= 1000 * least, Status.NOT_CONVERGED)
 
-    coefs, statuses = lax.map(solve, levels)
+    coefs, slopes, statuses = lax.map(solve, levels)
     coefs = unit * coefs + (z @ (share * y))[None]
-    return Solution(coefs @ basis.transform @ given.T, statuses.max())
+    return QuantileFit(coefs @ basis.transform @ given.T, slopes, statuses.max())
