@@ -63,7 +63,8 @@ def known_program(key: Hashable, function: Callable[..., Any], *arguments: Any, 
     return _compile(_Known((key, device), function), work, structure, *shapes)
 
 
-@functools.lru_cache(maxsize=KEPT_EXECUTABLES)
+# A cross-fitted analysis and its bounds need about 20, and a loop of them must keep all.
+@functools.lru_cache(maxsize=2 * KEPT_EXECUTABLES)
 def _compile(known: _Known, work: Work, structure: Any, *shapes: Any) -> Any:
     arguments = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
     return compile_once(known.function, *arguments, work=work, store=on_disk)

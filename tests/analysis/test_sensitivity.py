@@ -155,3 +155,12 @@ def test_refusals():
     for gamma in (0.5, [], [np.nan], "2"):
         with pytest.raises(cj.DataError, match="gamma takes numbers from 1"):
             run(frame(), MODEL).sensitivity(gamma)
+
+
+@pytest.mark.slow
+def test_a_loop_of_cross_fitted_analyses_and_their_bounds_compiles_once(compilations):
+    for _ in range(2):
+        compilations.clear()
+        data, model = gaussian_sample(0, 1000, 4), cj.CrossFit("x0 + x1 + x2 + x3")
+        run(data, model, variance="auto").sensitivity([2, 5])
+    assert not compilations
