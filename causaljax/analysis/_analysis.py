@@ -121,7 +121,6 @@ class Analysis:
                 _rerun=Rerun(
                     found.pipeline,
                     model,
-                    found.contrast,
                     problem.without_matrices(),
                     self.inference,
                     output.fit.logit,

@@ -54,6 +54,12 @@ def learn(pipeline: Pipeline, problem: Problem, seed: int, progress: bool) -> Pr
     )
 
 
+def pattern_codes(x: Any) -> Any:
+    """Equal rows share a code."""
+    rows = pd.DataFrame(np.asarray(x), copy=False)
+    return pd.factorize(pd.util.hash_pandas_object(rows, index=False))[0]
+
+
 def _copied_patterns(problem: Problem, design: Design) -> Any:
     """A code for each row's covariates, if equal ones share an arm far more often than by chance.
 
@@ -61,8 +67,7 @@ def _copied_patterns(problem: Problem, design: Design) -> Any:
     """
     if problem.data.sampling.cluster is not None:
         return None
-    x = pd.DataFrame(np.asarray(problem.data.matrices[design.key]), copy=False)
-    codes = pd.factorize(pd.util.hash_pandas_object(x, index=False))[0]
+    codes = pattern_codes(problem.data.matrices[design.key])
     counts = problem.survey.counts
     by_arm = np.stack(
         [np.bincount(codes, counts * (problem.t == arm)) for arm in range(len(problem.arms))]

@@ -10,6 +10,7 @@ import numpy as np
 from causaljax._errors import ConvergenceError, warn
 from causaljax._runtime import root_key
 from causaljax._shapes import Sizes, known_program, padded, run_once
+from causaljax.analysis._learning import pattern_codes
 from causaljax.analysis._programs import padded_data
 from causaljax.core import FAMILIES
 from causaljax.effects import _quantile_levels
@@ -103,7 +104,7 @@ class Quantiles:
         counts = self.problem.survey.counts
         if counts.max() == 1 or not self.x.size:
             return predicted
-        codes = np.unique(self.x, axis=0, return_inverse=True)[1].ravel()
+        codes = pattern_codes(self.x)
         means = [np.bincount(codes, counts * arm) / np.bincount(codes, counts) for arm in predicted]
         copied = np.bincount(codes, counts > 1)[codes] > 0
         return np.where(copied, np.array(means)[:, codes], predicted)

@@ -32,11 +32,16 @@ class Rerun:
 
     pipeline: Pipeline
     model: ScoreModel
-    contrast: Contrast
     problem: Problem
     settings: Inference
     logit: Floats
     row_weights: Floats
+
+    @property
+    def contrast(self) -> Contrast:
+        (summary,) = self.pipeline.summaries
+        assert isinstance(summary, Contrast)
+        return summary
 
     def on_scale(self, scale: str) -> Estimate:
         summary = replace(self.contrast, scale=scale)
@@ -69,7 +74,7 @@ class Rerun:
         )
 
     def tipping_point(self, ci: tuple[float, float]) -> float:
-        """By finer and finer grids, since a run costs little more for eight values than for one."""
+        """By finer and finer grids, since one run of the variance serves eight values."""
         self._check()
         if ci[0] <= 0 <= ci[1]:
             return 1.0
@@ -83,12 +88,15 @@ class Rerun:
             ends, gammas = gammas[k - 1 : k + 1], np.geomspace(gammas[k - 1], gammas[k], _AT_ONCE)
         return float(ends[0] + np.diff(ends)[0] * clear[k - 1] / (clear[k - 1] - clear[k]))
 
+    @cached_property
     def covariate_gammas(self) -> pd.DataFrame:
         encoder, x = self._covariates()
         t, weights = self.problem.t, self.problem.survey.weights
         uses = encoder.columns_by_variable(self.problem.rows.frame([encoder.design]))
-        fit = _plain if not run_padded(_plain, x, t, weights).status else _penalised
-        whole, found = run_padded(fit, x, t, weights).logit[: len(t)], {}
+        for fit in (_plain, _penalised):
+            if not (full := run_padded(fit, x, t, weights)).status:
+                break
+        whole, found = full.logit[: len(t)], {}
         rows = np.isfinite(whole)
         with _runtime.progress_bar(
             len(uses), "covariates", self.settings.progress, _QUIET_SECONDS

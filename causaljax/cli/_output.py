@@ -3,6 +3,7 @@
 import argparse
 import json
 import sys
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -65,6 +66,7 @@ def show(
         print(f"The report is {out}", file=sys.stderr)
         return
     _write_tables(tables | ({"curves": result.to_frame()} if timed else {}), parts, covariates, out)
+    figures = {name: cache(draw) for name, draw in figures.items()}  # the page has them too
     for name, draw in figures.items():
         save(draw(), out / f"{name}.png")
     result._write_page(out / "report.html", covariates, figures, more, report)

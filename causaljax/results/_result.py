@@ -114,7 +114,7 @@ class Result(PropensityFit):
 
         `gamma` is the most by which it changes a row's odds, and `gamma_95` holds for 95% of rows.
         """
-        return self._rerun.covariate_gammas()
+        return self._rerun.covariate_gammas.copy()
 
     def plot_sensitivity(self, gamma: Any = None, *, ax: "Axes | None" = None) -> "Axes":
         """The bounds against gamma, with the tipping point and the strongest covariates."""
