@@ -29,13 +29,13 @@ if TYPE_CHECKING:
         Custom,
         EntropyBalance,
         Integrated,
-        Matching,
         Model,
         ModelAverage,
         Scores,
         Semiparametric,
-        Subclassification,
     )
+    from causaljax.pipeline import Analysis, Matching, Subclassification
+    from causaljax.replicates import Scenario
     from causaljax.results import (
         Comparison,
         DoseResult,
@@ -46,7 +46,7 @@ if TYPE_CHECKING:
         Result,
         SurvivalResult,
     )
-    from causaljax.simulation import Scenario, Study, load_study, simulate
+    from causaljax.simulation import Study, load_study, simulate
 
 __version__ = "0.2.0"
 
@@ -54,6 +54,7 @@ __all__ = [
     "CBPS",
     "GLM",
     "IPT",
+    "Analysis",
     "BoostedCART",
     "CausalWarning",
     "Comparison",
@@ -117,7 +118,15 @@ if not TYPE_CHECKING:
         if name in _SUBMODULES:
             return importlib.import_module(f"causaljax.{name}")
         if name in __all__:
-            for layer in ("core", "models", "results", "analysis", "simulation"):
+            for layer in (
+                "core",
+                "models",
+                "pipeline",
+                "results",
+                "analysis",
+                "replicates",
+                "simulation",
+            ):
                 module = importlib.import_module(f"causaljax.{layer}")
                 if name in module.__all__:
                     globals()[name] = getattr(module, name)

@@ -43,7 +43,7 @@ def current_record() -> Record:
 
 @contextlib.contextmanager
 def recording(call: str) -> Iterator[None]:
-    """A call within another one joins its record."""
+    """Record a call and its warnings for a report. A nested call joins the outer one's record."""
     token = _RECORD.set(record := current_record())
     record.calls.append(call)
     try:

@@ -28,7 +28,7 @@ def atomic(path: Path) -> Iterator[BinaryIO]:
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
-    """UTF-8, with an apostrophe before any text that a spreadsheet would run as a formula."""
+    """Write UTF-8, with an apostrophe before any text that a spreadsheet would run as a formula."""
     safe = table.rename(columns=_as_text)
     for name, column in safe.items():
         if column.dtype.kind not in "biuf":
@@ -43,7 +43,7 @@ def _as_text(value: Any) -> Any:
 
 
 def locks_work(folder: Path) -> bool:
-    """Some network file systems have no locks, and libraries then take every file for locked."""
+    """Whether files can be locked here. On some network file systems, all appear to be locked."""
     if sys.platform == "win32":
         return True
     import fcntl

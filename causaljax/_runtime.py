@@ -1,4 +1,4 @@
-"""How the front doors run compiled code: precision, cores, memory and progress."""
+"""How analyses and studies run compiled code: precision, cores, memory and progress."""
 
 import functools
 import os
@@ -42,14 +42,14 @@ def in_float64(function: Callable[Arguments, Value]) -> Callable[Arguments, Valu
 
 
 def root_key(seed: int) -> jax.Array:
-    """`jax.random.key(seed)` under JAX's default settings, whatever they now are."""
+    """Return `jax.random.key(seed)` as JAX's default settings make it, whatever they now are."""
     check_count("seed", seed, least=0, most=2**63 - 1)
     words: Any = np.array(divmod(int(seed), 2**32), np.uint32)
     return jax.random.wrap_key_data(words, impl=_GENERATOR)
 
 
 def worker_threads() -> int:
-    """Threads that keep the local devices busy: one a core, or two to feed accelerators."""
+    """Count the threads that keep the devices busy: one for each core, or two for accelerators."""
     if jax.default_backend() != "cpu":
         return 2
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -99,13 +99,13 @@ def _whole(text: str) -> int:
 
 
 def progress_bar(total: int, unit: str, show: bool, delay: float = 0) -> "tqdm[Any]":
-    """A bar on standard error, redrawn seldom when that is a log and not a terminal."""
+    """Return a bar on standard error. It is seldom redrawn if that is a log and not a terminal."""
     interval = 0.2 if sys.stderr is not None and sys.stderr.isatty() else 5
     return tqdm(total=total, unit=f" {unit}", disable=not show, mininterval=interval, delay=delay)
 
 
 def say(line: str, show: bool) -> None:
-    """On standard error, above any bar."""
+    """Print a line on standard error, above any progress bar."""
     if show and sys.stderr is not None:
         tqdm.write(line, file=sys.stderr)
 
@@ -113,7 +113,7 @@ def say(line: str, show: bool) -> None:
 def completed(
     executor: Executor, work: Callable[..., Value], tasks: Iterable[tuple[Any, ...]], window: int
 ) -> Generator[tuple[tuple[Any, ...], Value]]:
-    """Each task with its result, as they finish, with at most `window` submitted at a time."""
+    """Yield each task with its result as it finishes. At most `window` are submitted at a time."""
     pending: dict[Future[Value], tuple[Any, ...]] = {}
     remaining = iter(tasks)
     try:

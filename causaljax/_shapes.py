@@ -39,7 +39,7 @@ class Sizes:
 
 
 def padded(values: Any, rows: int, columns: int | None = None) -> Any:
-    """With copies of the first row, which are as valid as it is, and with columns of zeros."""
+    """Pad an array with copies of its first row, which are valid data, and with zero columns."""
     shape = (rows,) if values.ndim == 1 else (rows, columns or values.shape[1])
     room = np.zeros(np.prod(shape) + _ALIGNMENT, values.dtype)
     first = -room.ctypes.data % _ALIGNMENT // room.itemsize
@@ -56,7 +56,7 @@ class _Known:
 
 
 def known_program(key: Hashable, function: Callable[..., Any], *arguments: Any, work: Work) -> Any:
-    """The program of built-in code. A `key` that determines it finds it without a new trace."""
+    """Return the program of built-in code, found by a `key` that determines it, with no tracing."""
     leaves, structure = jax.tree.flatten(arguments)
     shapes = ((leaf.shape, leaf.dtype) for leaf in leaves)
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
@@ -71,7 +71,7 @@ def _compile(known: _Known, work: Work, structure: Any, *shapes: Any) -> Any:
 
 
 def run_padded(function: Callable[..., Any], values: Any, *vectors: Any) -> Any:
-    """A built-in function of a matrix or column, and of vectors that weight its rows."""
+    """Run a built-in function of an array and its row weights, padded so as to reuse a program."""
     width = values.size // len(values)
     sizes = Sizes.for_work(len(values), [width])
     rows = sizes.rows(len(values))
@@ -82,5 +82,5 @@ def run_padded(function: Callable[..., Any], values: Any, *vectors: Any) -> Any:
 
 
 def run_once(function: Callable[..., Any], *arguments: Any) -> Any:
-    """For any code. JAX itself would keep a program for every shape that it saw, without limit."""
+    """Compile and run any function, in a bounded cache. JAX's own keeps every shape for ever."""
     return jax.device_get(compile_once(function, *arguments, work="brief")(*arguments))

@@ -24,7 +24,7 @@ _COMPILER_SETTING = re.compile("optimiz|effort|fitting|xla|cpu|partitioner")
 
 
 def folder() -> Path | None:
-    """None if JAX's cache is turned off, or has a folder of its own and so keeps the programs."""
+    """Return the folder of stored programs, or None if JAX's cache is off or has its own folder."""
     settings = jax.config.values
     if not settings["jax_enable_compilation_cache"] or settings["jax_compilation_cache_dir"]:
         return None
@@ -40,7 +40,7 @@ def folder() -> Path | None:
 
 
 def on_disk(key: str, lowered: Lowered, build: Callable[[], Compiled]) -> Compiled:
-    """A `Store`. Whatever goes wrong with the disk costs only a compilation."""
+    """Load a program, or build and store it. Trouble with the disk costs only a compilation."""
     if (place := folder()) is None or jax.device_count() > 1:
         return build()
     settings = sorted(
@@ -64,7 +64,7 @@ def on_disk(key: str, lowered: Lowered, build: Callable[[], Compiled]) -> Compil
 
 @functools.cache
 def _machine() -> str:
-    """A home folder may be shared by machines whose processors differ."""
+    """Identify the processor, since machines that differ may share one home folder."""
     processor = [platform.node(), platform.processor()]
     with contextlib.suppress(OSError):
         first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
@@ -76,7 +76,7 @@ def _machine() -> str:
 
 
 def _write(entry: Path, content: bytes) -> None:
-    """Under a name of its own at first, since other processes may be writing the same entry."""
+    """Write an entry under a temporary name first, since other processes may be writing it too."""
     handle, draft = tempfile.mkstemp(".draft", dir=entry.parent)
     try:
         with os.fdopen(handle, "wb") as file:

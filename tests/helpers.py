@@ -8,6 +8,8 @@ import pytest
 from scipy.special import expit
 
 import causaljax as cj
+from causaljax.models import Facts
+from causaljax.pipeline import Pipeline
 
 ROOT = Path(__file__).parents[1]
 LALONDE_TERMS = "age + educ + C(race) + married + nodegree + re74 + re75"
@@ -57,9 +59,16 @@ def every_model(names=("a", "b", "c")):
 
 def run(data, model, **options):
     """An analysis of `frame()`, with no bootstrap unless one is asked for."""
-    slow = not isinstance(model, str) and (not model._sandwich_holds or model._costly)
+    facts = getattr(model, "_facts", Facts())
+    slow = facts.not_smooth or facts.sandwich_fails or facts.prefers_bootstrap or facts.costly
     options = {"variance": "fixed" if slow else "auto", "progress": False} | options
     return cj.estimate(data, "t", "y", model, **options)
+
+
+def switch_off_padding(monkeypatch):
+    """A pipeline with a user's code is compiled as it is, so say that every pipeline has some."""
+    facts = Pipeline.facts.func
+    monkeypatch.setattr(Pipeline, "facts", property(lambda p: facts(p)._replace(user_code=True)))
 
 
 def assert_same(first, second, tolerance=1e-8):

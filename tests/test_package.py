@@ -1,6 +1,7 @@
 """The package's shape: its layers, its public names, and what importing it does."""
 
 import ast
+import importlib
 import inspect
 import subprocess
 import sys
@@ -8,13 +9,17 @@ import sys
 import pytest
 
 import causaljax as cj
+from causaljax import analysis
+from causaljax.pipeline import DEFAULTS
 from tests.helpers import ROOT, reference
 
 PACKAGE = ROOT / "causaljax"
 LAYERS = [
     *("_errors", "core", "solvers", "learners", "equations", "propensity", "effects", "inference"),
-    *("_runtime", "_files", "_store", "_shapes", "plots", "models", "frames", "results"),
-    *("analysis", "simulation", "scenarios", "datasets", "cli", "__main__"),
+    *("_runtime", "_files", "_extras", "_store", "_shapes", "formulas", "_data", "explanations"),
+    *("plots", "models", "pipeline", "frames", "uncertainty", "diagnostics", "engine"),
+    *("sensitivity", "results", "analysis", "replicates", "simulation", "scenarios", "datasets"),
+    *("readers", "cli", "__main__"),
 ]
 MODULES = [path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py"]
 
@@ -50,8 +55,9 @@ def test_a_package_gets_from_another_only_what_its_init_names():
                 continue
             source = PACKAGE.joinpath(*inside[:-1])
             if source.is_dir():
-                offered = {name for *_, name in imports(source / "__init__.py")}
-                assert source == path.parent or inside[-1] in offered, (path, inside)
+                offered = vars(importlib.import_module(".".join([library, *inside[:-1]])))
+                is_offered = inside[-1] in offered and not inspect.ismodule(offered[inside[-1]])
+                assert source == path.parent or is_offered, (path, inside)
             else:  # a module, which is its own package's business, or at the top, everyone's
                 assert source.parent in (path.parent, PACKAGE), (path, inside)
 
@@ -86,6 +92,23 @@ def test_no_released_name_or_argument_is_lost():
     surface = public_surface()
     for name, parts in reference("public_surface.json").items():
         assert set(parts) <= set(surface[name]), name
+
+
+def test_every_public_function_documents_its_arguments_and_its_result():
+    modules = [cj, *(value for name in cj.__all__ if inspect.ismodule(value := getattr(cj, name)))]
+    for value in (getattr(module, name) for module in modules for name in module.__all__):
+        if callable(value) and not inspect.isclass(value):
+            assert "Returns:" in value.__doc__, value
+            for name in inspect.signature(value).parameters:
+                assert f"    {name}: " in value.__doc__, (value, name)
+
+
+def test_signatures_show_the_defaults_of_the_options():
+    for name in set(cj.__all__) & set(analysis.__all__):
+        for parameter in inspect.signature(getattr(cj, name)).parameters.values():
+            if parameter.kind is parameter.KEYWORD_ONLY and parameter.name in DEFAULTS:
+                assert parameter.default == DEFAULTS[parameter.name], (name, parameter)
+    assert set(DEFAULTS) <= set(inspect.signature(cj.estimate).parameters)
 
 
 def test_every_public_name_is_documented():

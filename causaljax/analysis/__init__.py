@@ -1,13 +1,12 @@
-"""The front doors for data: a frame in, a result out."""
+"""The public functions that analyse a data frame."""
 
 from causaljax.analysis._arms import arm_means
-from causaljax.analysis._compare import compare
-from causaljax.analysis._estimate import estimate, fit_propensity
 from causaljax.analysis._incremental import incremental
 from causaljax.analysis._marginal import dose_response, marginal_model
 from causaljax.analysis._pool import pool
-from causaljax.analysis._subgroups import subgroups
+from causaljax.analysis._scores import fit_propensity
 from causaljax.analysis._survival import survival
+from causaljax.analysis._two_arms import compare, estimate, subgroups
 
 __all__ = [
     "arm_means",

@@ -1,4 +1,4 @@
-"""The front door for incremental effects."""
+"""Incremental effects: the mean outcome if the odds of treatment were multiplied."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -6,33 +6,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causaljax._errors import about
-from causaljax.analysis._analysis import Analysis, advised
-from causaljax.analysis._arms import weighting_of
-from causaljax.analysis._door import front_door, gather
-from causaljax.analysis._outcomes import select
-from causaljax.frames import Coded, Roles, code_treatment
-from causaljax.models import (
-    ARMS,
-    INCREMENTAL,
-    Model,
-    OutcomeModel,
-    Shifted,
-    as_model,
-    as_odds,
+from causaljax.analysis._call import frame_function, requested
+from causaljax.analysis._steps import (
+    advised,
+    designs_of,
+    on_censoring,
+    select,
+    solve_outcome,
+    weighting_of,
 )
-from causaljax.results import Curve, Estimates, on_influence, selected
+from causaljax.diagnostics import on_influence
+from causaljax.explanations import ARMS
+from causaljax.frames import code_two_arms
+from causaljax.models import Model
+from causaljax.pipeline import Analysis, IncrementalMeans, OutcomeModel, as_odds, for_incremental
+from causaljax.results import Curve, Estimates, selected
 
 _BETWEEN = 16  # more multipliers, for the band and the plot. The curve is very smooth
 _STEP = 8  # the program's number of multipliers is a multiple of this
 
 
-@front_door
+@frame_function
 def incremental(
     data: Any,
     treatment: Hashable,
     outcome: Hashable,
-    propensity: Model | Hashable,
+    propensity: Model | Analysis | Hashable,
     odds: Sequence[float] | float = (0.25, 0.5, 1, 2, 4),
     *,
     outcome_model: OutcomeModel = None,
@@ -50,56 +49,49 @@ def incremental(
     seed: int = 0,
     progress: bool = True,
 ) -> Estimates:
-    """The mean outcome if everyone's odds of treatment were multiplied by each of `odds`.
+    """Estimate the mean outcome if everyone's odds of treatment were multiplied by a number.
 
     It needs no overlap, since a row that is never treated stays so. The estimator uses an outcome
-    model, as AIPW does. `to_frame()` and `plot()` have a band that holds over the whole range of
-    `odds`, and `test()` is of a flat curve. The other arguments are those of `estimate`.
+    model, as AIPW does.
+
+    Args:
+        odds: The multipliers, which are positive. The multiplier 1 leaves things as they are.
+
+    Returns:
+        The means, labelled by multiplier. `to_frame()` and `plot()` have a band that holds over
+        the whole range of `odds`, and `test()` tests that the curve is flat.
+
+    Raises:
+        DataError: The data or an option cannot be used.
+        ConvergenceError: A fit has no solution.
     """
-    arguments = dict(locals())
-    # A balancing model fits the overlap weights, which need no overlap either.
-    analysis = Analysis.of(arguments | {"estimand": "ATO", "estimator": INCREMENTAL})
+    analysis = for_incremental(requested(propensity))
     asked = as_odds(odds)
     between = np.geomspace(asked.min(), asked.max(), _BETWEEN)
     apart = np.abs(np.log(between[:, None] / np.append(asked, 1))).min(axis=1) > 1e-6
     points = np.unique([*asked, 1, *between[apart]])
-    roles = gather(Roles, arguments)
-    model = as_model(propensity, "propensity")
-    with about("Incremental effects fit the model as for the ATO"):
-        model = model._for_estimand("ATO")
-    rows = select(data, roles, analysis.designs(model), missing, analysis.censoring)
-    t, levels = code_treatment(rows.raw(treatment), treated)
+    rows = select(analysis, data, designs_of(analysis), treatment=treatment, outcome=outcome)
+    arms = code_two_arms(rows, analysis.treated)
     padded = np.resize(points, -(-len(points) // _STEP) * _STEP)
-    pipeline, summary, followed, problem, output, uncertainty = analysis.solve(
-        rows, t, ARMS, model, Shifted, padded
-    )
+    solved = solve_outcome(analysis, IncrementalMeans, rows, [arms], ARMS, points=padded)
+    summary, problem, uncertainty = solved.pipeline.summary, solved.problem, solved.uncertainty
     notes = (
         *problem.notes,
-        followed.advice(output, problem),
-        *summary.advice(output.fit, output.found[0], problem),
+        on_censoring(solved),
+        *summary.advice(solved.output.fit, solved.found, problem),
         *uncertainty.notes,
         on_influence(problem, uncertainty.influence[:, [0, len(points) - 1]], by_arm=False),
     )
-    weighting = weighting_of(
-        problem,
-        output,
-        Coded(treatment, t, levels, (0, 1)),
-        pipeline.model,
-        notes,
-        _estimand="ATO",
-        _needs_overlap=False,
-        _cap=None,
-        _censoring=followed.describe(output, problem),
-    )
+    weighting = weighting_of(solved, arms, notes, needs_overlap=False)
 
     def fields(at: Any) -> dict[str, Any]:
         places = np.searchsorted(points, at).tolist()
-        return selected(output.estimates, uncertainty, places) | {
+        return selected(solved.output.estimates, uncertainty, places) | {
             "_weighting": weighting,
             "_labels": pd.Index(at, name="odds"),
-            "_level": level,
-            "_title": f"Mean of {outcome}, with the odds of {treatment} = {levels[1]} multiplied",
+            "_level": analysis.level,
+            "_title": f"Mean of {outcome}, with the odds of {arms.names[1]} multiplied",
             "_facts": {"Outcome family": summary.family, "Diagnostics": "of the overlap weights"},
         }
 
-    return advised(Curve(**fields(asked), _whole=Estimates(**fields(points)), _seed=seed))
+    return advised(Curve(**fields(asked), _whole=Estimates(**fields(points)), _seed=analysis.seed))

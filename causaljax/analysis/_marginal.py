@@ -1,7 +1,6 @@
-"""The front doors for marginal models: of arms, of a dose, or of a sequence of those."""
+"""Marginal models: of arms, of a dose, or of a sequence of those."""
 
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +8,10 @@ import pandas as pd
 from scipy.stats import norm
 
 from causaljax._errors import DataError, listing
-from causaljax.analysis._analysis import advised
-from causaljax.analysis._door import front_door, gather
-from causaljax.analysis._engine import Inference, run
-from causaljax.analysis._outcomes import Followed, select
+from causaljax.analysis._call import frame_function, requested, requested_steps
+from causaljax.analysis._steps import advised, on_censoring, select, solve_outcome
+from causaljax.diagnostics import RowWeights, on_influence, on_small_arms
+from causaljax.formulas import Design, Terms, freeze
 from causaljax.frames import (
     MOST_ARMS,
     Coded,
@@ -23,45 +22,21 @@ from causaljax.frames import (
     as_numbers,
     check_order,
     code_step,
-    pose,
     select_rows,
     variables,
     with_one_spelling,
 )
-from causaljax.models import (
-    Censoring,
-    Design,
-    Marginal,
-    Model,
-    Output,
-    Pipeline,
-    ScoreModel,
-    Steps,
-    Terms,
-    as_censoring,
-    as_model,
-    freeze,
-    marginal_design,
-    refuse_cross_fitting,
-    step_models,
-)
-from causaljax.results import (
-    DoseResult,
-    MarginalResult,
-    Treatment,
-    Weighting,
-    Weightings,
-    on_influence,
-    on_small_arms,
-)
+from causaljax.models import Model, Steps
+from causaljax.pipeline import Analysis, Marginal, Output, marginal_design
+from causaljax.results import DoseResult, MarginalResult, Treatment, Weighting
 
 
-@front_door
+@frame_function
 def marginal_model(
     data: Any,
     treatment: Hashable | Sequence[Hashable],
     outcome: Hashable,
-    propensity: Model | Hashable | Sequence[Model | Hashable],
+    propensity: Model | Analysis | Hashable | Sequence[Model | Analysis | Hashable],
     model: Terms | None = None,
     *,
     censoring: Model | Hashable | None = None,
@@ -81,44 +56,52 @@ def marginal_model(
 ) -> MarginalResult:
     """Fit a marginal structural model: a GLM of the outcome on `model`, under stabilised weights.
 
-    For treatments over time, give `treatment` and `propensity` as lists, in order. Each step's
-    model may use the earlier treatments. A treatment has arms, unless it is a number with more than
-    ten values, which is a dose. `model` is a formula in the treatments and baseline covariates, by
-    default the treatments' main effects. The other arguments are those of `estimate`.
+    Args:
+        treatment: The name of the treatment's column, or a list of names in order of time. A
+            treatment has arms, unless it is a number with more than ten values, which is a dose.
+        propensity: A propensity model or an `Analysis`, or a list with one for each treatment.
+            Each step's model may use the earlier treatments.
+        model: A formula in the treatments and baseline covariates. By default it has the main
+            effect of each treatment.
+
+    Returns:
+        The coefficients. `result.predict` gives the mean outcome under any regime.
+
+    Raises:
+        DataError: The data or an option cannot be used.
+        ConvergenceError: A fit has no solution.
     """
-    arguments = dict(locals())
-    settings = gather(Inference, arguments)
-    frame, lost = as_frame(data), as_censoring(censoring)
+    frame = as_frame(data)
     several = isinstance(treatment, list | tuple) and treatment not in [*frame.columns.array]
     names: list[Any] = list(treatment) if several else [treatment]  # type: ignore[arg-type]
     given = list(propensity) if isinstance(propensity, list | tuple) else [propensity]
-    if not names or len(names) != len(given):
+    analysis = requested_steps(given, also=["estimator"])
+    models = list(analysis._models)
+    if not names or len(names) != len(models):
         raise DataError(
-            f"There are {len(names)} treatments and {len(given)} propensity models. Give a "
+            f"There are {len(names)} treatments and {len(models)} propensity models. Give a "
             "list with a model for each treatment, in order of time."
         )
-    models = [as_model(each, "propensity") for each in given]
-    refuse_cross_fitting("A marginal model", lost, *models)
-    roles = gather(Roles, arguments, treatment=names[-1], earlier=tuple(names[:-1]))
+    roles = Roles.of(analysis, treatment=names[-1], earlier=tuple(names[:-1]), outcome=outcome)
     shape = marginal_design(names if model is None else model, [], [])
     note = check_order(names, models, shape, frame.columns)
-    rows = select(
-        frame, roles, [], missing, lost, [shape, *(d for m in models for d in m._designs)]
+    later = [shape, *(design for each in models for design in each._designs)]
+    rows = select_rows(
+        frame, roles, [], analysis.missing, later=later, censoring=analysis._censoring
     )
     steps = [code_step(rows, name) for name in names]
     for step in steps:
         rows = with_one_spelling(rows, step)
     shape = marginal_design(model, names, [len(step.levels) for step in steps])
-    fields, _ = _fit(rows, steps, models, shape, lost, family, cap, settings, note)
-    return advised(MarginalResult(**fields))
+    return advised(MarginalResult(**_fit(analysis, rows, steps, shape, note)))
 
 
-@front_door
+@frame_function
 def dose_response(
     data: Any,
     treatment: Hashable,
     outcome: Hashable,
-    propensity: Model,
+    propensity: Model | Analysis,
     *,
     curve: str | None = None,
     family: str = "auto",
@@ -135,20 +118,27 @@ def dose_response(
     seed: int = 0,
     progress: bool = True,
 ) -> DoseResult:
-    """The `marginal_model` of one continuous treatment, weighted by its generalised score.
+    """Fit the marginal model of one continuous treatment, weighted by its generalised score.
 
-    `propensity` is a `GLM`, or an `Integrated` or `ModelAverage` of them, taken as Gaussian models
-    of the dose. `curve` is a formula in the treatment alone, by default a straight line. The
-    other arguments are those of `estimate`.
+    Args:
+        treatment: The name of the column of doses.
+        propensity: A `GLM`, or an `Integrated` or `ModelAverage` of them, which are taken as
+            Gaussian models of the dose; or an `Analysis` with one of those.
+        curve: A formula in the treatment alone. By default the curve is a straight line.
+
+    Returns:
+        The coefficients of the curve. `result.predict` gives the mean outcome at any dose.
+
+    Raises:
+        DataError: The data or an option cannot be used.
+        ConvergenceError: A fit has no solution.
     """
-    arguments = dict(locals())
-    settings = gather(Inference, arguments)
-    model, frame = as_model(propensity, "propensity"), as_frame(data)
+    analysis, frame = requested(propensity, also=["estimator"]), as_frame(data)
     shape = Design((freeze([treatment] if curve is None else curve, "curve"),), "curve")
     if others := [name for name in variables(shape, frame.columns) if name != treatment]:
         raise DataError(f"curve may use only the treatment {treatment!r}, not {listing(others)}.")
-    roles = gather(Roles, arguments)
-    rows = select_rows(frame, roles, model._designs, missing)
+    designs = list(analysis._models[0]._designs)
+    rows = select(analysis, frame, designs, treatment=treatment, outcome=outcome)
     dose, note = Coded(treatment, as_numbers(rows.column(treatment), "treatment")), None
     if (count := len(np.unique(dose.values))) < 3:
         raise DataError(
@@ -160,32 +150,18 @@ def dose_response(
             "with a normal density. These weights do not remove its confounding. Use "
             "cj.marginal_model or cj.arm_means."
         )
-    fields, output = _fit(rows, [dose], [model], shape, None, family, cap, settings, note)
-    return advised(DoseResult(**fields, details=output.fit.steps[0]))
+    fields = _fit(analysis, rows, [dose], shape, note)
+    return advised(DoseResult(**fields, details=fields["_weighting"].solved.output.fit.steps[0]))
 
 
 def _fit(
-    rows: Rows,
-    steps: list[Coded],
-    models: list[ScoreModel],
-    shape: Design,
-    censoring: Censoring | None,
-    family: str,
-    cap: float | None,
-    settings: Inference,
-    note: str | None,
-) -> tuple[dict[str, Any], Output]:
-    """The fields of a result."""
-    followed = Followed.of(rows, steps[0].values, censoring, family)
-    summary = Marginal(design=shape, family=followed.outcome.family, cap=cap)
-    fitted = step_models(models, [len(step.levels) for step in steps])
-    pipeline = Pipeline(fitted, (summary,), followed.censoring)
-    t = np.column_stack([step.values for step in steps])
-    problem = pose(rows, pipeline.designs, t, followed.outcome.values, followed.observed)
-    problem = replace(problem, arms=(), steps=tuple(steps))
-    problem.check_arms()
-    output, uncertainty = run(pipeline, problem, settings)
-    found = output.found[0]
+    analysis: Analysis, rows: Rows, steps: list[Coded], shape: Design, note: str | None
+) -> dict[str, Any]:
+    """Fit the model, and return the fields of its result."""
+    solved = solve_outcome(analysis, Marginal, rows, steps, shape=shape)
+    problem, output, uncertainty = solved.problem, solved.output, solved.uncertainty
+    summary, found, fitted = solved.pipeline.summary, solved.found, solved.pipeline.model
+    assert isinstance(fitted, Steps)
     small = (on_small_arms(problem.of_step(k), found.row_weights, False) for k in range(len(steps)))
     notes = (
         note,
@@ -193,41 +169,37 @@ def _fit(
         found.alone.any()
         and f"{summary.describe_alone(output.fit, found, problem)} They are listed in "
         "without_counterparts.",
-        followed.advice(output, problem),
+        on_censoring(solved),
         *uncertainty.notes,
         next(filter(None, small), None)
         or on_influence(problem, uncertainty.influence, by_arm=False),
     )
-    weighting = Weighting._of(
-        problem,
-        found.row_weights,
-        _model=fitted,
-        _treatments=tuple(_treatments(fitted, problem, output)),
-        _alone=found.alone,
-        _cap=cap,
-        _censoring=followed.describe(output, problem),
-        _warnings=tuple(filter(None, notes)),
+    weighting = Weighting(
+        solved.without_matrices(),
+        tuple(_treatments(fitted, problem, output)),
+        found.alone,
+        tuple(filter(None, notes)),
     )
     treatments = ", ".join(str(step.name) for step in steps)
-    fields = {
+    return {
         "_weighting": weighting,
         "_labels": pd.Index(problem.names(shape), name="term"),
         "_values": output.estimates,
         "_uncertainty": uncertainty,
-        "_level": settings.level,
+        "_level": analysis.level,
         "_title": f"Marginal model of {rows.roles.outcome} on {treatments}",
         "_facts": {"Outcome family": summary.family},
         "_encoder": problem.encoders[shape.key],
         "_family": summary.family,
     }
-    return fields, output
 
 
 def _treatments(fitted: Steps, problem: Problem, output: Output) -> Iterator[Treatment]:
-    """Stabilised weights leave a treatment tied to the earlier ones, and so to their effects.
+    """Find the weights under which each step's covariates should be balanced.
 
-    So a step's balance is judged under the weights so far, with its own not stabilised by the past,
-    among the rows whose earlier treatments leave it open.
+    Stabilised weights leave a treatment associated with the earlier ones, and so with the
+    covariates that those affect. A step is therefore judged under the weights of the earlier steps
+    times its own unstabilised weight, among the rows whose history does not determine it.
     """
     found, (before, counts, *_) = output.found[0], problem.survey
     so_far = before
@@ -247,5 +219,5 @@ def _treatments(fitted: Steps, problem: Problem, output: Output) -> Iterator[Tre
         )
         so_far = so_far * np.exp(numerator - own)
         yield Treatment(
-            step, np.exp(log_score), Weightings(t, before * is_open, after, counts), part._designs
+            step, np.exp(log_score), RowWeights(t, before * is_open, after, counts), part._designs
         )

@@ -1,15 +1,17 @@
-"""The front door for multiply imputed data."""
+"""Pooling the analyses of multiply imputed data."""
 
 from collections.abc import Iterable
 from typing import Any
 
 from causaljax._errors import DataError, listing
+from causaljax.pipeline import Contrast
 from causaljax.results import (
     Estimate,
     Estimates,
     Result,
     Stack,
     SurvivalResult,
+    Weighting,
     by_imputation,
     pool_estimates,
     pool_numbers,
@@ -19,18 +21,24 @@ from causaljax.results import (
 def pool(results: Iterable[Any]) -> Any:
     """Combine one analysis of each imputed data set by Rubin's rules.
 
-    Effects give one `Estimate`. Labelled estimates and survival results give their own kind, whose
-    contrasts are pooled on the scale asked for. Intervals use Barnard and Rubin's t.
+    Intervals use the t distribution, with the degrees of freedom of Barnard and Rubin.
+
+    Args:
+        results: The result of the same analysis of each imputed data set.
+
+    Returns:
+        One `Estimate`, if the results are single effects. Labelled estimates and survival results
+        give a result of their own kind, whose contrasts are pooled on the scale that is asked for.
     """
     single = isinstance(results, Estimates) or not isinstance(results, Iterable)
     parts = [] if single else list(results.values() if isinstance(results, dict) else results)
     if len(parts) < 2:
         raise DataError("pool takes a list of two or more results, one for each imputed data set.")
-    if not all(isinstance(p, Result | Estimate | Estimates | SurvivalResult) for p in parts):
+    if not all(isinstance(p, Estimate | Estimates | SurvivalResult) for p in parts):
         raise DataError("pool takes the results of analyses, such as those of cj.estimate.")
-    numbers = [part._number if isinstance(part, Result) else part for part in parts]
-    kinds = dict.fromkeys(f"{n._title}, at the level {n._level:g}" for n in numbers)
-    if len(kinds) > 1 or len(set(map(type, numbers))) > 1:
+    kinds = dict.fromkeys(f"{n._title}, at the level {n._level:g}" for n in parts)
+    classes = {Estimate if isinstance(part, Result) else type(part) for part in parts}
+    if len(kinds) > 1 or len(classes) > 1:
         raise DataError(f"The results must estimate one thing, unlike: {'; '.join(kinds)}.")
     if len(arms := dict.fromkeys(map(_arms, parts))) > 1:
         raise DataError(
@@ -41,16 +49,16 @@ def pool(results: Iterable[Any]) -> Any:
         return SurvivalResult(_weighting=by_imputation(parts), _samples=samples)
     if isinstance(parts[0], Estimates):
         return pool_estimates(parts)
-    return pool_numbers(numbers, [part._report() for part in parts])
+    return pool_numbers(parts, [part._report() for part in parts])
 
 
 def _arms(result: Any) -> tuple[Any, ...]:
-    """Where neither the title nor the labels give them."""
+    """Return the levels of the arms, for a result whose title and labels do not show them."""
     if isinstance(result, SurvivalResult):
         return tuple(result._samples[0].arms.shown)
-    while isinstance(result, Estimate | Estimates | Stack):
-        if isinstance(result, Stack):
-            result = next(iter(result.parts.values()))
-        else:
-            result = result._source if isinstance(result, Estimate) else result._weighting
-    return result._levels if isinstance(result, Result) else ()
+    while not isinstance(result, Weighting):
+        result = (
+            next(iter(result.parts.values())) if isinstance(result, Stack) else result._weighting
+        )
+    is_effect = type(result.solved.pipeline.summary) is Contrast
+    return result.treatments[0].coded.levels if is_effect else ()

@@ -1,43 +1,33 @@
-"""The front door for a time to an event."""
+"""The analysis of a time to an event."""
 
 from collections.abc import Hashable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from causaljax._errors import DataError
-from causaljax.analysis._analysis import advised
-from causaljax.analysis._arms import into_arms, subject, weighting_of
-from causaljax.analysis._door import front_door, gather
-from causaljax.analysis._engine import Inference, run
-from causaljax.analysis._weights import Trim, on_counterparts
+from causaljax.analysis._arms import subject
+from causaljax.analysis._call import frame_function, requested
+from causaljax.analysis._steps import advised, on_counterparts, select, trimmed, weighting_of
 from causaljax.core import Estimand
-from causaljax.frames import Floats, Problem, Roles, as_frame, code_follow_up, pose, select_rows
-from causaljax.models import (
-    Means,
-    Model,
-    Output,
-    Pipeline,
-    Survival,
-    TreatmentModel,
-    as_model,
-    refuse_cross_fitting,
-    weighting_only,
-)
-from causaljax.results import AT_A_TIME, FollowUp, SurvivalResult, Uncertainty, on_small_arms
+from causaljax.diagnostics import on_small_arms
+from causaljax.engine import solve
+from causaljax.frames import code_arms, code_follow_up, pose
+from causaljax.models import Model
+from causaljax.pipeline import AT_A_TIME, Analysis, Survival, Trim, build_pipeline
+from causaljax.results import FollowUp, SurvivalResult
 
 _STILL_FOLLOWED = 0.1  # of each arm's rows, at the time that a summary shows
 
 
-@front_door
+@frame_function
 def survival(
     data: Any,
     treatment: Hashable,
     time: Hashable,
     event: Hashable,
-    propensity: Model | Hashable,
+    propensity: Model | Analysis | Hashable,
     *,
     estimand: Estimand = "ATE",
     variance: str = "auto",
@@ -54,19 +44,27 @@ def survival(
     seed: int = 0,
     progress: bool = True,
 ) -> SurvivalResult:
-    """Weighted Kaplan-Meier curves of two or more arms, with risks, restricted means and hazards.
+    """Estimate the survival curves of two or more arms, by weighted Kaplan-Meier.
 
-    `time` is that to the event or to the end of follow-up, and `event` is 1 or 0 for which it was.
-    Within an arm, the end of follow-up must be unrelated to the risk. The other arguments are
-    those of `arm_means`.
+    Within an arm, the end of follow-up must be unrelated to the risk of the event.
+
+    Args:
+        time: The name of the column of times to the event, or to the end of follow-up.
+        event: The name of the column that is 1 for an event, and 0 for the end of follow-up.
+
+    Returns:
+        The curves, with methods for risks, restricted mean survival times and hazard ratios.
+
+    Raises:
+        DataError: The data or an option cannot be used.
+        ConvergenceError: A fit has no solution.
     """
-    arguments = dict(locals())
-    settings = gather(Inference, arguments)
-    roles = gather(Roles, arguments, outcome=time)
-    model = as_model(propensity, "propensity")
-    refuse_cross_fitting("A survival analysis", model)
-    rows = select_rows(as_frame(data), roles, model._designs, missing)
-    rows, arms = into_arms(rows, model, estimand, treated, trim, settings)
+    analysis = requested(propensity, also=["estimator"])
+    designs = list(analysis._models[0]._designs)
+    rows = select(analysis, data, designs, treatment=treatment, outcome=time, event=event)
+    arms = code_arms(rows, analysis.estimand, analysis.treated)
+    pipeline = build_pipeline(analysis, Survival, [len(arms.levels)])
+    rows, arms = trimmed(analysis, rows, arms, arms.names)
     times, events = code_follow_up(rows.column(time), rows.raw(event))
     counts = np.bincount(arms.values.astype(int), events)
     if not counts.all():
@@ -75,44 +73,27 @@ def survival(
             "and its hazard no ratio. Compare the risks by one time with cj.arm_means, whose "
             "interval holds without events."
         )
-    fitted = model._for_arms(len(counts), estimand)
-    problem = pose(rows, fitted._designs, arms.values, times).having(event=events)
-    problem = replace(problem, arms=arms.names)
-    problem.check_arms()
-    measure = partial(_measure, fitted, weighting_only(estimand, cap), problem, settings)
     horizon = min(
         np.quantile(times[arms.values == arm], 1 - _STILL_FOLLOWED, method="lower")
         for arm in arms.order
     )
-    output, uncertainty = measure(AT_A_TIME, np.array([horizon]))
+    problem = pose(rows, pipeline.designs, arms.values, times, arms=arms.names)
+    solved = solve(
+        analysis,
+        pipeline.with_summary(replace(pipeline.summary, extend=True)),
+        problem.having(event=events, points=np.array([horizon])),
+    )
     notes = (
-        on_counterparts(fitted, output, problem),
-        *uncertainty.notes,
-        on_small_arms(problem, output.found[0].row_weights, few_events=False),
+        on_counterparts(solved),
+        *solved.uncertainty.notes,
+        on_small_arms(solved.problem, solved.found.row_weights, few_events=False),
     )
-    weighting = weighting_of(problem, output, arms, fitted, notes, _estimand=estimand, _cap=cap)
     sample = FollowUp(
+        solved=solved,
         arms=arms,
-        time=times,
-        event=events,
-        weighting=weighting,
-        measure=measure,
-        level=level,
-        subject=subject(arms, estimand),
+        weighting=weighting_of(solved, arms, notes),
+        subject=subject(arms, analysis.estimand),
         horizon=float(horizon),
-        found={(AT_A_TIME, horizon): (output.estimates, uncertainty)},
+        found={(AT_A_TIME, horizon): (solved.output.estimates, solved.uncertainty)},
     )
-    return advised(SurvivalResult(_weighting=weighting, _samples=[sample]))
-
-
-def _measure(
-    model: TreatmentModel,
-    weighting: Means,
-    problem: Problem,
-    settings: Inference,
-    measures: tuple[str, ...],
-    times: Floats,
-) -> tuple[Output, Uncertainty]:
-    summary = Survival(weighting=weighting, measures=measures, extend=True)
-    pipeline = Pipeline(model, (summary,), arms=len(problem.arms))
-    return run(pipeline, problem.having(points=times), settings)
+    return advised(SurvivalResult(_weighting=sample.weighting, _samples=[sample]))

@@ -1,4 +1,4 @@
-"""The subcommands that analyse a data file. Each calls the front door of its name."""
+"""The subcommands that analyse a data file. Each calls the function of the same name."""
 
 import argparse
 import inspect
@@ -9,39 +9,41 @@ import pandas as pd
 
 from causaljax import analysis
 from causaljax._errors import DataError, about
-from causaljax.cli._dates import with_dates
 from causaljax.cli._models import model_of, terms_of
 from causaljax.cli._output import prepare_folder, show
-from causaljax.cli._read import read_table
-from causaljax.cli._reading import Reading
+from causaljax.formulas import Design
 from causaljax.frames import variables
-from causaljax.models import GLM, INCREMENTAL, CrossFit, Design, ScoreModel, as_estimator
+from causaljax.models import GLM, CrossFit, ScoreModel
+from causaljax.pipeline import as_estimator
+from causaljax.readers import Request, read_table, with_dates
 
 
 def run(arguments: argparse.Namespace) -> None:
     if arguments.gamma and arguments.imputation:
         raise DataError("--gamma does not go with --imputation: bounds are not pooled.")
     data = _read(arguments)
-    door = getattr(analysis, arguments.command.replace("-", "_"))
+    function = getattr(analysis, arguments.command.replace("-", "_"))
     given = vars(arguments) | _specifications(arguments, data.columns)
-    options = {name: given[name] for name in inspect.signature(door).parameters if name in given}
+    options = {
+        name: given[name] for name in inspect.signature(function).parameters if name in given
+    }
     if arguments.out is not None:
         prepare_folder(arguments.out, arguments.file)
     if arguments.imputation is None:
-        parts = {None: door(data, **options)}
+        parts = {None: function(data, **options)}
     else:
         parts = {}
         if data[arguments.imputation].isna().any():
             raise DataError(f"Some rows have no value of {arguments.imputation!r}.")
         for label, one in data.groupby(arguments.imputation, sort=False):
             with about(f"Imputation {label}"):
-                parts[label] = door(one, **options)
+                parts[label] = function(one, **options)
     covariates = arguments.covariates and terms_of(arguments.covariates, data.columns)
     show(analysis.pool(parts) if None not in parts else parts[None], parts, covariates, arguments)
 
 
 def _steps(arguments: argparse.Namespace) -> list[tuple[str, list[str] | None]]:
-    """Each treatment, with its covariates."""
+    """Pair each treatment with the covariates of its propensity model."""
     if arguments.step is None and arguments.treatment is not None:
         return [(arguments.treatment, arguments.covariates)]
     single = arguments.treatment, arguments.covariates, arguments.propensity, arguments.candidate
@@ -64,7 +66,7 @@ def _read(arguments: argparse.Namespace) -> pd.DataFrame:
         return [*own, *(Design((terms_of(words, columns),)) for words in more if words)]
 
     treatments, outcomes = [name for name, _ in _steps(arguments)], named("outcome", "event")
-    reading = Reading(
+    request = Request(
         known=[*treatments, *outcomes, *named("time", "by")],
         covariates=lambda columns: [n for d in designs(columns) for n in variables(d, columns)],
         coded=treatments * (arguments.treated is None) + outcomes,
@@ -74,19 +76,20 @@ def _read(arguments: argparse.Namespace) -> pd.DataFrame:
         decimal=arguments.decimal,
         sheet=arguments.sheet,
     )
-    data = read_table(arguments.file, reading)
+    data = read_table(arguments.file, request)
     return with_dates(data, [f for design in designs(data.columns) for f in design.parsed.factors])
 
 
 def _specifications(arguments: argparse.Namespace, columns: Collection[str]) -> dict[str, Any]:
-    """The arguments that are more than a flag's value."""
+    """Build the arguments, such as models, that are more than the value of one flag."""
     models, names = _models(arguments, columns), [name for name, _ in _steps(arguments)]
     found: dict[str, Any] = {"treatment": names, "propensity": models}
     if arguments.step is None:
         found = {name: value[0] for name, value in found.items()}
-    cross_fitted, outcome_model = models[0]._cross_fitted, arguments.outcome_model
-    estimator = INCREMENTAL if arguments.odds else as_estimator(arguments.estimator or "ipw")
-    if estimator._takes_outcome_model and not cross_fitted:
+    cross_fitted, outcome_model = models[0]._facts.cross_fitted, arguments.outcome_model
+    named = arguments.estimator not in (None, "auto")
+    takes_one = arguments.odds or (named and as_estimator(arguments.estimator)._takes("x"))
+    if takes_one and not cross_fitted:
         outcome_model = outcome_model or arguments.covariates
     found["outcome_model"] = outcome_model and terms_of(outcome_model, columns)
     found["model"] = arguments.model and terms_of([arguments.model], columns)

@@ -16,7 +16,7 @@ def open_cache() -> Path | None:
 
 
 def mend_cache(folder: Path | None, warning: str) -> bool:
-    """Whether JAX warned of an entry that it cannot read, and that is now gone.
+    """Delete a cache entry that JAX warned it cannot read, and return whether there was one.
 
     JAX never overwrites an entry, and names only the program. It compiles and stores that next.
     """

@@ -27,7 +27,7 @@ _COMMANDS = {"arm_means": "arm-means"} | dict.fromkeys(
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns the exit status: 0, 2 for bad input, or 130 after an interrupt."""
+    """Run the command, and return its exit status: 0, 2 for bad input, or 130 if interrupted."""
     arguments = make_parser().parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -67,7 +67,7 @@ def _show_warning(cache: Path | None, message: Warning | str, *_: Any, **__: Any
 
 @contextlib.contextmanager
 def _drawing_to_files() -> Iterator[None]:
-    """A notebook's shell passes on a backend that works only in its own kernel."""
+    """Draw figures to files, even if a notebook has passed on a backend that needs its kernel."""
     before = os.environ.get("MPLBACKEND")
     os.environ["MPLBACKEND"] = "Agg"
     try:

@@ -10,11 +10,12 @@ import pandas as pd
 from causaljax import models
 from causaljax._errors import DataError, listing
 from causaljax.cli._arguments import METHODS
-from causaljax.models import ScoreModel, Supplied, Terms
+from causaljax.formulas import Terms
+from causaljax.models import ScoreModel, Supplied
 
 
 def terms_of(words: list[str], columns: Collection[str]) -> Terms:
-    """Names stay names. Only a single argument that names no columns is a formula."""
+    """Read the words as column names. A single word that names no column is read as a formula."""
     if len(words) > 1 and any("+" in word and word not in columns for word in words):
         raise DataError("Give either column names, or one whole formula in quotes.")
     if len(words) > 1 or words[0] in columns:
@@ -58,7 +59,7 @@ def model_of(
 
 
 def regimes_of(given: list[list[str]], data: pd.DataFrame) -> pd.DataFrame:
-    """A value stays text if its column holds that text."""
+    """Parse the --regime flags. A value is kept as text if its column holds that text."""
 
     def value(name: str, text: str) -> Any:
         return text if name in data and text in set(data[name].unique()) else _literal(text, text)

@@ -14,7 +14,7 @@ from causaljax._errors import DataError, number
 from causaljax._files import write_csv
 from causaljax.cli._figures import save
 from causaljax.cli._models import regimes_of
-from causaljax.models import Terms
+from causaljax.formulas import Terms
 from causaljax.results import Estimate, Estimates, Result, SurvivalResult
 
 _TABLES = (
@@ -34,7 +34,7 @@ def _is_page(out: Path) -> bool:
 
 
 def prepare_folder(out: Path, source: Path) -> None:
-    """Fail before the analysis and not after it."""
+    """Check the output folder first, so that no analysis is lost to a mistake in its name."""
     (out.parent if _is_page(out) else out).mkdir(parents=True, exist_ok=True)
     paths = [out] if _is_page(out) else [out / f"{name}.csv" for name in _TABLES]
     if any(path.exists() and path.samefile(source) for path in paths):
@@ -44,7 +44,7 @@ def prepare_folder(out: Path, source: Path) -> None:
 def show(
     result: Any, parts: dict[Any, Any], covariates: Terms | None, arguments: argparse.Namespace
 ) -> None:
-    """The `parts` are the results of each imputation, or else the result itself."""
+    """Print and write a result. `parts` holds each imputation's result, or else the only one."""
     first, timed = next(iter(parts.values())), isinstance(result, SurvivalResult)
     tables = _tables(result, first, arguments)
     report = result._report_at(arguments.at, arguments.scale) if timed else result._report()
@@ -85,7 +85,7 @@ def _tables(result: Any, first: Any, arguments: argparse.Namespace) -> dict[str,
         scale = arguments.scale if arguments.command == "arm-means" else "difference"
         tables["contrasts"] = _flat(result.contrasts(scale)).assign(scale=scale)
     if arguments.regime:
-        regimes = regimes_of(arguments.regime, first._weighting._rows.source)
+        regimes = regimes_of(arguments.regime, first._weighting.rows.source)
         predicted = result.predict(regimes)  # type: ignore[attr-defined]
         tables["predictions"] = _flat(predicted.to_frame().drop(columns="p_value"))
     return tables
@@ -99,13 +99,13 @@ def _sensitivity(result: Result, gamma: list[float]) -> dict[str, pd.DataFrame]:
 
 
 def _flat(table: pd.DataFrame) -> pd.DataFrame:
-    """A label's name may be that of a column."""
+    """Turn a table's index into columns, even where a label has the name of a column."""
     names = [f"{name}_" if name in table else name for name in table.index.names]
     return table.rename_axis(names).reset_index()
 
 
 def _records(table: pd.DataFrame) -> Any:
-    """JSON has no NaN or infinity."""
+    """Convert a table to records for JSON, which has no NaN or infinity."""
     return (
         table.astype(object)
         .where(table.notna() & ~table.isin([np.inf, -np.inf]), None)
@@ -117,7 +117,7 @@ def _as_json(
     result: Any, first: Any, tables: dict[str, pd.DataFrame], notes: tuple[str, ...]
 ) -> str:
     record = {name: _records(table) for name, table in tables.items()}
-    if isinstance(result, Result | Estimate):
+    if isinstance(result, Estimate):
         del record["result"]
         record |= _records(tables["result"].drop(columns=["ci_low", "ci_high"]))[0]
         record |= {"ci": result.ci, "p_value": result.p_value if result.se else None}

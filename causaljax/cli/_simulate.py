@@ -7,7 +7,7 @@ from typing import Any
 
 from causaljax import scenarios
 from causaljax._errors import DataError
-from causaljax.cli._extras import require
+from causaljax._extras import require_package
 from causaljax.cli._figures import save
 from causaljax.cli._paper import tables
 from causaljax.models import CrossFit
@@ -49,7 +49,7 @@ def run(arguments: argparse.Namespace) -> None:
 def _connect(address: str | None) -> Any:
     if address is None:
         return contextlib.nullcontext()
-    distributed = require("distributed", "dask", "--scheduler")
+    distributed = require_package("distributed", "dask", "--scheduler")
     try:
         return distributed.Client(address, timeout=10)
     except (OSError, ValueError) as error:

@@ -12,6 +12,7 @@ from causaljax.core._certainty import (
     to_limit,
 )
 from causaljax.core._derivatives import derivative_only_if, refuse_derivatives
+from causaljax.core._docstrings import complete_arguments, documented
 from causaljax.core._families import (
     FAMILIES,
     GAUSSIAN,
@@ -126,7 +127,9 @@ __all__ = [
     "combine_logits",
     "compile_once",
     "compiler_options",
+    "complete_arguments",
     "derivative_only_if",
+    "documented",
     "eliminate",
     "escapes",
     "estimand_name",

@@ -1,4 +1,4 @@
-"""Arrays at the door of every array function: one dtype, matching shapes, valid values."""
+"""The checks that every array function starts with: one dtype, matching shapes, valid values."""
 
 import contextlib
 from collections.abc import Iterator

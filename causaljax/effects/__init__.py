@@ -38,3 +38,6 @@ __all__ = [
     "subclassification",
     "tmle",
 ]
+
+# The functions that `estimator=` accepts by name. See "A new estimator" in docs/architecture.md.
+_ESTIMATORS = (ipw, horvitz_thompson, aipw, bang_robins, tmle, g_computation)

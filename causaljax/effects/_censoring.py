@@ -14,6 +14,7 @@ from causaljax.core import (
     as_float,
     as_rows,
     beyond_share,
+    documented,
     finite,
     first_failure,
     nan_unless_ok,
@@ -31,6 +32,7 @@ class CensoringWeights(NamedTuple):
 
 
 @jax.jit
+@documented
 def censoring_weights(
     logit: ArrayLike,
     observed: ArrayLike,
@@ -38,10 +40,16 @@ def censoring_weights(
     weights: ArrayLike | None = None,
     tolerated: ArrayLike = TOLERATED,
 ) -> CensoringWeights:
-    """The estimators' `factor`: 1/P(observed) where `observed` is 1, and otherwise zero.
+    """Weights for missing outcomes: 1/P(observed | X) for an observed row, and otherwise zero.
 
-    `logit` is that of being observed, from any propensity model. Up to the `tolerated` share of
-    the rows may have no chance of it.
+    Args:
+        logit: The logit of being observed, from any propensity model.
+        observed: 1 where the outcome is observed, and 0 where it is missing.
+        tolerated: The largest share of the rows that may have no chance of being observed.
+
+    Returns:
+        The `factor` to give an estimator, a mask of the `lost` rows that have no chance of being
+        observed, and a `status`.
 
     >>> import jax.numpy as jnp
     >>> censoring_weights(jnp.zeros(2), jnp.array([1, 0])).factor.tolist()

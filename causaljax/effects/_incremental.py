@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax.nn import sigmoid
 from jax.typing import ArrayLike
 
-from causaljax.core import TOLERATED, Status, as_float, family_of, of_own_arm, require
+from causaljax.core import TOLERATED, Status, as_float, documented, family_of, of_own_arm, require
 from causaljax.effects._effect import Effect, as_arms
 from causaljax.effects._outcomes import outcome_model, predict_arms
 
 
 @partial(jax.jit, static_argnames="family")
+@documented
 def incremental(
     logit: ArrayLike,
     t: ArrayLike,
@@ -26,10 +27,20 @@ def incremental(
     tolerated: ArrayLike = TOLERATED,
     factor: ArrayLike | None = None,
 ) -> Effect:
-    """The `means` of y if everyone's odds of treatment were multiplied by each of `odds`.
+    """The mean outcome if everyone's odds of treatment were multiplied by δ (Kennedy, JASA 2019).
 
-    Any share of the scores may be 0 or 1. `row_weights` are the ATO's, the population that a small
-    change moves. The other arguments are those of `aipw`.
+        ψ(δ) = mean of [δe m₁ + (1 − e) m₀ + (δT + 1 − T)(Y − m_T)] / D + δ (m₁ − m₀)(T − e) / D²
+
+    Here D = δe + 1 − e, and m₀ and m₁ are the arms' outcome models. Nothing is divided by e, so any
+    share of the scores may be 0 or 1.
+
+    Args:
+        odds: A vector of multipliers δ.
+        x: The design matrix of the outcome models, which includes the intercept column.
+
+    Returns:
+        An `Effect` whose `means` have an entry for each of `odds`. Its `row_weights` are those of
+        the ATO, which is the population that a small change of the odds moves.
     """
     arms = as_arms(
         as_float(logit, "logit", 1), t, y, weights, None, "ATE", tolerated, factor=factor

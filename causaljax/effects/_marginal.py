@@ -19,6 +19,7 @@ from causaljax.core import (
     as_float,
     beyond_share,
     capped,
+    documented,
     family_of,
     first_failure,
     nan_unless_ok,
@@ -49,6 +50,7 @@ class MarginalFit(NamedTuple):
 
 
 @partial(jax.jit, static_argnames=("family", "cap"))
+@documented
 def marginal_model(
     log_scores: Sequence[ArrayLike],
     treatments: Sequence[ArrayLike],
@@ -62,15 +64,22 @@ def marginal_model(
     tolerated: ArrayLike = TOLERATED,
     factor: ArrayLike | None = None,
 ) -> MarginalFit:
-    """Regress y on `x`, weighted by Π f(Aₖ | earlier treatments) / f(Aₖ | history).
+    """A marginal structural model: a GLM of the outcome under stabilised weights.
 
-    `treatments` and `log_scores` have an entry for each step, in order of time. For arms coded
-    0, 1, … that is the (arms, n) log of every arm's score; for a dose, the (n,) log density of the
-    dose received. `x` holds functions of the treatments, with the intercept column. With `exposure`
-    the model is that of y's rate. `cap`, `tolerated` and `factor` are as in `ipw`.
+        Σᵢ wᵢ xᵢ (Yᵢ − g⁻¹(xᵢ′β)) = 0,  where  w = Πₖ f(Aₖ | earlier treatments) / f(Aₖ | history)
 
     The numerators are the arms' frequencies within each history of treatments. After a dose, or
     with more than 32 histories, they are regressions on the earlier treatments' main effects.
+
+    Args:
+        log_scores: An entry for each step, in order of time. For arms it is the (arms, n) log of
+            every arm's score. For a dose it is the (n,) log density of the dose received.
+        treatments: An entry for each step: the arms as 0, 1, and so on, or the doses.
+        x: Functions of the treatments, with the intercept column.
+        exposure: Each row's time at risk. The model is then that of the rate of y.
+
+    Returns:
+        The coefficients `coef`, the stabilised `row_weights`, and a `status`.
     """
     x = as_float(x, "x", 2)
     y = as_float(y, "y", 1, x)
@@ -158,6 +167,7 @@ class DoseResponse(NamedTuple):
 
 
 @partial(jax.jit, static_argnames=("family", "cap"))
+@documented
 def dose_response(
     log_density: ArrayLike,
     t: ArrayLike,
@@ -169,9 +179,17 @@ def dose_response(
     exposure: ArrayLike | None = None,
     cap: float | None = None,
 ) -> DoseResponse:
-    """The `marginal_model` of one dose: `curve` is its x, and the weights are f(t) / f(t | x).
+    """The `marginal_model` of one dose, whose weights are f(t) / f(t | x).
 
-    `log_density` is log f(t | x), and f(t) is the Gaussian fitted to the doses.
+    The numerator f(t) is the Gaussian density fitted to the doses.
+
+    Args:
+        log_density: log f(t | x) for each row, as from `propensity.gaussian`.
+        t: Each row's dose.
+        curve: The design matrix of the curve: functions of the dose, with the intercept column.
+
+    Returns:
+        The coefficients `coef`, the stabilised `row_weights`, and a `status`.
     """
     log_density = as_float(log_density, "log_density", 1)
     design = as_float(curve, "curve", 2, log_density)

@@ -18,6 +18,7 @@ from causaljax.core import (
     Status,
     TracedEstimand,
     as_float,
+    documented,
     family_of,
     first_failure,
     if_target,
@@ -36,6 +37,7 @@ _BLOCK_CELLS = 2**16  # distances held at once
 
 
 @jit_with_user_code("estimand", "matches", "scale")
+@documented
 def matching(
     logit: ArrayLike,
     t: ArrayLike,
@@ -50,17 +52,28 @@ def matching(
     frequency: ArrayLike | None = None,
     tolerated: ArrayLike = TOLERATED,
 ) -> Effect:
-    """Impute each target row's other outcome from its `matches` nearest rows; ties all count.
+    """Nearest-neighbour matching with replacement, in which tied neighbours all count.
 
-    Distance is in the propensity score. With `prognostic`, the (n, 2) predicted control and
-    treated outcomes, it is in the standardised logit and the missing arm's prediction, and a
-    regression on both removes the bias of inexact matches (Antonelli et al., Biometrics 2018).
+        μₐ = the target population's mean of Ŷₐ,  where Ŷₐ is Y for a row in arm a,
+        and otherwise the mean Y of its nearest rows in arm a
+
+    Distance is in the propensity score. Rows without counterparts are not matched, and count in
+    their own arm's mean alone.
 
     The estimate is a step function, and the ordinary bootstrap fails for it. Its derivative is
     defined as that of its linear representation (Abadie and Imbens, Econometrica 2006 and 2016),
     so `inference.sandwich` gives a valid variance, with the scores' own estimation included.
-    Give it the same `frequency`, if rows stand for several. Rows without counterparts are not
-    matched, and count in their own arm's mean alone.
+
+    Args:
+        estimand: "ATE", "ATT" or "ATC".
+        matches: The number of neighbours for each row.
+        prognostic: The (n, 2) predicted control and treated outcomes. Distance is then in the
+            standardised logit and the missing arm's prediction, and a regression on both removes
+            the bias of inexact matches (Antonelli et al., Biometrics 2018).
+        frequency: How many sampled rows each row stands for, as given to `inference.sandwich`.
+
+    Returns:
+        An `Effect` with the `estimate`, the arms' `means`, the `row_weights` and a `status`.
     """
     if not isinstance(estimand, TracedEstimand):
         check_choice("For matching, estimand", estimand, _MATCHING_ESTIMANDS)

@@ -6,13 +6,22 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from causaljax.core import TOLERATED, Estimand, as_float, family_of, jit_with_user_code, of_own_arm
+from causaljax.core import (
+    TOLERATED,
+    Estimand,
+    as_float,
+    documented,
+    family_of,
+    jit_with_user_code,
+    of_own_arm,
+)
 from causaljax.effects._effect import Arms, Effect, against_control, as_arms, per_exposure
 from causaljax.effects._outcomes import Predictions, _fit_outcome, outcome_model, predict_arms
 from causaljax.effects._targeting import targeted
 
 
 @jit_with_user_code("estimand", "family", "scale", "cap", "orthogonal")
+@documented
 def aipw(
     logit: ArrayLike,
     t: ArrayLike,
@@ -31,17 +40,24 @@ def aipw(
     orthogonal: bool = False,
     factor: ArrayLike | None = None,
 ) -> Effect:
-    """The target mean of each arm's outcome model, plus its weighted mean residual.
+    """The augmented inverse probability weighting estimator.
 
-    `x` is the outcome model's design, with the intercept column. `family` is "gaussian", "binomial"
-    or "poisson". An arm's target mean skips the rows that its data cannot predict, up to the
-    `tolerated` share. See Mao, Li and Greene, Statistical Methods in Medical Research 2019.
+        μₐ = Σᵢ hᵢ mₐ(Xᵢ) / Σᵢ hᵢ + Σᵢ 1(Tᵢ = a) wᵢ (Yᵢ − mₐ(Xᵢ)) / Σᵢ 1(Tᵢ = a) wᵢ
 
-    In the place of `x`, `predicted` gives the (control, treated) predictions on the link's scale,
-    as (2, n); or with an exposure, those of y and of the exposure, as (2, 2, n). `target_weights`
-    define the target population apart from `weights`, so that a variance can hold it fixed.
-    Logits that a variance holds fixed need `orthogonal`: the target is then h(e) + h′(e)(T − e).
-    More arms, and `factor`, are as in `ipw`.
+    Here mₐ is a regression of the outcome within arm a, h is the tilting function of the estimand,
+    and w are the weights of `ipw`. The first term skips the rows that arm a's data cannot predict.
+    See Mao, Li and Greene, Statistical Methods in Medical Research 2019.
+
+    Args:
+        logit: The logit of each row's propensity score e. For more than two arms it is (arms, n),
+            as from `propensity.multinomial`.
+        t: Each row's arm, as 0, 1, and so on. Arm 1 is the target of the ATT.
+        x: The design matrix of the outcome models, which includes the intercept column.
+
+    Returns:
+        An `Effect` with the `estimate`, the arms' `means`, the `row_weights` and a `status`.
+        `unpredicted` and `separated` mark the rows that an outcome model cannot predict, or
+        predicts perfectly. `augmentation` is the contrast of the second terms.
     """
     arms = as_arms(
         logit,
@@ -68,6 +84,7 @@ def aipw(
 
 
 @jit_with_user_code("estimand", "family", "scale", "orthogonal")
+@documented
 def tmle(
     logit: ArrayLike,
     t: ArrayLike,
@@ -85,11 +102,25 @@ def tmle(
     orthogonal: bool = False,
     factor: ArrayLike | None = None,
 ) -> Effect:
-    """Targeted maximum likelihood: the target mean of predictions that leave no weighted residual.
+    """The targeted maximum likelihood estimator.
 
-    Each arm's predictions are shifted on the link's scale, by a fit under its weights h/e or
-    h/(1 − e). So risks stay within [0, 1] and rates positive; for "gaussian" it equals `aipw`,
-    whose arguments it has. See van der Laan and Rubin, Int. J. Biostatistics 2006.
+        μₐ = Σᵢ hᵢ m*ₐ(Xᵢ) / Σᵢ hᵢ,  where  g(m*ₐ) = g(mₐ) + εₐ
+        and εₐ solves  Σᵢ 1(Tᵢ = a) wᵢ (Yᵢ − m*ₐ(Xᵢ)) = 0
+
+    Here g is the family's link, and mₐ, h and w are as in `aipw`. So risks stay within [0, 1] and
+    rates stay positive, and for "gaussian" it equals `aipw`. See van der Laan and Rubin,
+    International Journal of Biostatistics 2006.
+
+    Args:
+        logit: The logit of each row's propensity score e. For more than two arms it is (arms, n),
+            as from `propensity.multinomial`.
+        t: Each row's arm, as 0, 1, and so on. Arm 1 is the target of the ATT.
+        x: The design matrix of the outcome models, which includes the intercept column.
+
+    Returns:
+        An `Effect` with the `estimate`, the arms' `means`, the `row_weights` and a `status`.
+        `unpredicted` and `separated` mark the rows that an outcome model cannot predict, or
+        predicts perfectly.
     """
     arms = as_arms(
         logit,
@@ -109,6 +140,7 @@ def tmle(
 
 
 @jit_with_user_code("estimand", "family", "scale", "orthogonal")
+@documented
 def g_computation(
     logit: ArrayLike,
     t: ArrayLike,
@@ -126,9 +158,22 @@ def g_computation(
     orthogonal: bool = False,
     factor: ArrayLike | None = None,
 ) -> Effect:
-    """The target mean of each arm's outcome model. The logits only define the target.
+    """G-computation, which averages the outcome models over the target population.
 
-    Arguments as `aipw`.
+        μₐ = Σᵢ hᵢ mₐ(Xᵢ) / Σᵢ hᵢ
+
+    Here mₐ and h are as in `aipw`. The logits serve only to define the target population.
+
+    Args:
+        logit: The logit of each row's propensity score e. For more than two arms it is (arms, n),
+            as from `propensity.multinomial`.
+        t: Each row's arm, as 0, 1, and so on. Arm 1 is the target of the ATT.
+        x: The design matrix of the outcome models, which includes the intercept column.
+
+    Returns:
+        An `Effect` with the `estimate`, the arms' `means`, the `row_weights` and a `status`.
+        `unpredicted` and `separated` mark the rows that an outcome model cannot predict, or
+        predicts perfectly.
     """
     arms = as_arms(
         logit,
@@ -148,6 +193,7 @@ def g_computation(
 
 
 @jit_with_user_code("estimand", "family", "scale", "orthogonal")
+@documented
 def bang_robins(
     logit: ArrayLike,
     t: ArrayLike,
@@ -163,10 +209,21 @@ def bang_robins(
     target_weights: ArrayLike | None = None,
     orthogonal: bool = False,
 ) -> Effect:
-    """The target mean of outcome models that take the arm's weight as one more column.
+    """Bang and Robins' estimator, whose outcome models take the arm's weight as one more column.
 
-    The column enters on the link scale, so the means of a 0/1 outcome stay within [0, 1].
-    See Bang and Robins, Biometrics 2005, and Appendix B of Orihara, arXiv:2206.05640.
+        μₐ = Σᵢ hᵢ g⁻¹(Xᵢ′βₐ + φₐ wₐᵢ) / Σᵢ hᵢ,  where  w₁ = h/e  and  w₀ = h/(1 − e)
+
+    βₐ and φₐ are fitted within arm a. g is the family's link, so the means of a 0/1 outcome stay
+    within [0, 1]. See Bang and Robins, Biometrics 2005, and Appendix B of Orihara,
+    arXiv:2206.05640.
+
+    Args:
+        x: The design matrix of the outcome models, which includes the intercept column.
+
+    Returns:
+        An `Effect` with the `estimate`, the arms' `means`, the `row_weights` and a `status`.
+        `unpredicted` and `separated` mark the rows that an outcome model cannot predict, or
+        predicts perfectly.
     """
     arms = as_arms(logit, t, y, weights, exposure, estimand, tolerated, target_weights, orthogonal)
     design = as_float(x, "x", 2, arms.logit)

@@ -15,6 +15,7 @@ from causaljax.core import (
     Status,
     as_float,
     bounded,
+    documented,
     finite,
     first_failure,
     if_target,
@@ -48,6 +49,7 @@ class CrossFittedOutcome(NamedTuple):
     folds: Array
 
 
+@documented
 def cross_fit_outcome(
     x: ArrayLike,
     t: ArrayLike,
@@ -60,7 +62,17 @@ def cross_fit_outcome(
     learners: Sequence[str] = DEFAULT_LEARNERS,
     folds: int = 5,
 ) -> CrossFittedOutcome:
-    """As `propensity.cross_fit`, whose folds it has for the same `key`, but of the outcome."""
+    """Predict each fold's outcomes under both arms from the other folds.
+
+    With the same `key`, the folds are those of `propensity.cross_fit`.
+
+    Args:
+        x: The (n, p) covariates, with no intercept column.
+
+    Returns:
+        The arms' `predicted` outcomes on the link's scale, for `aipw` or `tmle`. Also each
+        learner's `shares` and `losses`, each row's `folds`, and a `status`.
+    """
     found = cross_fit_arrays(x, t, y, key, weights, cluster, family, tuple(learners), folds)
     return CrossFittedOutcome(found.natural, found.status, found.shares, found.losses, found.folds)
 

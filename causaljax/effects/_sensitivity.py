@@ -22,6 +22,7 @@ from causaljax.core import (
     Status,
     arm_members,
     as_float,
+    documented,
     finite,
     first_failure,
     is_target,
@@ -44,6 +45,7 @@ class Bounds(NamedTuple):
 
 
 @partial(jax.jit, static_argnames=("estimand", "scale"))
+@documented
 def sensitivity(
     logit: ArrayLike,
     t: ArrayLike,
@@ -55,11 +57,19 @@ def sensitivity(
     weights: ArrayLike | None = None,
     scale: str = "difference",
 ) -> Bounds:
-    """The range of `ipw` if a hidden confounder may multiply each row's odds by up to `gamma`.
+    """The range of `ipw` if a hidden confounder may multiply each row's odds by up to Γ.
 
-    `gamma` is a vector. The weights keep `x` balanced, which includes the intercept column. The
-    bounds are sharp if the outcome's quantiles are linear in x, and otherwise too wide. With many
-    columns for the rows they are too narrow.
+    Each arm's mean moves by Γ − 1/Γ times the least check loss of a weighted quantile regression of
+    the outcome on x. The bounds are sharp if the outcome's quantiles are linear in x, and otherwise
+    too wide. With many columns for the rows they are too narrow.
+
+    Args:
+        x: The columns that the weights keep balanced, which include the intercept.
+        gamma: A vector of values of Γ, each at least 1.
+        estimand: "ATE", "ATT" or "ATC".
+
+    Returns:
+        The `lower` and `upper` bounds at each gamma, and a `status`.
     """
     check_choice("estimand", estimand, _BOUNDED)
     logit = as_float(logit, "logit", 1)

@@ -12,6 +12,7 @@ from causaljax.core import (
     TOLERATED,
     Estimand,
     Status,
+    documented,
     jit_with_user_code,
     precision,
     refuse_derivatives,
@@ -30,6 +31,7 @@ def _check_subclasses(subclasses: int | None) -> None:
 
 
 @jit_with_user_code("estimand", "subclasses", "scale")
+@documented
 def subclassification(
     logit: ArrayLike,
     t: ArrayLike,
@@ -42,18 +44,25 @@ def subclassification(
     exposure: ArrayLike | None = None,
     tolerated: ArrayLike = TOLERATED,
 ) -> Effect:
-    """Cut the score at its quantiles, and weight by each subclass's share of treated rows.
+    """Cut the score at its quantiles, and compare the arms within each subclass.
 
-    The quantiles are those of the target arm for the ATT and ATC, else of all rows. Equal scores
-    stay together, and are a subclass of their own if they would fill one, or if there are no more
-    distinct scores than subclasses. Rows without counterparts are in none, and keep a weight of
-    one.
+        μₐ = Σₛ nₛ h(pₛ) Ȳₐₛ / Σₛ nₛ h(pₛ)
 
-    A subclass counts by its size times h(share treated), so one that lacks an arm
-    is a failure unless that tilt is zero. There is no derivative with respect to `logit`.
+    Subclass s has nₛ rows, of which the share pₛ is treated, and Ȳₐₛ is its mean outcome in arm a.
+    A subclass that lacks an arm is a failure, unless its tilt h is zero.
 
-    A fixed number of subclasses leaves a bias however large n is. The default is the most, from
-    1.5 n^(1/3) down to 5, for which that failure does not occur.
+    The quantiles are those of the target arm for the ATT and ATC, and otherwise of all rows. Equal
+    scores stay together. They are a subclass of their own if they would fill one, or if there are
+    no more distinct scores than subclasses. Rows without counterparts are in none, and keep a
+    weight of one. There is no derivative with respect to `logit`.
+
+    Args:
+        subclasses: How many there are. A fixed number leaves a bias however large n is, so the
+            default is the most, from 1.5 n^(1/3) down to 5, with which none fails.
+
+    Returns:
+        An `Effect` with the `estimate`, the arms' `means`, the `row_weights` and a `status`.
+        `subclasses` is the number that was used.
     """
     _check_subclasses(subclasses)
     logit = refuse_derivatives("Subclassification", jnp.asarray(logit))

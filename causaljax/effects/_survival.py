@@ -15,6 +15,7 @@ from causaljax.core import (
     as_float,
     as_rows,
     check_arm_count,
+    documented,
     first_failure,
     nan_unless_ok,
     relabel,
@@ -72,6 +73,7 @@ def _risk_sets(
 
 
 @partial(jax.jit, static_argnames="arms")
+@documented
 def kaplan_meier(
     t: ArrayLike,
     time: ArrayLike,
@@ -82,10 +84,21 @@ def kaplan_meier(
     weights: ArrayLike | None = None,
     extend: ArrayLike = False,
 ) -> Curves:
-    """Each arm's right-continuous survival curve, and its restricted mean, at `times`.
+    """Each arm's weighted Kaplan-Meier curve, and the area under it.
 
-    For a causal curve, `weights` are the `row_weights` of `ipw`. A time beyond an arm's follow-up
-    is a failure, unless you `extend` each curve at its last value, as a bootstrap draw needs.
+        Sₐ(s) = Π (1 − dₐ(u) / rₐ(u))  over the event times u ≤ s
+
+    Here dₐ(u) is the weight of arm a's events at u, and rₐ(u) is the weight still at risk. For a
+    causal curve, give the `row_weights` of `ipw` as `weights`.
+
+    Args:
+        t: Each row's arm, as 0, 1, and so on.
+        times: The times at which to read the curves.
+        extend: A time beyond an arm's follow-up is a failure, unless this extends each curve at its
+            last value, as a bootstrap draw needs.
+
+    Returns:
+        The `survival` and the restricted mean `rmst`, each as (arms, times), and a `status`.
 
     >>> import jax.numpy as jnp
     >>> t, time = jnp.array([0, 0, 1, 1]), jnp.array([1.0, 3, 2, 3])
@@ -136,6 +149,7 @@ def _read_steps(after: Array, time: Array, times: Array) -> tuple[Array, Array]:
 
 
 @partial(jax.jit, static_argnames="arms")
+@documented
 def cox(
     t: ArrayLike,
     time: ArrayLike,
@@ -144,7 +158,17 @@ def cox(
     *,
     weights: ArrayLike | None = None,
 ) -> HazardRatios:
-    """A Cox model of the arm alone, with Breslow's ties, so that `weights` act as row counts."""
+    """A weighted Cox model with the arm as its only term.
+
+    β maximises  Σᵢ wᵢ δᵢ [β(Tᵢ) − log Σⱼ 1(timeⱼ ≥ timeᵢ) wⱼ exp β(Tⱼ)],  where δ marks the events.
+    That is Breslow's treatment of ties, under which the weights act as row counts.
+
+    Args:
+        t: Each row's arm, as 0, 1, and so on.
+
+    Returns:
+        Each arm's `log_hazard` against arm 0, and a `status`.
+    """
     rows = _risk_sets(t, time, event, arms, weights)
     events = rows.mass * rows.event[None]
     by_arm, by_row = events.sum(axis=1) / events.sum(), events.sum(axis=0) / events.sum()

@@ -5,12 +5,14 @@ from jax.typing import ArrayLike
 from causaljax.core import (
     TOLERATED,
     Estimand,
+    documented,
     jit_with_user_code,
 )
 from causaljax.effects._effect import Effect, as_arms, per_exposure
 
 
 @jit_with_user_code("estimand", "scale", "cap")
+@documented
 def ipw(
     logit: ArrayLike,
     t: ArrayLike,
@@ -24,15 +26,21 @@ def ipw(
     tolerated: ArrayLike = TOLERATED,
     factor: ArrayLike | None = None,
 ) -> Effect:
-    """Hájek's estimator: each arm's mean of y, weighted by h/e or h/(1 − e).
+    """Hájek's inverse probability weighting estimator.
 
-    `estimand` is ATE, ATT, ATC, ATO, ATM, ATEN or a function h(e). With `exposure`, the means are
-    rates. `cap` is the quantile at which each arm's weights are capped. Rows with an infinite logit
-    have no counterparts: they keep a weight of one, up to the `tolerated` share of the target.
+        μₐ = Σᵢ 1(Tᵢ = a) wᵢ Yᵢ / Σᵢ 1(Tᵢ = a) wᵢ
 
-    For more arms `t` holds 0, 1, … and `logit` is (arms, n), as from `propensity.multinomial`; the
-    ATT's target is arm 1. `factor` multiplies each row's weight in its arm, but not in the target,
-    as `censoring_weights` and `propensity.entropy_balance` need. Where it is zero, y is ignored.
+    Here w is h(e)/e for a treated row and h(e)/(1 − e) for a control, and h is the tilting function
+    of the estimand. A row with an infinite logit has no counterpart in the other arm, and keeps a
+    weight of one.
+
+    Args:
+        logit: The logit of each row's propensity score e. For more than two arms it is (arms, n),
+            as from `propensity.multinomial`.
+        t: Each row's arm, as 0, 1, and so on. Arm 1 is the target of the ATT.
+
+    Returns:
+        An `Effect` with the `estimate`, the arms' `means`, the `row_weights` and a `status`.
 
     >>> import jax.numpy as jnp
     >>> float(ipw(jnp.zeros(4), jnp.array([0, 0, 1, 1]), jnp.array([1.0, 2, 4, 5])).estimate)
@@ -44,6 +52,7 @@ def ipw(
 
 
 @jit_with_user_code("estimand", "scale", "cap")
+@documented
 def horvitz_thompson(
     logit: ArrayLike,
     t: ArrayLike,
@@ -57,7 +66,20 @@ def horvitz_thompson(
     tolerated: ArrayLike = TOLERATED,
     factor: ArrayLike | None = None,
 ) -> Effect:
-    """As `ipw`, but each arm's weighted sum is divided by the target population's total."""
+    """Horvitz and Thompson's estimator, whose weights are not normalised within the arms.
+
+        μₐ = Σᵢ 1(Tᵢ = a) wᵢ Yᵢ / Σᵢ hᵢ
+
+    The weights w are those of `ipw`, and Σᵢ hᵢ is the total of the target population.
+
+    Args:
+        logit: The logit of each row's propensity score e. For more than two arms it is (arms, n),
+            as from `propensity.multinomial`.
+        t: Each row's arm, as 0, 1, and so on. Arm 1 is the target of the ATT.
+
+    Returns:
+        An `Effect` with the `estimate`, the arms' `means`, the `row_weights` and a `status`.
+    """
     arms = as_arms(logit, t, y, weights, exposure, estimand, tolerated, factor=factor, many=True)
     balancing = arms.balancing(cap)
     total = arms.reached @ arms.target

@@ -3,9 +3,10 @@
 from jax import Array
 from jax.typing import ArrayLike
 
-from causaljax.core import Estimand, as_coef, as_float, as_rows, tame, tilt_of
+from causaljax.core import Estimand, as_coef, as_float, as_rows, documented, tame, tilt_of
 
 
+@documented
 def balance_moments(
     coef: ArrayLike,
     x: ArrayLike,
@@ -16,9 +17,15 @@ def balance_moments(
 ) -> Array:
     """The weighted mean of g · h(e)(T − e) / (e(1 − e)), where e = expit(x′coef).
 
-    That is the gap between the arms' weighted totals of g, with one entry for each of its columns.
-    g is `balance`, by default `x`, which includes the intercept column. h is the tilt of
-    `estimand`. Exact `propensity.cbps` finds the root. See Imai and Ratkovic, JRSS B 2014.
+    h is the tilt of `estimand`. Exact `propensity.cbps` finds the root. See Imai and Ratkovic,
+    JRSS B 2014.
+
+    Args:
+        coef: The coefficients, one for each column of `x`.
+        balance: The columns g to balance. The default is `x`.
+
+    Returns:
+        The gap between the arms' weighted totals of g, with an entry for each column of g.
 
     >>> import jax.numpy as jnp
     >>> balance_moments(jnp.zeros(1), jnp.ones((4, 1)), jnp.array([1, 0, 0, 0])).tolist()

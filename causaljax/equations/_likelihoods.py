@@ -4,9 +4,19 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from causaljax._errors import check_choice
-from causaljax.core import LINKS, LOGIT, as_coef, as_float, as_rows, combine_logits, tame
+from causaljax.core import (
+    LINKS,
+    LOGIT,
+    as_coef,
+    as_float,
+    as_rows,
+    combine_logits,
+    documented,
+    tame,
+)
 
 
+@documented
 def log_likelihood(
     coef: ArrayLike,
     x: ArrayLike,
@@ -16,8 +26,14 @@ def log_likelihood(
 ) -> Array:
     """The weighted mean of T log e + (1 − T) log(1 − e), where e = link⁻¹(x′coef).
 
-    `x` is (n, p) and includes the intercept column. `link` is "logit", "probit" or "cloglog".
     `propensity.glm` maximises it. For the logit its gradient is the mean of x (T − e).
+
+    Args:
+        coef: The coefficients, one for each column of `x`.
+        link: "logit", "probit" or "cloglog".
+
+    Returns:
+        The mean log likelihood, as one number.
 
     >>> import jax.numpy as jnp
     >>> round(float(log_likelihood(jnp.zeros(1), jnp.ones((2, 1)), jnp.array([0, 1]))), 4)
@@ -30,14 +46,21 @@ def log_likelihood(
     return LOGIT.log_likelihood(LINKS[link].natural(index), t, weights)
 
 
+@documented
 def integrated_log_likelihood(
     gamma: ArrayLike, logits: ArrayLike, t: ArrayLike, weights: ArrayLike | None = None
 ) -> Array:
     """The weighted mean of T log e + (1 − T) log(1 − e), where logit e = Σ γₖ logit eₖ.
 
-    `logits` is (n, K), with a column for each fitted candidate; there is no intercept.
-    `propensity.integrated` maximises it: freely, over the unit box, or over the simplex. See
-    Orihara, arXiv:2206.05640.
+    There is no intercept. `propensity.integrated` maximises it: freely, over the unit box, or over
+    the simplex. See Orihara, arXiv:2206.05640.
+
+    Args:
+        gamma: The K coefficients γ.
+        logits: The (n, K) logits, with a column for each fitted candidate.
+
+    Returns:
+        The mean log likelihood, as one number.
 
     >>> import jax.numpy as jnp
     >>> logits, t = jnp.array([[1.0, -1], [2, -2]]), jnp.array([0, 1])

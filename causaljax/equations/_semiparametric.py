@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from causaljax.core import Status, as_float, as_rows, nan_unless_ok, require
+from causaljax.core import Status, as_float, as_rows, documented, nan_unless_ok, require
 from causaljax.learners.smoother import (
     bandwidth_of,
     first_lines,
@@ -20,6 +20,7 @@ from causaljax.learners.smoother import (
 
 
 @partial(jax.jit, static_argnames="bandwidth")
+@documented
 def efficient_score(
     basis: ArrayLike,
     x: ArrayLike,
@@ -29,14 +30,20 @@ def efficient_score(
 ) -> Array:
     """The weighted mean of (X − Ê[X | U])(T − e) η′(U)ᵀ, of shape (p, q), where e = expit(η(U)).
 
-    `x` has no intercept column. U is `x @ basis`, standardised by Gram-Schmidt, so the length of
-    each column of `basis` does not matter. Ê and η are kernel fits, made anew at this `basis` with
-    the `bandwidth` of `propensity.semiparametric`, and they are part of the derivative.
+    U is `x @ basis`, standardised by Gram-Schmidt, so the length of each column of `basis` does not
+    matter. Ê and η are kernel fits, made anew at this `basis`, and they are part of the derivative.
 
     X enters less its linear regression on U, whose true conditional mean is known. So
     `basis.T @ score` is zero, and (p − q) q equations are left for as many parameters of the span.
     A fit's `basis` is a root, to a thousandth of a standard error. See Liu, Ma and Wang,
     Biometrics 2018.
+
+    Args:
+        basis: The (p, q) directions of the indices.
+        x: The (n, p) covariates, with no intercept column.
+
+    Returns:
+        The (p, q) score.
 
     >>> import jax
     >>> x = jax.random.normal(jax.random.key(0), (200, 3))

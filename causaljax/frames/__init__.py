@@ -1,4 +1,4 @@
-"""Columns to arrays: roles, factors, formulas and limits."""
+"""Turning a data frame's columns into arrays: roles, factors, design matrices and limits."""
 
 from causaljax.frames._columns import (
     Floats,
@@ -18,6 +18,7 @@ from causaljax.frames._levels import (
     code_arms,
     code_levels,
     code_step,
+    code_two_arms,
     find_level,
     with_one_spelling,
 )
@@ -30,12 +31,11 @@ from causaljax.frames._roles import (
     code_follow_up,
     code_frequency,
     code_outcome,
-    code_treatment,
     warn_of_codes,
 )
 from causaljax.frames._rows import Roles, Rows, complete_frame, select_rows
 from causaljax.frames._sequence import check_order
-from causaljax.frames._survey import survey_of
+from causaljax.frames._survey import Survey, survey_of
 from causaljax.frames._traced import (
     Levels,
     build_matrix,
@@ -57,6 +57,7 @@ __all__ = [
     "Problem",
     "Roles",
     "Rows",
+    "Survey",
     "as_frame",
     "as_numbers",
     "as_text",
@@ -71,7 +72,7 @@ __all__ = [
     "code_levels",
     "code_outcome",
     "code_step",
-    "code_treatment",
+    "code_two_arms",
     "column_names",
     "complete_frame",
     "covariates",

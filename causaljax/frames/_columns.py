@@ -18,7 +18,10 @@ EXACT_FLOATS = 2**53  # float64 holds every whole number below this
 
 
 def as_frame(data: Any) -> pd.DataFrame:
-    """Whole numbers beside a null stay whole: as floats, 64-bit identifiers would merge."""
+    """Convert a pandas, polars or Arrow table, or a dict of columns, to pandas.
+
+    Whole numbers beside a missing value stay whole, since 64-bit identifiers would merge as floats.
+    """
     if isinstance(data, pd.DataFrame):
         return data.copy(deep=False)
     if hasattr(data, "get_columns"):  # polars, whose own conversion would need pyarrow
@@ -37,7 +40,7 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 
 def _from_values(values: Any) -> Any:
-    """NumPy's own conversion would spell NaN among text, and lift a mask."""
+    """Convert one column of a dict. NumPy alone would turn NaN into text, and ignore a mask."""
     if isinstance(values, np.ma.MaskedArray):
         return np.array(values.tolist(), object)
     if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
@@ -73,7 +76,7 @@ def check_names(frame: pd.DataFrame, names: Iterable[Any]) -> None:
 
 
 def clean(column: "pd.Series[Any]") -> "pd.Series[Any]":
-    """float64, so that no power of a small integer type overflows, or else text or categories."""
+    """Return text, categories or float64, in which no power of a small integer overflows."""
     column = for_terms(column)
     if isinstance(column.dtype, pd.PeriodDtype | pd.IntervalDtype):
         return column.astype("category")
@@ -92,7 +95,7 @@ def clean(column: "pd.Series[Any]") -> "pd.Series[Any]":
 
 
 def for_terms(column: "pd.Series[Any]") -> "pd.Series[Any]":
-    """As `clean`, but dates stay dates, and whole numbers too long for float64 stay whole."""
+    """Do as `clean` does, except that dates and whole numbers too long for float64 are kept."""
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype | pd.PeriodDtype | pd.IntervalDtype):
         return column
@@ -133,7 +136,7 @@ def _as_times(column: "pd.Series[Any]", kind: str) -> "pd.Series[Any]":
 
 
 def as_text(value: Any) -> str:
-    """One spelling for 7, 7.0 and "7", which a spreadsheet mixes in one column."""
+    """Return one spelling for 7, 7.0 and "7", which a spreadsheet mixes in one column."""
     return str(tidy_levels([value])[0])
 
 
@@ -142,7 +145,7 @@ def is_numeric(column: "pd.Series[Any]") -> bool:
 
 
 def unusable(column: "pd.Series[Any]") -> Mask:
-    """Missing or infinite values."""
+    """Mark the values that are missing or infinite."""
     infinite = column.isin([np.inf, -np.inf]) if column.dtype == object else False
     if column.dtype.kind == "f":
         return np.asarray(~np.isfinite(column.to_numpy(float, na_value=np.nan)))
@@ -178,6 +181,6 @@ def as_numbers(column: "pd.Series[Any]", role: str) -> Floats:
 
 
 def tidy_levels(levels: Collection[Any]) -> list[Any]:
-    """Levels as people wrote them: 2 and not 2.0."""
+    """Return the levels as people write them: 2 and not 2.0."""
     plain = [level.item() if isinstance(level, np.generic) else level for level in levels]
     return [int(v) if isinstance(v, float) and v.is_integer() else v for v in plain]

@@ -10,7 +10,7 @@ from causaljax.frames._design import Encoder
 
 
 def covariates(encoders: Iterable[Encoder], frame: pd.DataFrame) -> Iterator[tuple[str, Floats]]:
-    """Every term's columns, with every level of a factor, each once."""
+    """Yield the name and values of each column of a balance table, with no reference level lost."""
     seen: set[frozenset[Any]] = set()
     for encoder in encoders:
         values, parsed = encoder.evaluate(frame), encoder.design.parsed

@@ -16,10 +16,10 @@ from formulaic.transforms import C
 from causaljax._errors import DataError, listing
 from causaljax._shapes import run_padded
 from causaljax.core import whiten
+from causaljax.formulas import Design, Factor, Parsed
 from causaljax.frames._columns import Floats, Mask
 from causaljax.frames._factors import BUILTIN, Evaluator, sample_size
 from causaljax.frames._limits import check_design
-from causaljax.models import Design, Factor, Parsed
 
 _STAND_IN = re.compile(r"⟦(\d+)⟧")
 Values = dict[Factor, "pd.Series[Any] | pd.DataFrame"]
@@ -32,7 +32,7 @@ def variables(design: Design, columns: Any) -> list[Any]:
 
 @dataclass
 class Encoder:
-    """One design's columns. `names` are those kept; `dropped` were redundant."""
+    """Builds one design matrix. `names` are its columns, and `dropped` the redundant ones."""
 
     design: Design
     evaluators: dict[Factor, Evaluator] = field(init=False)
@@ -70,7 +70,7 @@ class Encoder:
         return self._keep(self._materialise(self.evaluate(frame), len(frame))[0])
 
     def transform_new(self, frame: pd.DataFrame, fitted: pd.DataFrame) -> Floats:
-        """As `transform`, for terms that give a row the same value whatever rows come with it."""
+        """Transform new rows, and refuse a term whose value depends on the other rows."""
         for factor, evaluator in self.evaluators.items():
             if factor.is_code and not evaluator.is_row_wise(fitted):
                 raise DataError(
@@ -80,7 +80,7 @@ class Encoder:
         return self.transform(frame)
 
     def transform_estimable(self, frame: pd.DataFrame, fitted: pd.DataFrame) -> Floats:
-        """As `transform_new`, for rows in which the dropped columns are still redundant."""
+        """Transform new rows, and refuse any in which a dropped column is not redundant."""
         kept = self.transform_new(frame, fitted)
         if not self.kept.all():
             old, new = (self._materialise(self.evaluate(f), len(f))[0] for f in (fitted, frame))
@@ -94,7 +94,7 @@ class Encoder:
         return kept
 
     def columns_by_variable(self, frame: pd.DataFrame) -> dict[Any, Mask]:
-        """The kept columns that each of the frame's columns enters."""
+        """For each variable of the data, mark the columns of the matrix that are made from it."""
         found = {
             name: np.zeros(len(self.kept), bool) for name in variables(self.design, frame.columns)
         }
@@ -112,7 +112,7 @@ class Encoder:
     def _materialise(
         self, values: Values, rows: int
     ) -> tuple[Floats, list[str], list[list[Factor]]]:
-        """formulaic codes the factors. It sees only stand-ins, so no name is ever evaluated."""
+        """Have formulaic code the factors. It sees stand-ins, so that no name is ever evaluated."""
         parsed, factors = self.design.parsed, list(values)
         alias = {factor: f"⟦{k}⟧" for k, factor in enumerate(factors)}
         context: dict[str, Any] = {}
@@ -141,7 +141,7 @@ class Encoder:
 
 
 def _width(parsed: Parsed, values: Values) -> int:
-    """A bound on the number of columns."""
+    """Bound the number of columns, without building them."""
 
     def columns(value: Any) -> int:
         if isinstance(value, pd.DataFrame):
@@ -152,7 +152,7 @@ def _width(parsed: Parsed, values: Values) -> int:
 
 
 def _independent(matrix: Floats, role: str) -> Mask:
-    """Which columns add something to those before them."""
+    """Mark the columns to keep: those that add something to the ones before them."""
     everything = np.ones(matrix.shape[1], bool)
     if role == "penalised":
         constant = np.ptp(matrix, axis=0) == 0
@@ -172,7 +172,7 @@ def _independent(matrix: Floats, role: str) -> Mask:
 
 
 def _well_conditioned(matrix: Floats) -> bool:
-    """A quick proof of full rank, which spares most analyses one compilation."""
+    """Try to prove full rank in NumPy, which spares most analyses one compilation."""
     products = matrix.T @ matrix
     norms = np.sqrt(np.diagonal(products))
     if not np.all(np.isfinite(norms)):

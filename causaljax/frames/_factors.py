@@ -9,6 +9,7 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from causaljax._errors import DataError, listing
+from causaljax.formulas import Factor
 from causaljax.frames._columns import (
     Mask,
     as_text,
@@ -20,7 +21,6 @@ from causaljax.frames._columns import (
 )
 from causaljax.frames._limits import check_levels
 from causaljax.frames._roles import as_answers
-from causaljax.models import Factor
 
 # The column of a frame that holds each row's frequency. No formula can name it.
 FREQUENCY = ("causaljax", "frequency")
@@ -72,7 +72,7 @@ class Evaluator:
     fitted: bool = False
 
     def __call__(self, frame: pd.DataFrame) -> "pd.Series[Any] | pd.DataFrame":
-        """Categories, numbers, or a frame of numbers for a transform such as a spline."""
+        """Evaluate it, as categories, numbers, or a frame of numbers such as a spline's basis."""
         if self.factor.is_code and FREQUENCY in frame:
             return self._with_repeats(frame)
         values = self._evaluate(frame) if self.factor.is_code else frame[self.factor.source]
@@ -109,7 +109,7 @@ class Evaluator:
         return True
 
     def gaps(self, frame: pd.DataFrame) -> Mask:
-        """The rows in which a term that deals with missing values still has none."""
+        """Mark the rows in which the term has no value, although it handles missing ones."""
         values = self._evaluate(frame)
         values = values.data if isinstance(values, _Categorical) else values
         table = (
@@ -150,7 +150,7 @@ class Evaluator:
         return getattr(values, "__wrapped__", values)
 
     def _as_operand(self, column: "pd.Series[Any]", strict: bool) -> "pd.Series[Any]":
-        """Text would equal no number, and make a constant of the term."""
+        """Read text as numbers where the term uses it so. Otherwise x == 1 would never hold."""
         levels = column.dropna().unique()
         if not any(isinstance(level, str) for level in levels):
             return column
@@ -167,7 +167,7 @@ class Evaluator:
         return column
 
     def _with_repeats(self, frame: pd.DataFrame) -> "pd.Series[Any] | pd.DataFrame":
-        """Knots, medians and the like are those of the rows that the frequencies stand for."""
+        """Evaluate it on rows repeated by their frequencies, to get knots and medians right."""
         shrink = min(1, max(_MOST_REPEATED, len(frame)) / sample_size(frame))
         repeats = np.ceil(frame[FREQUENCY].to_numpy() * shrink).astype(int)
         needed = frame[self.factor.variables(frame.columns, BUILTIN)]

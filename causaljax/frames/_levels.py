@@ -17,15 +17,12 @@ _MOST_LEVELS = 50
 
 
 class Coded(NamedTuple):
-    """A column's `values` are positions in its `levels`, or doses if it has none.
-
-    `order` lists the positions as the levels are shown.
-    """
+    """A column of arms, subgroups or doses."""
 
     name: Any
-    values: Floats
+    values: Floats  # each row's position in `levels`, or its dose if there are no levels
     levels: tuple[Any, ...] = ()
-    order: tuple[int, ...] = ()
+    order: tuple[int, ...] = ()  # those positions, in the order that tables show the levels
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -36,7 +33,7 @@ class Coded(NamedTuple):
         return pd.Index([self.levels[k] for k in self.order], name=self.name, tupleize_cols=False)
 
     def with_second(self, position: int) -> "Coded":
-        """With that level coded 1, as the ATT's target is."""
+        """Recode so that the level at this position is 1, which marks the treated arm."""
         swap = np.arange(len(self.levels))
         swap[[1, position]] = position, 1
         return self._replace(
@@ -47,7 +44,10 @@ class Coded(NamedTuple):
 
 
 def code_levels(rows: Rows, name: Any, noun: str) -> Coded:
-    """In the order of a categorical's levels, or else sorted. The `noun` is "arm" or "group"."""
+    """Code a column's levels, in a categorical's own order or else sorted.
+
+    Messages call a level by the `noun`, which is "arm" or "group".
+    """
     column = rows.raw(name)
     codes, levels, _ = spellings(column)
     # "Yes" and "yes" are one answer, but AA, Aa and aa are three genotypes.
@@ -90,8 +90,13 @@ def _rank(key: str) -> tuple[int, Any, str]:
         return 1, key.casefold(), key
 
 
+def code_two_arms(rows: Rows, treated: Any) -> Coded:
+    name = rows.roles.treatment
+    return Coded(name, *code_treatment(rows.raw(name), treated), order=(0, 1))
+
+
 def code_arms(rows: Rows, estimand: Estimand, treated: Any) -> Coded:
-    """`treated` is coded 1. Only a target that tells the arms apart needs it."""
+    """Code any number of arms, with `treated` as 1. The ATE and the ATO do not need it named."""
     arms = code_levels(rows, rows.roles.treatment, "arm")
     needed = callable(estimand) or estimand in ("ATT", "ATC")
     if len(arms.levels) == 2 and treated not in arms.levels and (needed or treated is not None):
@@ -110,7 +115,7 @@ def code_arms(rows: Rows, estimand: Estimand, treated: Any) -> Coded:
 
 
 def with_one_spelling(rows: Rows, coded: Coded) -> Rows:
-    """So that a formula finds the same levels in that column."""
+    """Give each level one spelling in the data, so that a formula finds the same levels."""
     if not coded.levels or rows.raw(coded.name).nunique() == len(coded.levels):
         return rows
     codes = np.full(len(rows.used), -1)
@@ -121,7 +126,7 @@ def with_one_spelling(rows: Rows, coded: Coded) -> Rows:
 
 
 def code_step(rows: Rows, name: Any) -> Coded:
-    """Numbers with more than ten values are a dose."""
+    """Code one treatment of a marginal model: as arms, or as a dose if it has over ten numbers."""
     column = clean(rows.raw(name))
     if is_numeric(column) and column.nunique() > MOST_ARMS:
         return Coded(name, as_numbers(column, "treatment"))
@@ -129,7 +134,7 @@ def code_step(rows: Rows, name: Any) -> Coded:
 
 
 def find_level(level: Any, levels: Sequence[Any], noun: str) -> int:
-    """The position of a level, as it is written or in another spelling."""
+    """Find the position of a level, as it is written or in another spelling."""
     for spell in (lambda value: value, _as_written, fold):
         if (known := [spell(each) for each in levels]).count(spell(level)):
             if spell is fold and known.count(spell(level)) > 1:

@@ -1,24 +1,32 @@
-"""The input boundary: every analysis gets its arrays from here."""
+"""The arrays of one analysis of a data frame, with the way back to the user's names."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from causaljax._data import Data
 from causaljax._errors import DataError, listing, warn
+from causaljax.explanations import ARMS
+from causaljax.formulas import Design
 from causaljax.frames._columns import Floats, Mask, as_numbers
 from causaljax.frames._covariates import covariates
 from causaljax.frames._design import Encoder
 from causaljax.frames._levels import Coded
-from causaljax.frames._rows import Rows
+from causaljax.frames._rows import Rows, complete_frame
 from causaljax.frames._survey import Survey, survey_of
-from causaljax.models import ARMS, Data, Design, Learning
+from causaljax.pipeline import Learning
 
 
 @dataclass(frozen=True, kw_only=True)
 class Problem:
-    """Rows as `data` for the pipeline, in NumPy, with the way back to the user's names."""
+    """The `data` for a pipeline, in NumPy, with the rows and columns that it came from.
+
+    It is the `Evidence` from which failures are explained. `arms` names the arms of a single
+    treatment, and `steps` holds the treatments of a marginal model.
+    """
 
     rows: Rows
     encoders: dict[str, Encoder]
@@ -41,18 +49,27 @@ class Problem:
         return np.ones(len(self.t), bool) if seen is None else np.asarray(seen) == 1
 
     def having(self, **arrays: Any) -> "Problem":
+        """Return it with these fields of its data replaced."""
         return replace(self, data=self.data._replace(**arrays))
 
     def without_matrices(self) -> "Problem":
-        """For a result to keep. A column of scores is small, and was checked on its way in."""
+        """Drop the design matrices, except for a column of scores, which is small."""
         scores = {k for k, encoder in self.encoders.items() if encoder.design.role == "score"}
         return self.having(matrices={key: self.data.matrices[key] for key in scores})
 
     def with_matrices(self) -> "Problem":
         absent = {k: e for k, e in self.encoders.items() if k not in self.data.matrices}
+        if not absent:
+            return self
         frame = self.rows.frame(encoder.design for encoder in absent.values())
         matrices = {key: encoder.transform(frame) for key, encoder in absent.items()}
         return self.having(matrices={**self.data.matrices, **matrices})
+
+    def encode_new(self, frame: pd.DataFrame, designs: Sequence[Design]) -> dict[str, Floats]:
+        """Build these design matrices for new rows, with the columns that the fitted rows had."""
+        rows = Rows(frame, replace(self.rows.roles, frequency=None), np.ones(len(frame), bool))
+        columns, fitted = complete_frame(rows, designs), self.rows.frame(designs)
+        return {d.key: self.encoders[d.key].transform_new(columns, fitted) for d in designs}
 
     def of_step(self, step: int) -> "Problem":
         return self._with_arms(self.steps[step].values, self.steps[step].names)
@@ -90,7 +107,7 @@ class Problem:
         return [label for label, y in outcomes if len(y) and np.ptp(y) == 0]
 
     def _levels(self, designs: Iterable[Design] | None) -> Iterator[tuple[str, Mask]]:
-        """Factor levels, and values of two-valued columns, with their rows."""
+        """Yield each factor level, and each value of a two-valued column, with its rows."""
         chosen = (
             self.encoders.values() if designs is None else (self.encoders[d.key] for d in designs)
         )
@@ -104,7 +121,7 @@ class Problem:
                     yield from ((f"{name} = {value:g}", column == value) for value in (high, low))
 
     def without_clusters_of(self, idle: Mask) -> "Problem":
-        """Clusters whose rows are all idle lose their weight, and so add no degrees of freedom."""
+        """Give no weight to clusters whose rows are all idle, so they add no degrees of freedom."""
         if (clusters := self.survey.clusters) is None:
             return self
         if (active := np.isin(clusters, clusters[~idle])).all():
@@ -115,16 +132,8 @@ class Problem:
         reduced.check_arms()
         return reduced
 
-    def for_its_own_rows(self) -> "Problem":
-        """With a target that no variance moves."""
-        return replace(self, data=self.data._replace(target_weights=self.data.weights))
-
-    def details(self, fit: Any) -> Any:
-        """A cross-fitted score has more to tell than the pipeline's fit."""
-        return next((each.scores for each in self.learning if each.of_two_arms), fit)
-
     def check_arms(self) -> None:
-        """A lone row, or cluster, equals its arm's mean, so its variance would look like zero."""
+        """Refuse an arm of one row or one cluster, whose variance would look like zero."""
         clusters = self.survey.clusters
         for step, coded in enumerate(self.steps if self.t.ndim == 2 else ()):
             if coded.levels:
@@ -144,8 +153,14 @@ class Problem:
 
 
 def pose(
-    rows: Rows, designs: Sequence[Design], t: Floats, y: Floats, observed: Floats | None = None
+    rows: Rows,
+    designs: Sequence[Design],
+    t: Floats,
+    y: Floats,
+    observed: Floats | None = None,
+    **fields: Any,
 ) -> Problem:
+    """Build the design matrices and sampling weights of the rows. `fields` are the problem's."""
     encoders, matrices = _encode(rows, designs)
     survey, name = survey_of(rows), rows.roles.exposure
     exposure = (
@@ -160,11 +175,11 @@ def pose(
         "observed": observed,
     }
     data = Data(**arrays, sampling=survey.sampling)
-    return Problem(rows=rows, encoders=encoders, data=data, t=t, y=y, survey=survey)
+    return Problem(rows=rows, encoders=encoders, data=data, t=t, y=y, survey=survey, **fields)
 
 
 def _encode(rows: Rows, designs: Sequence[Design]) -> tuple[dict[str, Encoder], dict[str, Floats]]:
-    """Each design's encoder and matrix, by key. Redundant columns are dropped with a warning."""
+    """Return each design's encoder and matrix. Redundant columns are dropped with a warning."""
     frame = rows.frame(designs)
     encoders = {design.key: Encoder(design) for design in designs}
     for design in designs:

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from causaljax._errors import DataError, check_choice, listing, suggestion, warn
-from causaljax.core import FAMILIES
+from causaljax._errors import DataError, listing, suggestion, warn
 from causaljax.frames._columns import Floats, as_numbers, as_text, clean, tidy_levels, unusable
 
 MOST_ARMS = 10  # a treatment with more values is a dose
@@ -18,7 +17,7 @@ _NUMERAL = re.compile(r"[+-]?[0-9]+(?:\.[0-9]*)?")
 
 
 def fold(value: Any) -> str:
-    """A spelling shared by 1, 1.0, True and "1", and by "Yes" and " yes"."""
+    """Return one spelling shared by 1, 1.0, True and "1", and by "Yes" and " yes"."""
     text = str(int(value) if isinstance(value, bool | np.bool_) else value).strip().casefold()
     try:
         return str(tidy_levels([float(text)])[0])
@@ -33,7 +32,7 @@ def spellings(column: "pd.Series[Any]") -> tuple[NDArray[np.intp], list[Any], li
 
 
 def as_answers(column: "pd.Series[Any]") -> "pd.Series[float] | None":
-    """No and yes, or false and true, as 0 and 1. None if the column holds anything else."""
+    """Code no and yes, or false and true, as 0 and 1. Return None for any other column."""
     codes, _, folded = spellings(column)
     for pair in _NO_YES:
         if set(folded) <= set(pair):
@@ -43,7 +42,7 @@ def as_answers(column: "pd.Series[Any]") -> "pd.Series[float] | None":
 
 
 def code_treatment(column: "pd.Series[Any]", treated: Any) -> tuple[Floats, tuple[Any, Any]]:
-    """The 0/1 treatment, and the (control, treated) levels as the data spell them."""
+    """Return the treatment as 0 and 1, and the control and treated levels as they are spelt."""
     codes, levels, folded = spellings(column)
     name, distinct = column.name, sorted(set(folded))
     if len(distinct) == 1:
@@ -51,10 +50,12 @@ def code_treatment(column: "pd.Series[Any]", treated: Any) -> tuple[Floats, tupl
             f"The treatment {name!r} has only one level, {levels[0]!r}. Two arms are needed."
         )
     if len(distinct) > 2:
-        door = "dose_response for a dose" if len(distinct) > MOST_ARMS else "arm_means for them all"
+        other = (
+            "dose_response for a dose" if len(distinct) > MOST_ARMS else "arm_means for them all"
+        )
         raise DataError(
             f"The treatment {name!r} must be binary, but has {len(distinct):,} levels: "
-            f"{listing(levels, 5)}. Keep two of them, or use cj.{door}."
+            f"{listing(levels, 5)}. Keep two of them, or use cj.{other}."
         )
     if treated is None and tuple(distinct) not in _NO_YES:
         raise DataError(
@@ -77,11 +78,12 @@ def code_treatment(column: "pd.Series[Any]", treated: Any) -> tuple[Floats, tupl
 
 
 class Outcome(NamedTuple):
-    """`family` has "auto" resolved. `events` says what kind the values count, if they do."""
+    """The outcome as numbers."""
 
     values: Floats
-    family: str
-    events: str | None
+    family: str  # with "auto" resolved
+    events: str | None  # "binomial" or "poisson", if the values count events
+    observed: Floats | None = None  # 1 where the outcome is not missing, unless that is everywhere
 
 
 def code_outcome(
@@ -97,7 +99,6 @@ def code_outcome(
 
 
 def classify_outcome(y: Floats, name: Any, family: str, *, exposed: bool, scale: str) -> Outcome:
-    check_choice("family", family, ("auto", *FAMILIES))
     binary = bool(np.all((y == 0) | (y == 1)))
     if family == "auto":
         family = "poisson" if exposed else "binomial" if binary else "gaussian"
@@ -118,7 +119,7 @@ def classify_outcome(y: Floats, name: Any, family: str, *, exposed: bool, scale:
 
 
 def warn_of_codes(y: Floats, name: Any) -> None:
-    """For what would change if an outcome of two values were coded as 0 and 1."""
+    """Warn of an outcome with two values other than 0 and 1, such as 1 and 2."""
     low, high = y.min(), y.max()
     if low < high and (low, high) != (0, 1) and np.all((y == low) | (y == high)):
         warn(
@@ -128,9 +129,9 @@ def warn_of_codes(y: Floats, name: Any) -> None:
 
 
 def code_censored(
-    column: "pd.Series[Any]", t: Floats, family: str, *, exposed: bool, scale: str = "difference"
-) -> tuple[Outcome, Floats]:
-    """An outcome with gaps, and where it is observed. Each gap holds a value from its own arm."""
+    column: "pd.Series[Any]", t: Floats, family: str, *, exposed: bool, scale: str
+) -> Outcome:
+    """Code an outcome that may be missing. Each gap is filled by a value from its own arm."""
     seen = column.notna().to_numpy()
     if not seen.any():
         raise DataError(f"The outcome {column.name!r} is missing in every row.")
@@ -140,7 +141,8 @@ def code_censored(
     values = pd.Series(np.nan, range(len(seen)))
     values[seen] = outcome.values
     filled = values.fillna(values.groupby(t).transform("first")).fillna(outcome.values[0])
-    return outcome._replace(values=np.asarray(filled, np.float64)), seen.astype(float)
+    observed = None if seen.all() else seen.astype(float)
+    return outcome._replace(values=np.asarray(filled, np.float64), observed=observed)
 
 
 def code_follow_up(time: "pd.Series[Any]", event: "pd.Series[Any]") -> tuple[Floats, Floats]:
@@ -180,7 +182,7 @@ def code_frequency(column: "pd.Series[Any]") -> Floats:
 
 
 def code_labels(column: "pd.Series[Any]") -> NDArray[np.intp]:
-    """Clusters or strata, numbered in the order that they appear."""
+    """Number the clusters, or the strata, in the order that they appear."""
     if column.dtype.kind == "f" and (np.spacing(np.abs(column.to_numpy())) > 1).any():
         warn(
             f"The labels in {column.name!r} are too long for floating point, which may have merged "

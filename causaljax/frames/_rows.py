@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causaljax._errors import DataError, check_choice, warn
+from causaljax._errors import DataError, warn
+from causaljax.formulas import Design
 from causaljax.frames._columns import Mask, check_names, clean, for_terms, unusable
 from causaljax.frames._design import variables
 from causaljax.frames._factors import BUILTIN, FREQUENCY, Evaluator
 from causaljax.frames._roles import code_frequency, code_weights
-from causaljax.models import Design
+from causaljax.models import Censoring
+from causaljax.pipeline import Analysis
 
 _FOR_MISSING = (
     "fillna",
@@ -30,7 +32,7 @@ _FOR_MISSING = (
 
 @dataclass(frozen=True, kw_only=True)
 class Roles:
-    """The names of the columns that are not covariates. A treatment may have `earlier` ones."""
+    """The names of the columns that are not covariates. `earlier` lists earlier treatments."""
 
     treatment: Any
     earlier: tuple[Any, ...] = ()
@@ -42,6 +44,12 @@ class Roles:
     exposure: Any = None
     event: Any = None
     by: Any = None
+
+    @classmethod
+    def of(cls, analysis: Analysis, **names: Any) -> "Roles":
+        """Join the columns that an analysis names in its options with these others."""
+        options = ("weights", "cluster", "strata", "frequency", "exposure")
+        return cls(**{role: getattr(analysis, role) for role in options}, **names)
 
     @property
     def independent(self) -> bool:
@@ -95,7 +103,7 @@ class Rows:
         return Rows(self.source, self.roles, self.used & ~gone, self.removed | {reason: gone})
 
     def series(self, values: Any, name: str, elsewhere: float) -> "pd.Series[float]":
-        """Values of the used rows, on the source's whole index."""
+        """Put values of the used rows on the whole index of the data, with `elsewhere` between."""
         full = np.full(len(self.used), elsewhere)
         full[self.used] = values
         return pd.Series(full, self.source.index, name=name)
@@ -117,10 +125,14 @@ def select_rows(
     missing: str,
     *,
     later: Sequence[Design] = (),
-    censored: bool = False,
+    censoring: Censoring | None = None,
 ) -> Rows:
-    """The `later` designs may use the treatments. If `censored`, the outcome may be missing."""
-    check_choice("missing", missing, ("raise", "drop"))
+    """Check that the columns exist and fit their roles, and find the rows that can be used.
+
+    The `designs` hold covariates alone. The `later` ones, and a `censoring` model, may also use the
+    treatments. With such a model, the outcome may be missing.
+    """
+    later = [*later, *(censoring._designs if censoring else ())]
     before, after = (
         [name for design in each for name in variables(design, frame.columns)]
         for each in (designs, later)
@@ -144,12 +156,12 @@ def select_rows(
         rows = rows.without("zero weight", code_weights(rows.raw(roles.weights)) == 0)
     if roles.frequency is not None:
         rows = rows.without("zero frequency", code_frequency(rows.raw(roles.frequency)) == 0)
-    needed = [name for name in roles.named() if not (censored and name == roles.outcome)]
+    needed = [name for name in roles.named() if not (censoring and name == roles.outcome)]
     return _complete(rows, needed, [*designs, *later], missing)
 
 
 def _gaps(rows: Rows, roles: Sequence[Any], designs: Sequence[Design]) -> dict[Any, Mask]:
-    """Where each column is missing; or each term, if it deals with a missing column itself."""
+    """Mark the missing values of each column, or of a term such as fillna() that handles them."""
     plain, terms = list(roles), {}
     for design in designs:
         for factor in design.parsed.factors:
@@ -190,7 +202,7 @@ def _complete(rows: Rows, roles: Sequence[Any], designs: Sequence[Design], missi
 
 
 def complete_frame(rows: Rows, designs: Sequence[Design]) -> pd.DataFrame:
-    """The columns of designs that the rows were not selected for, where no row may be dropped."""
+    """Return the columns of further designs. It is an error if any of the rows lacks a value."""
     names = [name for design in designs for name in variables(design, rows.source.columns)]
     check_names(rows.source, names)
     return _complete(rows, (), designs, "refuse").frame(designs)

@@ -4,14 +4,18 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 from causaljax._errors import DataError, listing
+from causaljax.formulas import Design
 from causaljax.frames._design import variables
-from causaljax.models import Design, TreatmentModel
+from causaljax.models import TreatmentModel
 
 
 def check_order(
     treatments: list[Any], models: Sequence[TreatmentModel], shape: Design, columns: Collection[Any]
 ) -> str | None:
-    """Refuse what is not yet known at a step. Returns a warning about the marginal model."""
+    """Refuse a step's model that uses a later treatment.
+
+    Returns a warning if the marginal model, whose design is `shape`, uses a later covariate.
+    """
     used = [{name for d in model._designs for name in variables(d, columns)} for model in models]
     for k, (name, own) in enumerate(zip(treatments, used, strict=True)):
         if name in treatments[:k]:

@@ -14,15 +14,12 @@ from causaljax.inference import _Sampling
 
 
 class Survey(NamedTuple):
-    """An entry for each used row. `weights` include the `counts`, which are ones by default.
+    """How the used rows were sampled."""
 
-    `sampling` also lists the units that strata hold outside the used rows.
-    """
-
-    weights: Floats
-    counts: Floats
+    weights: Floats  # the sampling weights times the counts
+    counts: Floats  # the frequencies, or ones
     clusters: NDArray[np.intp] | None
-    sampling: _Sampling
+    sampling: _Sampling  # with strata, it also lists their units outside the used rows
 
     @property
     def cluster_count(self) -> int | None:
@@ -34,7 +31,7 @@ def survey_of(rows: Rows) -> Survey:
     counts = np.ones(n) if roles.frequency is None else code_frequency(rows.raw(roles.frequency))
     weights = counts
     if roles.weights is not None:
-        # With mean one, so that their scale reaches no criterion or bandwidth.
+        # Rescale to a mean of one, so that their scale affects no criterion or bandwidth.
         each = code_weights(rows.raw(roles.weights))
         each = each / each.max()
         weights = counts * each / np.average(each, weights=counts)
@@ -68,7 +65,7 @@ def survey_of(rows: Rows) -> Survey:
 
 
 def _nested(codes: dict[str, Any], n: int) -> dict[str, Any]:
-    """Clusters are named within their strata, and a stratum with no used row has no part."""
+    """Number the clusters within their strata, and leave out strata that have no used row."""
     if "cluster" in codes:
         codes["cluster"] = pd.factorize(codes["strata"] * len(codes["strata"]) + codes["cluster"])[
             0

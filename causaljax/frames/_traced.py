@@ -1,4 +1,4 @@
-"""Design matrices from formulas, evaluated on traced arrays."""
+"""Design matrices built within compiled code, from the columns that a scenario draws."""
 
 import itertools
 import math
@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from causaljax._errors import DataError, listing, suggestion
+from causaljax.formulas import Design, Factor
 from causaljax.frames._limits import check_design, check_levels
-from causaljax.models import Design, Factor
 
 Levels = Mapping[Factor, tuple[float, ...]]
 
@@ -60,7 +60,7 @@ def _evaluate(factor: Factor, columns: Mapping[str, Any]) -> Any:
 def find_levels(
     designs: Iterable[Design], sample: Mapping[str, Any]
 ) -> dict[Factor, tuple[float, ...]]:
-    """The levels of each C() factor, which fix the shapes: those declared, or those in `sample`."""
+    """Fix the levels of each C() factor: those that it declares, or else those in `sample`."""
     levels = {}
     for factor in (factor for design in designs for factor in design.parsed.factors):
         if factor.is_code and "C(" in factor.source:
@@ -101,7 +101,10 @@ def build_matrix(design: Design, columns: Mapping[str, Array], levels: Levels) -
 
 
 def _drops_first(design: Design, product: tuple[Factor, ...], factor: Factor) -> bool:
-    """A marginal model's coefficients are results, so it has no redundant column in a product."""
+    """Whether a factor loses its first level in this product of factors.
+
+    Fits ignore redundant columns, but a marginal model reports its coefficients and may have none.
+    """
     parsed, margin = design.parsed, set(product) - {factor}
     if not margin:
         return parsed.intercept
@@ -109,7 +112,7 @@ def _drops_first(design: Design, product: tuple[Factor, ...], factor: Factor) ->
 
 
 def column_names(design: Design, levels: Levels) -> list[str]:
-    """Of `build_matrix`, in formulaic's style."""
+    """Name the columns of `build_matrix` as formulaic would."""
 
     def parts(product: tuple[Factor, ...], factor: Factor) -> list[str]:
         if factor not in levels:

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from causaljax._errors import check_count
-from causaljax.core import as_float
+from causaljax.core import as_float, documented
 from causaljax.inference._sampling import _as_sampling
 
 
@@ -27,6 +27,7 @@ def _spread(draws: Array) -> Array:
     return jnp.nanstd(draws, axis=0, ddof=1)
 
 
+@documented
 def bootstrap(
     estimator: Callable[[Array], Array],
     weights: ArrayLike,
@@ -38,10 +39,18 @@ def bootstrap(
     strata: ArrayLike | None = None,
     frequency: ArrayLike | None = None,
 ) -> Bootstrap:
-    """Refit `estimator(weights)` on `draws` resamples of the rows, or of whole clusters.
+    """Refit `estimator(weights)` on resamples of the rows, or of whole clusters.
 
-    `batch_size` draws are vectorised at a time; the default, one, is the fastest on a CPU.
-    `strata` and `frequency` are as in `sandwich`.
+    Args:
+        estimator: A function in JAX from the row weights to the estimate. It must do every fit
+            under the weights that it is given.
+        weights: The rows' sampling weights, or ones.
+        draws: The number of resamples.
+        batch_size: How many draws are vectorised at a time. The default, one, is the fastest on a
+            CPU.
+
+    Returns:
+        The `estimate`, its `se`, the `draws`, and how many of them `failed`.
     """
     check_count("draws", draws, least=2)
     weights = as_float(weights, "weights", 1)

@@ -20,9 +20,18 @@ class Pooled(NamedTuple):
 
 
 def pool(estimates: ArrayLike, covs: ArrayLike, df: ArrayLike = jnp.inf) -> Pooled:
-    """Combine the (m, k) estimates of m imputed data sets, and their (m, k, k) covariances.
+    """Combine the estimates of m imputed data sets by Rubin's rules.
 
-    `df` is the degrees of freedom with complete data. See Barnard and Rubin, Biometrika 1999.
+    See Barnard and Rubin, Biometrika 1999.
+
+    Args:
+        estimates: The (m, k) estimates.
+        covs: Their (m, k, k) covariance matrices.
+        df: The degrees of freedom with complete data.
+
+    Returns:
+        The pooled `estimate`, `se` and `cov`, the share of each variance that is due to `missing`
+        values, and the degrees of freedom `df`.
 
     >>> import jax.numpy as jnp
     >>> float(pool(jnp.array([[0.0], [2.0]]), jnp.ones((2, 1, 1))).se[0])

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from causaljax.core import as_float
+from causaljax.core import as_float, documented
 from causaljax.inference._sampling import _as_sampling, _Sampling
 
 
@@ -20,6 +20,7 @@ class Jackknife(NamedTuple):
     df: Array
 
 
+@documented
 def jackknife(
     estimator: Callable[[Array], Array],
     weights: ArrayLike,
@@ -31,7 +32,15 @@ def jackknife(
     """Refit `estimator(weights)` without each of the G rows, or clusters.
 
     The variance is (G − 1)/G times the refits' sum of squares about their mean, with G counted
-    within each stratum. The other arguments are those of `sandwich`.
+    within each stratum.
+
+    Args:
+        estimator: A function in JAX from the row weights to the estimate. It must do every fit
+            under the weights that it is given.
+        weights: The rows' sampling weights, or ones.
+
+    Returns:
+        The `estimate`, its `se` and `cov`, and the degrees of freedom `df`.
 
     >>> import jax.numpy as jnp
     >>> y = jnp.array([0.0, 0, 0, 4])

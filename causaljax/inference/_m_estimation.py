@@ -9,7 +9,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from causaljax.core import as_float, first_failure, nan_unless_ok, weights_status
+from causaljax.core import as_float, documented, first_failure, nan_unless_ok, weights_status
 from causaljax.inference._sampling import _as_sampling
 from causaljax.inference._sandwich import _sandwich_with_extras
 from causaljax.solvers import NewtonRoot
@@ -24,6 +24,7 @@ class MEstimate(NamedTuple):
     se: Any
 
 
+@documented
 def m_estimate(
     psi: Callable[[Any, Any], Any],
     init: Any,
@@ -36,8 +37,15 @@ def m_estimate(
 ) -> MEstimate:
     """Solve Σ wᵢ psi(params, rowᵢ) = 0 and give the sandwich covariance.
 
-    `data` is an array, or a pytree of arrays, with rows along the first axis. `psi` sees one row
-    and returns as many values as there are parameters.
+    Args:
+        psi: A function of the parameters and one row. It returns as many values as there are
+            parameters.
+        init: The parameters to start from, as any pytree.
+        data: An array, or a pytree of arrays, with rows along the first axis.
+        weights: The rows' sampling weights. The default is one each.
+
+    Returns:
+        The solution `params`, its `se` and `cov`, and a `status`.
 
     >>> import jax.numpy as jnp
     >>> fit = m_estimate(lambda mean, y: y - mean, 0.0, jnp.array([1.0, 1, 3, 3]))

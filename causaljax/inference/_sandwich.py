@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from causaljax.core import as_float
+from causaljax.core import as_float, documented
 from causaljax.inference._sampling import _as_sampling, _Sampling
 
 _CELLS_AT_ONCE = 2**20  # rows times estimates. Each pass needs many arrays of its rows
@@ -23,6 +23,7 @@ class Sandwich(NamedTuple):
     cov: Array
 
 
+@documented
 def sandwich(
     estimator: Callable[[Array], Array],
     weights: ArrayLike,
@@ -33,10 +34,17 @@ def sandwich(
 ) -> Sandwich:
     """Row i's influence is wᵢ · ∂estimate/∂wᵢ, and the variance is their sum of squares.
 
-    That treats `weights` as sampling weights. With `cluster`, one label a row, influences are
-    summed within the G clusters first and the variance is multiplied by G / (G − 1). With `strata`
-    that is done within each, about its mean; a row with no weight still counts in its stratum.
-    `frequency` says how many sampled rows each one stands for; `weights` must include it.
+    With `cluster`, influences are summed within the G clusters first, and the variance is
+    multiplied by G / (G − 1). With `strata` that is done within each stratum, about its mean. A row
+    with no weight still counts in its stratum.
+
+    Args:
+        estimator: A function in JAX from the row weights to the estimate. It must do every fit
+            under the weights that it is given.
+        weights: The rows' sampling weights, or ones.
+
+    Returns:
+        The `estimate`, its `se` and `cov`, and each row's `influence`.
 
     >>> import jax.numpy as jnp
     >>> y = jnp.array([1.0, 1, 3, 3])

@@ -1,6 +1,6 @@
 """Ways to predict a response from x, for scores and outcomes alike."""
 
-from causaljax.learners._cross_fitting import Combined, Learner, Runner, Task, cross_fit
+from causaljax.learners._cross_fitting import Combined, FoldRunner, Learner, Task, cross_fit
 from causaljax.learners._defaults import DEFAULT_LEARNERS, Defaults, check_named, cross_fit_arrays
 from causaljax.learners._folds import check_folds, deal_folds
 from causaljax.learners._index import IndexFit, column_variances, fit_index, whiten_with_ridge
@@ -21,10 +21,10 @@ __all__ = [
     "DEFAULT_LEARNERS",
     "Combined",
     "Defaults",
+    "FoldRunner",
     "IndexFit",
     "Learner",
     "Regression",
-    "Runner",
     "Task",
     "against_first",
     "check_folds",

@@ -84,7 +84,7 @@ class Learner(Protocol):
         """The folds' mean prediction of new rows."""
 
 
-class Runner:
+class FoldRunner:
     """Runs the steps of cross-fitting: here, as parts of the program that is being traced."""
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -117,7 +117,7 @@ def cross_fit(
     task: Task,
     family: str,
     shares: Array,
-    run: Runner,
+    run: FoldRunner,
 ) -> Combined:
     """Each learner comes with its own x."""
     fits, found = [], []

@@ -22,7 +22,7 @@ from causaljax.core import (
     refuse_derivatives,
     require,
 )
-from causaljax.learners._cross_fitting import Combined, Runner, Task, Unit, cross_fit
+from causaljax.learners._cross_fitting import Combined, FoldRunner, Task, Unit, cross_fit
 from causaljax.learners._folds import check_folds, deal_folds
 from causaljax.learners.splines import Basis, Splines, fit_splines, make_basis
 from causaljax.learners.trees import Growth, Loss, Stop, Tree, boost, predict_forest
@@ -208,5 +208,5 @@ def cross_fit_arrays(
     codes = None if cluster is None else jnp.unique(cluster, return_inverse=True, size=len(t))[1]
     shares = deal_folds(key, t, weights, folds, codes, xs=[x])
     return cross_fit(
-        [(Defaults(learners, family, y is not None), x)], task, family, shares, Runner()
+        [(Defaults(learners, family, y is not None), x)], task, family, shares, FoldRunner()
     )

@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from causaljax._data import Data, first_rows
 from causaljax._errors import DataError, listing
 from causaljax.core import TOLERATED, Status, first_failure, nan_unless_ok
 from causaljax.effects import censoring_weights
+from causaljax.explanations import Evidence
 from causaljax.models._composite import Composite
-from causaljax.models._data import Data, Evidence, first_rows
-from causaljax.models._outside import as_model
-from causaljax.models._treatment import TreatmentModel
+from causaljax.models._treatment import ScoreModel, TreatmentModel
 
 
 class CensoringFit(NamedTuple):
-    """The `fit` of being observed, and what `effects.censoring_weights` made of it."""
+    """The model's `fit`, with the weights that `effects.censoring_weights` made from it."""
 
     fit: Any
     factor: Array
@@ -26,7 +26,7 @@ class CensoringFit(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Censoring(Composite):
-    """Its one part takes `observed` for a treatment."""
+    """One score model, fitted as if having an observed outcome were the treatment."""
 
     def _fit(self, data: Data, fits: dict[TreatmentModel, Any]) -> CensoringFit:
         assert data.observed is not None
@@ -61,10 +61,8 @@ class Censoring(Composite):
         )
 
 
-def as_censoring(value: Any) -> Censoring | None:
-    if value is None:
-        return None
-    model = as_model(value, "censoring")._for_censoring()
-    if model._has_factor:
-        raise DataError(f"{model._label} cannot be the censoring model. Use GLM or CBPS.")
-    return Censoring((model,))
+def censoring_model(model: ScoreModel) -> Censoring:
+    fitted = model._for_censoring()
+    if fitted._facts.has_factor:
+        raise DataError(f"{fitted._label} cannot be the censoring model. Use GLM or CBPS.")
+    return Censoring((fitted,))

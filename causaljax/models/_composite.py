@@ -1,15 +1,16 @@
-"""Treatment models that are made of others, and answer for them all."""
+"""Treatment models that are made of others."""
 
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.nn import log_sigmoid
 
+from causaljax._data import Data
 from causaljax.core import finite, first_failure
-from causaljax.models._data import Data, Evidence
-from causaljax.models._terms import Design
+from causaljax.explanations import Evidence
+from causaljax.formulas import Design
 from causaljax.models._treatment import TreatmentModel
 
 
@@ -22,52 +23,16 @@ class Composite(TreatmentModel):
         return ", ".join(dict.fromkeys(part._label for part in self.parts))
 
     @property
-    def _balances(self) -> bool:
-        return all(part._balances for part in self.parts)
-
-    @property
     def _designs(self) -> tuple[Design, ...]:
         return tuple(design for part in self.parts for design in part._designs)
 
     @property
-    def _exact_designs(self) -> tuple[Design, ...]:
-        return tuple(design for part in self.parts for design in part._exact_designs)
-
-    @property
-    def _held(self) -> Self:
-        return replace(self, parts=tuple(part._held for part in self.parts))
-
-    @property
-    def _costly(self) -> bool:
-        return any(part._costly for part in self.parts)
-
-    @property
-    def _known(self) -> bool:
-        return all(part._known for part in self.parts)
-
-    @property
-    def _cross_fitted(self) -> bool:
-        return not self._known and all(part._known or part._cross_fitted for part in self.parts)
-
-    @property
-    def _stepwise(self) -> str | None:
-        return next(filter(None, (part._stepwise for part in self.parts)), None)
-
-    @property
-    def _sandwich_holds(self) -> bool:
-        return all(part._sandwich_holds for part in self.parts)
-
-    @property
-    def _prefers_bootstrap(self) -> bool:
-        return any(part._prefers_bootstrap for part in self.parts)
-
-    @property
-    def _has_user_code(self) -> bool:
-        return any(part._has_user_code for part in self.parts)
+    def _parts(self) -> tuple[TreatmentModel, ...]:
+        return self.parts
 
 
 class StepFits(NamedTuple):
-    """`log_scores` are as `effects.marginal_model` takes them."""
+    """The fit of each step, and its log scores in the form that `effects.marginal_model` takes."""
 
     steps: tuple[Any, ...]
     log_scores: tuple[Array, ...]
@@ -76,7 +41,7 @@ class StepFits(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Steps(Composite):
-    """A model for each of a sequence of treatments, which are the columns of t."""
+    """One model for each of a sequence of treatments. The treatments are the columns of `t`."""
 
     def _fit(self, data: Data, fits: dict[TreatmentModel, Any]) -> StepFits:
         each = tuple(p._fit(data._replace(t=data.t[:, k]), {}) for k, p in enumerate(self.parts))

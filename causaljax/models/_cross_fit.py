@@ -7,35 +7,36 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
+from causaljax._data import Data, Matrices, first_rows
 from causaljax._errors import DataError
 from causaljax._runtime import root_key
 from causaljax.core import Estimand, Status, has_run_off
+from causaljax.formulas import Design, Terms, freeze, parse
 from causaljax.learners import (
     DEFAULT_LEARNERS,
     Combined,
     Defaults,
-    Runner,
+    FoldRunner,
     Task,
     check_folds,
     check_named,
     cross_fit,
     deal_folds,
 )
-from causaljax.models._borrowed import Borrowed, is_classifier, is_estimator
-from causaljax.models._data import Data, Matrices, first_rows
-from causaljax.models._learners import OfOutcomes, OfScores
+from causaljax.models._facts import Facts
 from causaljax.models._model import Model, Scores
-from causaljax.models._outside import as_model
-from causaljax.models._terms import Design, Terms, freeze, parse
+from causaljax.models._model_learners import OutcomeLearner, ScoreLearner
+from causaljax.models._sklearn import SklearnLearner, is_classifier, is_estimator
 from causaljax.models._treatment import ScoreModel, TreatmentModel
+from causaljax.models._user_model import as_model
 from causaljax.propensity import _as_scores
 
 
 @dataclass(frozen=True, repr=False)
-class Held(ScoreModel):
-    """Stands for a `CrossFit` whose predictions are in the data already."""
+class Predicted(ScoreModel):
+    """Takes the place of a `CrossFit` once its predictions have been put into the data."""
 
-    _cross_fitted = True
+    _own_facts = Facts(cross_fitted=True)
     _label = "cross-fitted"
     _designs = ()
 
@@ -55,20 +56,24 @@ class Held(ScoreModel):
 
 
 @dataclass(frozen=True, repr=False)
-class CrossFit(Held):
-    """Scores, or an outcome model, that predict each of the `folds` from the others.
+class CrossFit(Predicted):
+    """Propensity scores, or an outcome model, from learners that predict each fold from the others.
 
-    The `learners`' predictions are combined by the integrated method, on the simplex. They are by
-    default "splines", "trees" and "splines_then_trees", which need no tuning. A learner may also be
-    a specification such as `GLM(terms)`, or outside `simulate` a scikit-learn estimator. The folds
-    come from the analysis's `seed`. As `propensity`, it is the default `outcome_model` too.
+    The learners' predictions are combined by the integrated method, with weights that are positive
+    and sum to one. The folds come from the analysis's `seed`. A `CrossFit` that is the propensity
+    model is also the default `outcome_model`.
+
+    Args:
+        terms: The covariates, as the right side of a formula or a list of column names.
+        learners: By default "splines", "trees" and "splines_then_trees", which need no tuning. A
+            learner may also be a model such as `GLM(terms)` or, except in `simulate`, a
+            scikit-learn estimator.
+        folds: The number of folds.
     """
 
     terms: Terms
     learners: Sequence[Any] | None = None
     folds: int = 5
-
-    _costly = True
 
     def __post_init__(self) -> None:
         self._set("terms", freeze(self.terms))
@@ -99,7 +104,9 @@ class CrossFit(Held):
         return self._designs_of(of_outcome=False)
 
     def _designs_of(self, of_outcome: bool) -> tuple[Design, ...]:
-        wrapped = (OfOutcomes(m, "") if of_outcome else OfScores(m) for m in self._specified)
+        wrapped = (
+            OutcomeLearner(m, "") if of_outcome else ScoreLearner(m) for m in self._specified
+        )
         return (Design((self.terms,), "tree"), *(d for each in wrapped for d in each.designs))
 
     @property
@@ -107,16 +114,9 @@ class CrossFit(Held):
         return self._designs
 
     @property
-    def _exact_designs(self) -> tuple[Design, ...]:
-        return tuple(design for model in self._specified for design in model._exact_designs)
-
-    @property
-    def _has_user_code(self) -> bool:
-        return bool(self._estimators) or any(model._has_user_code for model in self._specified)
-
-    @property
-    def _held(self) -> Held:
-        return Held()
+    def _own_facts(self) -> Facts:  # type: ignore[override]
+        user_code = bool(self._estimators) or any(m._facts.user_code for m in self._specified)
+        return Facts(cross_fitted=True, costly=True, user_code=user_code)
 
     def _for_estimand(self, estimand: Estimand) -> Self:
         if not self._specified:
@@ -128,18 +128,18 @@ class CrossFit(Held):
         return replace(self, learners=tuple(each))
 
     def _learners(self, matrices: Matrices, family: str, of_outcome: bool) -> list[tuple[Any, Any]]:
-        """Each with its x."""
+        """Return each learner with the matrix, or matrices, that it learns from."""
         x = matrices.get(self._designs[0].key)
         found: list[tuple[Any, Any]] = []
         if self._named:
             found.append((Defaults(self._named, family, of_outcome), x))
         for model in self._specified:
-            own = OfOutcomes(model, family) if of_outcome else OfScores(model)
+            own = OutcomeLearner(model, family) if of_outcome else ScoreLearner(model)
             found.append((own, [matrices.get(design.key) for design in own.designs]))
         # Classifiers serve a 0/1 response, and regressors any other, or one with no classifier.
         classify = family == "binomial" and any(map(is_classifier, self._estimators))
         found += [
-            (Borrowed(e, family), x) for e in self._estimators if is_classifier(e) == classify
+            (SklearnLearner(e, family), x) for e in self._estimators if is_classifier(e) == classify
         ]
         if not found:
             raise DataError(
@@ -159,9 +159,12 @@ class CrossFit(Held):
         return self._for_estimand("ATE")
 
     def _learn(
-        self, data: Data, key: Array, run: Runner, task: Task, family: str, arms: int = 2
+        self, data: Data, key: Array, run: FoldRunner, task: Task, family: str, arms: int = 2
     ) -> Combined:
-        """The task's weights mark the rows to learn from. Each fold gets its share of each arm."""
+        """Cross-fit one response, learning from the rows that have weight in the `task`.
+
+        Each fold gets an even share of each arm, and of each arm's missing outcomes.
+        """
         of_outcome, kinds = task.t is not None, data.t
         designs = () if data.sampling.cluster is None else self._designs_of(of_outcome)
         xs = [data.matrices[design.key] for design in designs]
@@ -175,14 +178,23 @@ class CrossFit(Held):
         return cross_fit(learners, task, family, shares, run)
 
     def fit(self, x: Any, t: Array, weights: Array) -> Any:
-        """With the folds of seed 0."""
+        """Cross-fit the scores of some arrays, with the folds that seed 0 gives.
+
+        Args:
+            x: The design matrix, or a list of them if the learners need several.
+            t: The treatment, as 0 or 1.
+            weights: The rows' weights.
+
+        Returns:
+            The fit, as `cj.propensity.cross_fit` returns it.
+        """
         xs = x if len(self._designs) > 1 else [x]
         data = Data({d.key: m for d, m in zip(self._designs, xs, strict=True)}, t, t, weights)
         return _as_scores(
-            self._learn(data, root_key(0), Runner(), Task(t, weights > 0), "binomial")
+            self._learn(data, root_key(0), FoldRunner(), Task(t, weights > 0), "binomial")
         )
 
-    def _predict_by(self, run: Runner, found: Combined, matrices: Matrices) -> Array:
+    def _predict_by(self, run: FoldRunner, found: Combined, matrices: Matrices) -> Array:
         pairs = zip(self._learners(matrices, "binomial", False), found.fits, strict=True)
         logits = [run.call(one.predict, prepared, x, fits) for (one, x), (prepared, fits) in pairs]
         return run.call(_combine_new, logits, found.spans, found.shares)
@@ -218,7 +230,7 @@ def share_text(names: Sequence[str], shares: Any) -> str:
 
 
 def _as_learner(value: Any) -> Any:
-    if isinstance(value, Model) and not isinstance(value, Held):
+    if isinstance(value, Model) and not isinstance(value, Predicted):
         return as_model(value, "A learner")
     if isinstance(value, str):
         return value
@@ -234,7 +246,10 @@ def _as_learner(value: Any) -> Any:
 
 @dataclass(frozen=True)
 class _Deal:
-    """The rows' shares in the folds, and weights that sum to the rows' effective number."""
+    """Deals the rows into folds, and rescales the weights to sum to their effective sample size.
+
+    It is a class so that equal instances share one compiled program.
+    """
 
     folds: int
     arms: int

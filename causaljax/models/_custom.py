@@ -1,4 +1,4 @@
-"""The specification of a user's own model."""
+"""`Custom`: a user's formula for the logit, whose parameters the package fits."""
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
@@ -10,19 +10,26 @@ from jax import Array
 
 from causaljax._errors import DataError
 from causaljax.core import Estimand, check_balance_for
-from causaljax.models._terms import Design, Terms, freeze
+from causaljax.formulas import Design, Terms, freeze
+from causaljax.models._facts import Facts
 from causaljax.models._treatment import Candidate
 from causaljax.propensity import _check_custom, custom
 
 
 @dataclass(frozen=True, repr=False)
 class Custom(Candidate):
-    """Any differentiable model `logit_fn(params, x) -> (n,)`, starting from the pytree `init`.
+    """A propensity model given by any differentiable function, such as a small neural network.
 
-    `x` is the design matrix of `terms`, with the intercept column first; no column is dropped.
-    `objective` is "likelihood", or "balance" of those columns for `balance_for`. `optimizer` is
-    an optax optimiser, by default L-BFGS, run for at most `max_steps`. `ridge` adds
-    ridge/2 · ‖params‖² to the mean loss.
+    Args:
+        logit_fn: A function of `(params, x)` in jax.numpy that returns one logit for each row.
+            `x` is the design matrix, with the intercept column first and no column dropped.
+        init: The starting parameters, as an array or any pytree of arrays.
+        terms: The covariates, as the right side of a formula or a list of column names.
+        objective: "likelihood", or "balance" to balance the columns of `x`.
+        balance_for: The estimand to balance for. By default it is that of the analysis.
+        optimizer: An optax optimiser. The default is L-BFGS.
+        ridge: Adds ridge/2 · ‖params‖² to the mean loss.
+        max_steps: The most steps that the optimiser may take.
     """
 
     logit_fn: Callable[[Any, Array], Array]
@@ -36,6 +43,7 @@ class Custom(Candidate):
     max_steps: int = 2000
     _start: Any = field(init=False, repr=False)  # `init` in a form that can be compared
 
+    _own_facts = Facts(user_code=True)
     _cure = "A different init, more max_steps or a ridge penalty may also help."
 
     def __post_init__(self) -> None:
@@ -75,10 +83,6 @@ class Custom(Candidate):
 
     def predict(self, fit: Any, x: Array) -> Array:
         return self.logit_fn(fit.params, x)
-
-    @property
-    def _has_user_code(self) -> bool:
-        return True
 
     @property
     def _by_likelihood(self) -> bool:

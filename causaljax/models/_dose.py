@@ -1,26 +1,28 @@
 """The treatment model of a continuous treatment."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
+from causaljax._data import Data, first_rows
 from causaljax.core import Status
-from causaljax.models._data import Data, Evidence, first_rows
-from causaljax.models._terms import Design
+from causaljax.explanations import Evidence
+from causaljax.formulas import Design
+from causaljax.models._facts import Facts
 from causaljax.models._treatment import TreatmentModel
 from causaljax.propensity import gaussian
 
 
 @dataclass(frozen=True, repr=False)
 class DoseModel(TreatmentModel):
-    """Gaussian regressions of a dose: one, or several that `combine` joins with its `options`."""
+    """A Gaussian regression of the dose, or several that the function `combine` joins."""
 
     designs: tuple[Design, ...]
     label: str
     _: KW_ONLY
     combine: Callable[..., Any] | None = None
     options: tuple[tuple[str, Any], ...] = ()
-    sandwich_holds: bool = True
+    facts: Facts = field(default_factory=Facts)
 
     @property
     def _label(self) -> str:
@@ -31,8 +33,8 @@ class DoseModel(TreatmentModel):
         return self.designs
 
     @property
-    def _sandwich_holds(self) -> bool:
-        return self.sandwich_holds
+    def _own_facts(self) -> Facts:
+        return self.facts
 
     def _fit(self, data: Data, fits: dict[TreatmentModel, Any]) -> Any:
         xs = [data.matrices[design.key] for design in self.designs]

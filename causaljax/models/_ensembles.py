@@ -9,13 +9,15 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
+from causaljax._data import Data, Matrices, first_rows
 from causaljax._errors import DataError, check_choice
 from causaljax.core import Estimand, combine_logits, has_run_off, to_limit
+from causaljax.explanations import Evidence
+from causaljax.formulas import Design
 from causaljax.learners import CONSTRAINTS, CRITERIA, mixture_logit
-from causaljax.models._data import Data, Evidence, Matrices, first_rows
 from causaljax.models._dose import DoseModel
-from causaljax.models._terms import Design
-from causaljax.models._treatment import Candidate, ScoreModel, TreatmentModel
+from causaljax.models._facts import Facts
+from causaljax.models._treatment import Candidate, ScoreModel, TreatmentModel, fit_once
 from causaljax.propensity import (
     _average_fits,
     _fit_glms,
@@ -64,12 +66,8 @@ class Ensemble(ScoreModel):
         )
 
     @property
-    def _has_user_code(self) -> bool:
-        return super()._has_user_code or any(c._has_user_code for c in self.candidates)
-
-    @property
-    def _stepwise(self) -> str | None:
-        return next(filter(None, (candidate._stepwise for candidate in self.candidates)), None)
+    def _parts(self) -> Sequence[Candidate]:
+        return self.candidates
 
     def fit(self, x: Sequence[Array], t: Array, weights: Array) -> Any:
         pairs = zip(self.candidates, x, strict=True)
@@ -86,12 +84,12 @@ class Ensemble(ScoreModel):
         return tuple(matrices[design.key] for design in designs)
 
     def _fit(self, data: Data, fits: dict[TreatmentModel, Any]) -> Any:
-        if super()._has_user_code:  # a subclass, whose `fit` may be its own
+        if self._subclassed:
             return super()._fit(data, fits)
         new = {c: link for c in self.candidates if (link := c._glm_link) and c not in fits}
         xs = [data.matrices[c._designs[0].key] for c in new]
         fits.update(zip(new, _fit_glms(xs, list(new.values()), data.t, data.weights), strict=True))
-        return self._join([c._fit_once(data, fits) for c in self.candidates], data.t, data.weights)
+        return self._join([fit_once(c, data, fits) for c in self.candidates], data.t, data.weights)
 
     def _unpadded(self, fit: Any, data: Data) -> Any:
         pairs = zip(self.candidates, fit.candidates, strict=True)
@@ -108,7 +106,7 @@ class Ensemble(ScoreModel):
             self._label,
             combine=combine,
             options=tuple(options.items()),
-            sandwich_holds=self._sandwich_holds,
+            facts=self._own_facts,
         )
 
     def _coef_labels(self, names: list[str], fit: Any) -> tuple[list[str], None]:
@@ -125,7 +123,10 @@ class Ensemble(ScoreModel):
 class Integrated(Ensemble):
     """Orihara's integrated method: logit e = Σ γₖ logit eₖ, with γ by maximum likelihood.
 
-    `constraint` is None, "box" for 0 ≤ γ ≤ 1, or "simplex" for Σγ = 1 as well.
+    Args:
+        candidates: A list of `GLM` or `Custom` models, whose fitted scores are the eₖ.
+        constraint: None leaves γ free, "box" keeps each γₖ from 0 to 1, and "simplex" also makes
+            them sum to one.
     """
 
     _: KW_ONLY
@@ -140,8 +141,8 @@ class Integrated(Ensemble):
         return f"integrated ({self.constraint or 'unconstrained'})"
 
     @property
-    def _sandwich_holds(self) -> bool:
-        return self.constraint is None
+    def _own_facts(self) -> Facts:
+        return Facts(sandwich_fails=self._label if self.constraint else "")
 
     def _join(self, fits: list[Any], t: Array, weights: Array) -> Any:
         return _integrate_fits(fits, t, weights, self.constraint)
@@ -155,7 +156,12 @@ class Integrated(Ensemble):
 
 @dataclass(frozen=True, repr=False)
 class ModelAverage(Ensemble):
-    """The candidates' scores, averaged with weights softmax(−IC / 2); IC is "bic" or "aic"."""
+    """The average of several models' scores, with weights proportional to exp(−criterion / 2).
+
+    Args:
+        candidates: A list of `GLM` or `Custom` models, each fitted by plain maximum likelihood.
+        criterion: The information criterion, "bic" or "aic".
+    """
 
     _: KW_ONLY
     criterion: str = "bic"
@@ -171,8 +177,8 @@ class ModelAverage(Ensemble):
         return f"model average ({self.criterion.upper()})"
 
     @property
-    def _sandwich_holds(self) -> bool:
-        return False
+    def _own_facts(self) -> Facts:
+        return Facts(sandwich_fails=self._label)
 
     def _join(self, fits: list[Any], t: Array, weights: Array) -> Any:
         return _average_fits(fits, t, weights, self.criterion)

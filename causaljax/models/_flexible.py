@@ -7,10 +7,11 @@ from jax import Array
 
 from causaljax._errors import DataError, check_choice
 from causaljax.core import Estimand, check_balance_for
+from causaljax.formulas import Design, Terms, freeze, parse
 from causaljax.learners.smoother import make_grid
 from causaljax.learners.trees import Growth
+from causaljax.models._facts import Facts
 from causaljax.models._many_arms import OneAgainstRest
-from causaljax.models._terms import Design, Terms, freeze, parse
 from causaljax.models._treatment import ScoreModel, TreatmentModel
 from causaljax.propensity import _PATIENCE, _STOPS, boosted_cart, semiparametric
 
@@ -19,7 +20,7 @@ from causaljax.propensity import _PATIENCE, _STOPS, boosted_cart, semiparametric
 class _Flexible(ScoreModel):
     terms: Terms
 
-    _costly = True
+    _own_facts = Facts(costly=True)
 
     def __post_init__(self) -> None:
         self._set("terms", freeze(self.terms))
@@ -32,13 +33,21 @@ class _Flexible(ScoreModel):
 
 @dataclass(frozen=True, repr=False)
 class BoostedCART(_Flexible):
-    """Gradient-boosted trees, stopped at the best balance, as in R's twang.
+    """Gradient-boosted trees, stopped where the covariates are best balanced, as in R's twang.
 
-    Up to `n_trees` trees have `splits` splits each, at least `min_leaf` rows a leaf, and a step
-    of `shrinkage`. `stop` is "ks.mean", "ks.max", "es.mean", "es.max", or None to keep them all.
-    Growth ends after `patience` trees without a better balance; None grows them all.
-    `max_bins` limits each column's cuts: None tries every distinct value, and "auto" shares 256
-    bins a column among the columns that need them. `balance_for=None` follows the estimand.
+    Args:
+        terms: The covariates, as the right side of a formula or a list of column names.
+        n_trees: The most trees to grow.
+        splits: The number of splits in each tree.
+        shrinkage: The share of each tree's prediction that is added to the logit.
+        min_leaf: The fewest rows in a leaf.
+        stop: The measure of balance: the mean or the largest Kolmogorov-Smirnov distance
+            ("ks.mean", "ks.max") or standardised difference ("es.mean", "es.max"). None keeps
+            every tree.
+        patience: Stop growing after this many trees without a better balance. None grows them all.
+        max_bins: The most bins that a column is cut into. None tries every distinct value, and
+            "auto" shares 256 bins a column among the columns that need them.
+        balance_for: The estimand to balance for. By default it is that of the analysis.
     """
 
     _: KW_ONLY
@@ -52,7 +61,6 @@ class BoostedCART(_Flexible):
     balance_for: Estimand | None = None
 
     smooth = False
-    _figures = ("path",)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -97,16 +105,19 @@ class BoostedCART(_Flexible):
 
 @dataclass(frozen=True, repr=False)
 class Semiparametric(_Flexible):
-    """Liu, Ma and Wang's score: an unknown link of `dim` linear indices, with `dim` from 1 to 3.
+    """Liu, Ma and Wang's propensity score: an unknown smooth function of a few linear indices.
 
-    `bandwidth` is in standard deviations of the index; the default is 1.5 n^(−1/(4 + dim)).
+    Args:
+        terms: The covariates, as the right side of a formula or a list of column names.
+        dim: The number of indices, from 1 to 3.
+        bandwidth: The smoother's bandwidth, in standard deviations of an index. The default is
+            1.5 n^(−1/(4 + dim)).
     """
 
     _: KW_ONLY
     dim: int = 1
     bandwidth: float | None = None
 
-    _figures = ("link",)
     _cure = "Lower dim, or raise the bandwidth."
 
     def __post_init__(self) -> None:
@@ -122,8 +133,8 @@ class Semiparametric(_Flexible):
         return (Design((self.terms,), "index"),)
 
     @property
-    def _prefers_bootstrap(self) -> bool:
-        return self.dim > 1
+    def _own_facts(self) -> Facts:  # type: ignore[override]
+        return Facts(costly=True, prefers_bootstrap=self.dim > 1)
 
     def fit(self, x: Array, t: Array, weights: Array) -> Any:
         return semiparametric(x, t, weights=weights, dim=self.dim, bandwidth=self.bandwidth)

@@ -8,19 +8,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.nn import log_sigmoid, log_softmax
 
+from causaljax._data import Data, first_rows
 from causaljax.core import Estimand, Status, arms_status, finite, first_failure
+from causaljax.explanations import Evidence, many_arms_failure
+from causaljax.formulas import Design
 from causaljax.models._composite import Composite
-from causaljax.models._data import Data, Evidence, first_rows
-from causaljax.models._failures import many_arms_failure
+from causaljax.models._facts import Facts
 from causaljax.models._model import Scores
-from causaljax.models._terms import Design
 from causaljax.models._treatment import TreatmentModel
 from causaljax.propensity import multinomial, multinomial_cbps
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class MultinomialModel(TreatmentModel):
-    """By likelihood, or by balance if it has `balance_for`."""
+    """A multinomial logistic model, fitted by likelihood or, with `balance_for`, for balance."""
 
     design: Design
     arms: int
@@ -33,8 +34,8 @@ class MultinomialModel(TreatmentModel):
         return f"multinomial {self.label}"
 
     @property
-    def _balances(self) -> bool:
-        return self.balance_for is not None
+    def _own_facts(self) -> Facts:
+        return Facts(balances=self.balance_for is not None)
 
     @property
     def _designs(self) -> tuple[Design, ...]:
@@ -59,7 +60,7 @@ def against_the_rest(logits: Array) -> Array:
 
 @dataclass(frozen=True, repr=False)
 class OneAgainstRest(Composite):
-    """Its one part is fitted to each arm against the others, as twang's mnps does."""
+    """One model of two arms, fitted to each arm against all the others, as twang's mnps does."""
 
     arms: int
 

@@ -3,19 +3,22 @@
 import abc
 from typing import Any, ClassVar, NamedTuple
 
-import numpy as np
 from jax import Array
 from jax.nn import sigmoid
 from scipy.special import expit
 
 from causaljax._errors import DataError
-from causaljax.models._terms import Terms
+from causaljax.formulas import Terms
 
 
 class Scores(NamedTuple):
-    """What a `Model`'s fit returns: each row's `logit`, a `Status`, and anything `predict` needs.
+    """What the `fit` method of your own `Model` returns.
 
-    A `coef` with one entry for each column of x is labelled in the result.
+    Args:
+        logit: The logit of each row's propensity score.
+        status: 0 for success, or a `cj.Status` that says why the fit failed.
+        coef: Anything that `predict` needs. If it has one entry for each column of x, the result
+            shows it as coefficients labelled by column.
     """
 
     logit: Array
@@ -24,15 +27,19 @@ class Scores(NamedTuple):
 
     @property
     def score(self) -> Array:
+        """The propensity score of each row."""
         return sigmoid(self.logit)
 
 
 class Model(abc.ABC):
-    """A propensity method. A subclass that defines `fit` serves every door and variance.
+    """The base class of propensity models. Define `fit` in a subclass to add your own method.
 
-    `terms` is the right side of a formula, or a list of column names. Set `smooth = True` if the
-    logits have true derivatives with respect to the weights, as those from `cj.solvers` do. The
-    variance is then the sandwich by default, and otherwise the bootstrap.
+    The subclass then works in every analysis and study. Set `smooth = True` if its logits have true
+    derivatives with respect to the row weights, as those from `cj.solvers` do. The default variance
+    is then the sandwich, and otherwise it is the bootstrap.
+
+    Args:
+        terms: The covariates, as the right side of a formula or a list of column names.
 
     >>> import jax.numpy as jnp
     >>> class Constant(Model):
@@ -49,21 +56,34 @@ class Model(abc.ABC):
 
     @abc.abstractmethod
     def fit(self, x: Any, t: Array, weights: Array) -> Any:
-        """The `Scores` of all rows, by a pure function in jax.numpy. It is compiled and batched.
+        """Fit the model, as a pure function in jax.numpy. It will be compiled and batched.
 
-        `x` is the (n, p) design of `terms`, with the intercept column first; a built-in model with
-        several designs takes a tuple of them. `t` is 0 or 1. `weights` are row counts, and may be
-        zero: the bootstrap and the sandwich reach the fit through them alone. Report a failure in
-        the status, since compiled code cannot raise.
+        Args:
+            x: The (n, p) design matrix of the terms, with the intercept column first. A built-in
+                model with several design matrices takes a tuple of them.
+            t: The treatment, as 0 or 1.
+            weights: How many times each row counts, which may be zero. The bootstrap and the
+                sandwich reach the fit through these alone.
+
+        Returns:
+            The `Scores` of all rows. Report a failure in their status: compiled code cannot raise.
         """
 
     def predict(self, fit: Any, x: Any) -> Array:
-        """The logits of new rows, from what `fit` returned. Only a result's `predict` needs it."""
+        """Score new rows. Only the `predict` method of a result needs this.
+
+        Args:
+            fit: What `fit` returned.
+            x: The design matrix of the new rows.
+
+        Returns:
+            The logit of each new row.
+        """
         raise DataError(f"{type(self).__name__} cannot score new rows: give it predict(fit, x).")
 
 
 def scores_of(fit: Any) -> Any:
-    """Of a fit in NumPy, without compiling anything for its shape."""
+    """Return a fit's propensity scores. A fit that is in NumPy arrays compiles nothing for it."""
     if fit.logit.ndim == 2:
-        return np.exp(fit.logit)
-    return fit.score if "score" in fit._fields else expit(fit.logit)
+        return fit.logit.__array_namespace__().exp(fit.logit)
+    return fit.score if "score" in fit._fields or isinstance(fit.logit, Array) else expit(fit.logit)

@@ -10,24 +10,27 @@ from jax import Array
 from causaljax._errors import DataError, check_choice
 from causaljax.core import LINKS, Estimand, Status, check_balance_for, check_ridge, relabel
 from causaljax.effects import _fit_outcome
-from causaljax.models._data import Evidence
+from causaljax.explanations import Evidence, separating_combination, unbalanced_columns
+from causaljax.formulas import Design, Terms, freeze
 from causaljax.models._dose import DoseModel
-from causaljax.models._failures import separating_combination, unbalanced_columns
+from causaljax.models._facts import Facts
 from causaljax.models._many_arms import MultinomialModel
 from causaljax.models._model import Scores
-from causaljax.models._terms import Design, Terms, freeze
 from causaljax.models._treatment import Candidate, ScoreModel, TreatmentModel
 from causaljax.propensity import _METHODS, _check_cbps_ridge, cbps, glm
 
 
 @dataclass(frozen=True, repr=False)
 class GLM(Candidate):
-    """A generalised linear model fitted by maximum likelihood.
+    """A generalised linear model of the treatment, fitted by maximum likelihood.
 
-    `terms` is the right side of a formula, or a list of column names. `link` is "logit",
-    "probit" or "cloglog". In `dose_response` the model is linear and Gaussian.
-    `ridge` adds ridge/2 times the squared standardised slopes to the mean loss, for wide or
-    separated data; 1/n is a light penalty.
+    For a continuous treatment the model is a linear regression with Gaussian errors.
+
+    Args:
+        terms: The covariates, as the right side of a formula or a list of column names.
+        link: "logit", "probit" or "cloglog".
+        ridge: A penalty for wide or separated data. It adds ridge/2 times the sum of the squared
+            standardised slopes to the mean loss; 1/n is a light penalty.
     """
 
     terms: Terms
@@ -53,7 +56,7 @@ class GLM(Candidate):
 
     @property
     def _glm_link(self) -> str | None:
-        return None if self._has_user_code or self.ridge else self.link
+        return None if self._facts.user_code or self.ridge else self.link
 
     @property
     def _by_likelihood(self) -> bool:
@@ -66,14 +69,14 @@ class GLM(Candidate):
         return LINKS[self.link].natural(x @ fit.coef)
 
     def _for_many(self, arms: int, estimand: Estimand) -> TreatmentModel:
-        if self.link != "logit" or self._has_user_code:
+        if self.link != "logit" or self._facts.user_code:
             return super()._for_many(arms, estimand)
         return MultinomialModel(
             design=self._designs[0], arms=arms, label=self._label, ridge=self.ridge
         )
 
     def _for_censoring(self) -> ScoreModel:
-        return self if self._has_user_code else _OfObserved(**dataclasses.asdict(self))
+        return self if self._facts.user_code else _OfObserved(**dataclasses.asdict(self))
 
     def _for_dose(self) -> TreatmentModel:
         if self.link != "logit":
@@ -89,7 +92,10 @@ class GLM(Candidate):
 
 
 class _OfObserved(GLM):
-    """Missing outcomes may be so few, in the data or in a draw, that it predicts them all."""
+    """A `GLM` of whether the outcome is observed, which may predict some rows perfectly.
+
+    That is no failure here: the missing outcomes may be very few, in the data or in a resample.
+    """
 
     def fit(self, x: Array, t: Array, weights: Array) -> Any:
         fit = _fit_outcome(x, t, weights, LINKS[self.link], self.ridge)
@@ -99,12 +105,16 @@ class _OfObserved(GLM):
 
 @dataclass(frozen=True, repr=False)
 class CBPS(ScoreModel):
-    """The covariate balancing propensity score: a logistic model fitted to balance conditions.
+    """The covariate balancing propensity score: a logistic model fitted to balance the covariates.
 
-    `method` is "exact", "twostep" or "cue" (continuous updating). `balance` holds the terms to
-    balance, by default the model's own. The GMM methods add the likelihood's equations unless
-    `score` is false. `balance_for=None` follows the analysis's estimand. `ridge` is as in `GLM`:
-    it gives up exact balance, and always has a solution.
+    Args:
+        terms: The covariates, as the right side of a formula or a list of column names.
+        method: "exact" solves the balance conditions. "twostep" and "cue" (continuous updating)
+            use the generalised method of moments, and so can have more conditions than terms.
+        balance: The terms to balance. By default they are the model's own.
+        score: Whether "twostep" and "cue" add the likelihood's score equations to the conditions.
+        balance_for: The estimand to balance for. By default it is that of the analysis.
+        ridge: A penalty as in `GLM`. It gives up exact balance, and always has a solution.
     """
 
     terms: Terms
@@ -116,7 +126,7 @@ class CBPS(ScoreModel):
     ridge: float = 0.0
 
     _sets_rows_aside = True
-    _balances = True
+    _own_facts = Facts(balances=True)
     _cure = "Check the overlap with a GLM, use fewer balance terms, or set ridge."
 
     def __post_init__(self) -> None:
@@ -137,11 +147,10 @@ class CBPS(ScoreModel):
     @property
     def _designs(self) -> tuple[Design, ...]:
         own = _own_design(self.terms, self.ridge)
-        return (own,) if self.balance is None else (own, Design((self.balance,)))
-
-    @property
-    def _exact_designs(self) -> tuple[Design, ...]:
-        return () if self.balance is None else self._designs
+        if self.balance is None:
+            return (own,)
+        # The fit compares the numbers of columns in the two matrices.
+        return own._replace(exact_width=True), Design((self.balance,), exact_width=True)
 
     def fit(self, x: Any, t: Array, weights: Array) -> Any:
         x, balance = (x, None) if self.balance is None else x
@@ -160,7 +169,7 @@ class CBPS(ScoreModel):
         return x @ fit.coef
 
     def _for_many(self, arms: int, estimand: Estimand) -> TreatmentModel:
-        if self.method != "exact" or self._has_user_code:
+        if self.method != "exact" or self._facts.user_code:
             return super()._for_many(arms, estimand)
         if self.balance is not None:
             raise DataError("With more than two arms, CBPS balances its own terms: drop balance=.")

@@ -17,7 +17,7 @@ class Specification:
         object.__setattr__(self, name, value)
 
     def _options(self) -> dict[str, Any]:
-        """Every argument that differs from its default."""
+        """Return every argument that differs from its default."""
         fields = [field for field in dataclasses.fields(self) if field.repr]  # type: ignore[arg-type]
         return {f.name: getattr(self, f.name) for f in fields if getattr(self, f.name) != f.default}
 
@@ -31,7 +31,7 @@ class Specification:
 
 
 def show(value: Any) -> str:
-    """Text that is the same in every process, so that study folders can compare it."""
+    """Describe a value by text that is the same in every process, as study folders need."""
     if isinstance(value, tuple):
         return f"[{', '.join(map(show, value))}]"
     return str(getattr(value, "__name__", type(value).__name__)) if callable(value) else repr(value)

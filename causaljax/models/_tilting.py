@@ -7,9 +7,9 @@ from jax import Array
 
 from causaljax._errors import DataError
 from causaljax.core import Estimand, Status, estimand_name
-from causaljax.models._data import Evidence
-from causaljax.models._failures import ARMS, many_arms_failure
-from causaljax.models._terms import Design, Terms, freeze, parse
+from causaljax.explanations import ARMS, Evidence, many_arms_failure
+from causaljax.formulas import Design, Terms, freeze, parse
+from causaljax.models._facts import Facts
 from causaljax.models._treatment import ScoreModel, TreatmentModel
 from causaljax.propensity import _TILTED_FOR, _log_weights, entropy_balance, ipt
 
@@ -21,7 +21,6 @@ class _Tilting(ScoreModel):
     _arms: int = field(default=2, repr=False, kw_only=True)
 
     _above_one: ClassVar[bool]
-    _balances = True
 
     def __post_init__(self) -> None:
         self._set("terms", freeze(self.terms))
@@ -33,8 +32,8 @@ class _Tilting(ScoreModel):
         return (Design((self.terms,)),)
 
     @property
-    def _has_factor(self) -> bool:
-        return self._target == "ATE"
+    def _own_facts(self) -> Facts:
+        return Facts(balances=True, has_factor=self._target == "ATE")
 
     def _for_estimand(self, estimand: Estimand) -> Self:
         if estimand not in _TILTED_FOR:
@@ -52,7 +51,7 @@ class _Tilting(ScoreModel):
         return function(x, t, self._arms, weights=weights, balance_for=self._target)
 
     def predict(self, fit: Any, x: Array) -> Array:
-        control, treated = _log_weights(x, fit.coef, self._above_one and self._has_factor)
+        control, treated = _log_weights(x, fit.coef, self._above_one and self._own_facts.has_factor)
         return control - treated
 
     def _coef_labels(self, names: list[str], fit: Any) -> tuple[list[str], list[str]]:
@@ -64,9 +63,12 @@ class _Tilting(ScoreModel):
 
 @dataclass(frozen=True, repr=False)
 class EntropyBalance(_Tilting):
-    """The weights nearest to equal ones that give each arm the target's means of the `terms`.
+    """Entropy balancing: the weights nearest to equal that give each arm the target's means.
 
     It serves the ATE, ATT and ATC. For the last two it equals exact `CBPS`.
+
+    Args:
+        terms: What to balance, as the right side of a formula or a list of column names.
     """
 
     _label = "entropy balancing"
@@ -75,9 +77,13 @@ class EntropyBalance(_Tilting):
 
 @dataclass(frozen=True, repr=False)
 class IPT(_Tilting):
-    """Inverse probability tilting: a logistic score for each arm, which balances it exactly.
+    """Inverse probability tilting: a logistic score for each arm, which balances that arm exactly.
 
-    As `EntropyBalance`, but the ATE's weights are inverse probabilities, and so above one.
+    It differs from `EntropyBalance` only for the ATE, where its weights are inverse probabilities
+    and so are never below one.
+
+    Args:
+        terms: What to balance, as the right side of a formula or a list of column names.
     """
 
     _label = "inverse probability tilting"

@@ -1,4 +1,4 @@
-"""What the pipeline and the results ask of a treatment model. Each answers for itself."""
+"""The base classes of treatment models, with all that the rest of the package asks of them."""
 
 import abc
 from collections.abc import Sequence
@@ -7,127 +7,89 @@ from typing import Any, ClassVar, Self
 
 from jax import Array
 
+from causaljax._data import Data, Matrices, first_columns, first_rows
 from causaljax._errors import DataError
-from causaljax.core import Estimand, Status, check_many_estimand, has_jumps
-from causaljax.models._data import Data, Evidence, Matrices, first_columns, first_rows
-from causaljax.models._failures import separating_columns
+from causaljax.core import Estimand, Status, check_many_estimand
+from causaljax.explanations import Evidence, separating_columns
+from causaljax.formulas import Design, Terms
+from causaljax.models._facts import Facts, estimand_facts, joined
 from causaljax.models._model import Model
 from causaljax.models._specification import Specification
-from causaljax.models._terms import Design, Terms
 
 
 class TreatmentModel(Specification, abc.ABC):
-    """The first stage: what weights each row, by how likely the treatment that it received was.
+    """A model of how likely each row was to receive the treatment that it did receive.
 
-    A fit is a NamedTuple with a `status`, and with what the summaries for its kind of treatment
-    read: `logit` for arms, as (arms, n) if there are more than two, or `log_density` for a dose.
+    Its fit is a NamedTuple with a `status` and either `logit` or `log_density`. `logit` has the
+    shape (n,) for two arms and (arms, n) for more, and `log_density` is for a dose.
     """
-
-    @property
-    def _costly(self) -> bool:
-        """Whether a fit takes hundreds of logistic fits."""
-        return False
-
-    @property
-    def _known(self) -> bool:
-        """Whether nothing is estimated, so that nothing can be refitted."""
-        return False
-
-    @property
-    def _cross_fitted(self) -> bool:
-        """Whether `_learn` fits it first, and every variance holds it."""
-        return False
-
-    @property
-    def _balances(self) -> bool:
-        """Whether it is fitted for balance."""
-        return False
-
-    @property
-    def _has_factor(self) -> bool:
-        """Whether its weights are the scores' times the fit's `factor`."""
-        return False
 
     @property
     @abc.abstractmethod
     def _label(self) -> str:
-        """The method's name in a summary."""
+        """The method's name in a printed summary."""
 
     @property
     @abc.abstractmethod
     def _designs(self) -> tuple[Design, ...]:
-        """The matrices that the fit needs, the model's own first."""
-
-    @property
-    def _own_designs(self) -> tuple[Design, ...]:
-        """The matrices that the score is a function of."""
-        return self._designs[:1]
+        """The design matrices that the fit needs, with that of the score's own terms first."""
 
     @abc.abstractmethod
     def _fit(self, data: Data, fits: dict["TreatmentModel", Any]) -> Any:
-        """`fits` is for `_fit_once` of any models that this one is made of."""
+        """Fit the model. `fits` holds the candidates that an ensemble has fitted already."""
 
     @abc.abstractmethod
     def _failure(self, fit: Any, evidence: Evidence) -> str:
-        """Why the fit's status is not OK, and the cure."""
-
-    def _remark(self, fit: Any, independent: bool) -> str:
-        """What a summary adds to the label. Rows are `independent` without weights or clusters."""
-        return ""
-
-    def _advice(self, fit: Any) -> str | None:
-        """A warning about a fit that succeeded."""
-        return None
-
-    def _fit_once(self, data: Data, fits: dict["TreatmentModel", Any]) -> Any:
-        """The fit, reusing and adding to `fits`: the compiler does not merge equal solves."""
-        if self not in fits:
-            fits[self] = self._fit(data, fits)
-        return fits[self]
+        """Say why the fit failed, and what the user can do about it."""
 
     @property
-    def _held(self) -> "TreatmentModel":
-        """What is left to compile once the cross-fitting is done."""
-        return self
-
-    def _unpadded(self, fit: Any, data: Data) -> Any:
-        """A fit to the padded `data`, as that of the data itself."""
-        width = data.matrices[self._designs[0].key].shape[1]
-        return first_columns(first_rows(fit, len(data.t)), width)
+    def _own_facts(self) -> Facts:
+        """How this model differs from a plain regression. Its `_parts` speak for themselves."""
+        return Facts()
 
     @property
-    def _exact_designs(self) -> tuple[Design, ...]:
-        """Those whose number of columns matters, so that columns of zeros may not pad them."""
+    def _parts(self) -> Sequence["TreatmentModel"]:
+        """The models that it fits as part of its own fit."""
         return ()
 
     @property
-    def _stepwise(self) -> str | None:
-        """What, if anything, leaves the fit without a derivative."""
+    def _facts(self) -> Facts:
+        own = self._own_facts
+        refitted = not (self._parts or own.supplied or own.cross_fitted)
+        return joined([own, Facts(refitted=refitted), *(part._facts for part in self._parts)])
+
+    @property
+    def _own_designs(self) -> tuple[Design, ...]:
+        """Those of the `_designs` that are needed to score a new row."""
+        return self._designs[:1]
+
+    def _remark(self, fit: Any, independent: bool) -> str:
+        """Text to print after the label. Rows are `independent` without weights or clusters."""
+        return ""
+
+    def _advice(self, fit: Any) -> str | None:
+        """A warning about a fit that succeeded, if it needs one."""
         return None
 
-    @property
-    def _sandwich_holds(self) -> bool:
-        """Whether the derivative, where there is one, gives a valid variance."""
-        return True
+    def _unpadded(self, fit: Any, data: Data) -> Any:
+        """Cut from a fit the rows and columns that were added to `data` as padding."""
+        width = data.matrices[self._designs[0].key].shape[1]
+        return first_columns(first_rows(fit, len(data.t)), width)
 
-    @property
-    def _prefers_bootstrap(self) -> bool:
-        """Whether the bootstrap covers better than a sandwich that is valid in the limit."""
-        return False
 
-    @property
-    def _has_user_code(self) -> bool:
-        """If so, two equal specifications may still be different programs."""
-        return False
+def fit_once(model: TreatmentModel, data: Data, fits: dict[TreatmentModel, Any]) -> Any:
+    """Fit a model unless `fits` has it already. The compiler would not merge two equal fits."""
+    if model not in fits:
+        fits[model] = model._fit(data, fits)
+    return fits[model]
 
 
 class ScoreModel(TreatmentModel, Model):
-    """A model of a binary treatment, whose `fit` is its array function."""
+    """A model of a binary treatment. Its `fit` calls a function of `cj.propensity`."""
 
     smooth = True
-    _figures: ClassVar[tuple[str, ...]] = ()  # its own plots, as in `PropensityFit.plot_path`
-    _cure: ClassVar[str] = ""  # for a fit that fails without separation
-    _sets_rows_aside: ClassVar[bool] = False  # those that its own terms predict perfectly
+    _cure: ClassVar[str] = ""  # what to try when a fit fails without separation
+    _sets_rows_aside: ClassVar[bool] = False  # it can fit without rows that it predicts perfectly
 
     def _fit(self, data: Data, fits: dict[TreatmentModel, Any]) -> Any:
         return self.fit(self._x(data.matrices, self._designs), data.t, data.weights)
@@ -141,26 +103,21 @@ class ScoreModel(TreatmentModel, Model):
 
     @property
     def _covariates(self) -> tuple[Terms, ...]:
-        """The default terms of an outcome model."""
+        """The terms that an outcome model uses unless it is given its own."""
         return tuple(terms for design in self._own_designs for terms in design.terms)
 
     @property
-    def _tilt(self) -> Estimand | None:
-        """The estimand that the fit balances for, if it does."""
-        return getattr(self, "balance_for", None)
+    def _subclassed(self) -> bool:
+        """Whether a user has derived this class from a built-in one, and may have changed `fit`."""
+        return not type(self).__module__.startswith("causaljax.")
 
     @property
-    def _stepwise(self) -> str | None:
-        if not self.smooth:
-            return self._label
-        return "a tilt with jumps" if has_jumps(self._tilt) else None
-
-    @property
-    def _has_user_code(self) -> bool:
-        return callable(self._tilt) or not type(self).__module__.startswith("causaljax.")
+    def _facts(self) -> Facts:
+        own = Facts(user_code=self._subclassed, not_smooth="" if self.smooth else self._label)
+        return own | estimand_facts(getattr(self, "balance_for", None)) | super()._facts
 
     def _for_estimand(self, estimand: Estimand) -> Self:
-        """The model with `balance_for=None` filled in. Equal results share one fit."""
+        """Return the model as it is fitted for this estimand, with `balance_for` filled in."""
         if getattr(self, "balance_for", "") is None:
             return replace(self, balance_for=estimand)  # type: ignore[type-var]
         return self
@@ -172,25 +129,25 @@ class ScoreModel(TreatmentModel, Model):
         return self._for_many(arms, estimand)
 
     def _for_many(self, arms: int, estimand: Estimand) -> TreatmentModel:
-        """The same terms as a model of more than two arms."""
+        """Return a model of more than two arms with the same terms."""
         raise DataError(
             f"{self._label} is a model for two arms, and there are {arms}. Use GLM with the logit "
             "link, exact CBPS, BoostedCART, CrossFit, EntropyBalance or IPT."
         )
 
     def _for_censoring(self) -> "ScoreModel":
-        """The same terms as a model of the outcome being observed."""
+        """Return a model, with the same terms, of whether the outcome is observed."""
         return self._for_estimand("ATE")
 
     def _for_dose(self) -> TreatmentModel:
-        """The same terms as a model of a continuous treatment."""
+        """Return a model of a continuous treatment with the same terms."""
         raise DataError(
             f"{self!r} is a model for a binary treatment. For a continuous one, use GLM(terms), "
             "or Integrated or ModelAverage of such candidates."
         )
 
     def _coef_labels(self, names: list[str], fit: Any) -> tuple[list[str] | None, list[str] | None]:
-        """The rows of `coef`, from the names of its own design; and its columns, if it has any."""
+        """Label the rows of `coef`, and its columns if it has any. `names` are the design's."""
         return names, None
 
     def _failure(self, fit: Any, evidence: Evidence) -> str:
@@ -208,7 +165,7 @@ class ScoreModel(TreatmentModel, Model):
         return f"The {self._label} fit failed: {status.message}. Try a simpler model. {self._cure}"
 
     def _separation(self, fit: Any, evidence: Evidence) -> str:
-        """Where the separation lies, when no single column shows it."""
+        """Say where the separation lies when no single column shows it."""
         return "There is separation, or the model is too flexible. Simplify it, or set ridge."
 
 
@@ -222,5 +179,5 @@ class Candidate(ScoreModel):
 
     @property
     def _glm_link(self) -> str | None:
-        """The link of a plain GLM. Such candidates are fitted in one loop."""
+        """The link if this is a plain GLM, and otherwise None. Plain GLMs share one loop."""
         return None

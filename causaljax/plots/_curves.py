@@ -29,7 +29,7 @@ def survival(
     label: str,
     ax: Axes | None,
 ) -> Axes:
-    """A band is a step function if it has every one of the curves' times."""
+    """Draw survival curves. A band is drawn in steps if it is known at all of the curves' times."""
     ax = single(ax, 7, 4.4 + 0.2 * len(bands))
     styles = [style for style, _ in zip(series_styles(), bands, strict=False)]
     for (name, curve), band, style in zip(curves.items(), bands, styles, strict=True):
@@ -101,7 +101,7 @@ def sensitivity(
     level: float,
     ax: Axes | None,
 ) -> Axes:
-    """The covariates that fit are marked on the axis, from the strongest, where there is room."""
+    """Draw the bounds against gamma, and mark as many of the strongest covariates as fit."""
     ax, table = single(ax, height=4.5), table.replace([np.inf, -np.inf], np.nan)
     ax.fill_between(
         table.gamma,

@@ -72,7 +72,7 @@ def estimates(replicates: pd.DataFrame, summary: pd.DataFrame, setting: list[str
 
 
 def _draw_outliers(ax: Axes, values: list[Any], row_of_panels: Any) -> None:
-    """A few huge weights would flatten every box, so the axis stops and says what it left out."""
+    """Limit the axis, so that a few huge estimates do not flatten the boxes, and count those."""
     lower, upper = row_of_panels.quantile(0.25), row_of_panels.quantile(0.75)
     left, right = (lower - 3 * (upper - lower)).min(), (upper + 3 * (upper - lower)).max()
     if not left < right:

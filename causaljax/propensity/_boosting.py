@@ -16,6 +16,7 @@ from causaljax.core import (
     as_float,
     as_rows,
     check_balance_for,
+    documented,
     first_failure,
     jit_with_user_code,
     nan_unless_ok,
@@ -74,6 +75,7 @@ class BoostedFit(NamedTuple):
     "max_bins",
     "balance_for",
 )
+@documented
 def boosted_cart(
     x: ArrayLike,
     t: ArrayLike,
@@ -88,12 +90,23 @@ def boosted_cart(
     max_bins: int | str | None = "auto",
     balance_for: Estimand | None = None,
 ) -> BoostedFit:
-    """Gradient-boosted trees for the logit. `x` has no intercept column.
+    """Gradient-boosted trees for the logit, stopped where the arms are best balanced.
 
-    Keeps the number of trees with the best balance, by the rule `stop`, under the weights of
-    `balance_for` (the ATE's by default); `stop=None` keeps all `n_trees`. Growth ends after
-    `patience` trees without a better balance. `max_bins` limits each column's cuts: None tries
-    every distinct value, and "auto" shares 256 bins a column among the columns that need them.
+    Args:
+        x: The (n, p) covariates, with no intercept column.
+        n_trees: The most trees to grow.
+        splits: The number of splits in each tree.
+        shrinkage: The factor by which each tree's step is shortened.
+        min_leaf: The fewest rows in a leaf.
+        stop: The measure of imbalance that chooses the number of trees: "ks.mean", "ks.max",
+            "es.mean" or "es.max". None keeps all `n_trees`.
+        patience: Growth ends after this many trees without a better balance.
+        max_bins: The limit on each column's cuts. None tries every distinct value, and "auto"
+            shares 256 bins a column among the columns that need them.
+
+    Returns:
+        Each row's `logit` and `score`, a `status`, and the trees. `predict_logit(x)` scores new
+        rows, and `n_trees`, `balance_path` and `relative_influence` describe the fit.
     """
     growth = Growth(
         n_trees=n_trees,

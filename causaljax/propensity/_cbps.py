@@ -20,6 +20,7 @@ from causaljax.core import (
     as_rows,
     bernoulli_variance,
     check_ridge,
+    documented,
     first_failure,
     jit_with_user_code,
     nan_unless_ok,
@@ -54,6 +55,7 @@ class CBPSFit(NamedTuple):
 
 
 @jit_with_user_code("method", "score", "balance_for", "ridge")
+@documented
 def cbps(
     x: ArrayLike,
     t: ArrayLike,
@@ -67,12 +69,17 @@ def cbps(
 ) -> CBPSFit:
     """A logistic model fitted to the conditions Σ w g · h(e)(T − e) / (e(1 − e)) = 0.
 
-    `x` includes the intercept column. g is `balance`, by default `x`, and h is the tilt of
-    `balance_for`, by default the ATE's. "exact" solves as many conditions as coefficients.
-    "twostep" and "cue" use GMM, with the logistic score equations too if `score` is true.
+    h is the tilt of `balance_for`. Rows that `x` predicts perfectly get an infinite logit, and the
+    others are balanced without them. A `ridge` trades balance for stability.
 
-    Rows that `x` predicts perfectly get an infinite logit, and the others are balanced without
-    them. `ridge` adds ridge/2 · Σ (SDⱼ βⱼ)² to the loss, and so trades balance for stability.
+    Args:
+        method: "exact" solves as many conditions as coefficients. "twostep" and "cue" use GMM.
+        balance: The columns g to balance. The default is `x`.
+        score: Whether GMM uses the logistic score equations too.
+
+    Returns:
+        Each row's `logit` and `score`, a `status`, and `coef`. An over-identified fit has
+        `j_statistic`, `j_df` and `j_p_value`.
 
     >>> import jax.numpy as jnp
     >>> cbps(jnp.ones((4, 1)), jnp.array([1, 0, 0, 0])).score.round(3).tolist()

@@ -7,6 +7,7 @@ from jax import Array
 from jax.nn import sigmoid
 from jax.typing import ArrayLike
 
+from causaljax.core import documented
 from causaljax.learners import DEFAULT_LEARNERS, Combined, cross_fit_arrays
 
 
@@ -31,6 +32,7 @@ def _as_scores(found: Combined) -> CrossFitted:
     )
 
 
+@documented
 def cross_fit(
     x: ArrayLike,
     t: ArrayLike,
@@ -41,11 +43,17 @@ def cross_fit(
     learners: Sequence[str] = DEFAULT_LEARNERS,
     folds: int = 5,
 ) -> CrossFitted:
-    """Each fold's logits from the other folds, by `learners` that are integrated on the simplex.
+    """Predict each fold's logits from the other folds.
 
-    `x` has no intercept column, and `cluster` holds numbers. The folds depend on `key`, and keep
-    clusters whole unless `x` has their indicators. There is no derivative: pass the logits on as
-    they are, with `orthogonal=True`.
+    The folds depend on `key`, and keep clusters whole unless `x` has their indicators. There is no
+    derivative: pass the logits on as they are, with `orthogonal=True`.
+
+    Args:
+        x: The (n, p) covariates, with no intercept column.
+
+    Returns:
+        Each row's `logit` and `score`, a `status`, and each learner's `shares` and `losses`, with
+        each row's `folds`.
     """
     return _as_scores(
         cross_fit_arrays(x, t, None, key, weights, cluster, "binomial", tuple(learners), folds)

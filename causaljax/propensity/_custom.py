@@ -21,6 +21,7 @@ from causaljax.core import (
     as_rows,
     check_ridge,
     derivative_only_if,
+    documented,
     first_failure,
     gram,
     jit_with_user_code,
@@ -62,6 +63,7 @@ def _check_custom(objective: str, ridge: float, max_steps: int) -> None:
 
 
 @jit_with_user_code("logit_fn", "objective", "balance_for", "optimizer", "ridge", "max_steps")
+@documented
 def custom(
     logit_fn: Callable[[Any, Array], Array],
     init: Any,
@@ -75,11 +77,20 @@ def custom(
     ridge: float = 0.0,
     max_steps: int = 2000,
 ) -> CustomFit:
-    """Fit `logit_fn(params, x) -> (n,)`, starting from the pytree `init`.
+    """Fit a propensity model of your own.
 
-    The objective is the mean negative log likelihood, or the squared imbalance of the columns of
-    `x`, plus `ridge`/2 · ‖params‖². `optimizer` is any optax optimiser, by default L-BFGS; Newton
-    steps finish its work, so that the status can rest on the true gradient.
+    Args:
+        logit_fn: A function `logit_fn(params, x)` in jax.numpy that returns each row's logit.
+        init: The parameters to start from, as any pytree.
+        objective: "likelihood" minimises the mean negative log likelihood, and "balance" the
+            squared imbalance of the columns of `x`.
+        optimizer: Any optax optimiser, by default L-BFGS. Newton steps finish its work, so that the
+            status can rest on the true gradient.
+        ridge: The penalty ridge/2 · ‖params‖² is added to the objective.
+        max_steps: The most steps of the optimiser.
+
+    Returns:
+        Each row's `logit` and `score`, a `status`, and the fitted `params`.
     """
     _check_custom(objective, ridge, max_steps)
     x = as_float(x, "x", 2)

@@ -10,7 +10,7 @@ from jax import Array
 from jax.nn import sigmoid
 from jax.typing import ArrayLike
 
-from causaljax.core import LOGIT, as_float, as_rows, first_failure, nan_unless_ok
+from causaljax.core import LOGIT, as_float, as_rows, documented, first_failure, nan_unless_ok
 from causaljax.learners import integrate, log_averaging_weights, mixture_logit
 from causaljax.propensity._glm import GLMFit, glm
 
@@ -76,6 +76,7 @@ def _fit_candidates(
 
 
 @partial(jax.jit, static_argnames=("constraint", "link"))
+@documented
 def integrated(
     xs: Sequence[ArrayLike],
     t: ArrayLike,
@@ -86,13 +87,17 @@ def integrated(
 ) -> EnsembleFit:
     """Fit a GLM on each design in `xs`, then logit e = Σ γₖ logit eₖ by maximum likelihood.
 
-    γ is free, within [0, 1] ("box"), or also sums to one ("simplex"). `link` is one name, or
-    a tuple with one for each candidate. See Orihara, arXiv:2206.05640.
+    See Orihara, arXiv:2206.05640.
+
+    Returns:
+        Each row's `logit` and `score`, a `status`, and γ as `coef`, with the fits of the
+        `candidates`.
     """
     return _integrate_fits(*_fit_candidates(xs, t, weights, link), constraint)
 
 
 @partial(jax.jit, static_argnames=("criterion", "link"))
+@documented
 def model_average(
     xs: Sequence[ArrayLike],
     t: ArrayLike,
@@ -103,6 +108,8 @@ def model_average(
 ) -> EnsembleFit:
     """Fit a GLM on each design in `xs`, then e = Σ wₖeₖ with w = softmax(−IC / 2).
 
-    `criterion` is "bic" or "aic". `link` is one name, or a tuple with one for each candidate.
+    Returns:
+        Each row's `logit` and `score`, a `status`, and the weights w as `coef`, with the fits of
+        the `candidates`.
     """
     return _average_fits(*_fit_candidates(xs, t, weights, link), criterion)

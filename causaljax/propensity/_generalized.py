@@ -16,6 +16,7 @@ from causaljax.core import (
     as_float,
     as_rows,
     check_ridge,
+    documented,
     first_failure,
     nan_unless_ok,
     precision,
@@ -53,16 +54,25 @@ def _fit_one(x: Array, t: Array, weights: Array, ridge: float = 0.0) -> tuple[De
 
 
 @partial(jax.jit, static_argnames="ridge")
+@documented
 def gaussian(
     x: ArrayLike, t: ArrayLike, *, weights: ArrayLike | None = None, ridge: float = 0.0
 ) -> DensityFit:
-    """Maximum likelihood for T | x ~ N(x′β, σ²). `x` includes the intercept column."""
+    """Maximum likelihood for T | x ~ N(x′β, σ²).
+
+    Args:
+        t: Each row's dose.
+
+    Returns:
+        Each row's fitted `mean` and the `log_density` of its dose, with `coef` and a `status`.
+    """
     check_ridge(ridge)
     x = as_float(x, "x", 2)
     return _fit_one(x, *as_rows(x, t, weights), ridge)[0]
 
 
 @partial(jax.jit, static_argnames="constraint")
+@documented
 def gaussian_integrated(
     xs: Sequence[ArrayLike],
     t: ArrayLike,
@@ -70,7 +80,14 @@ def gaussian_integrated(
     weights: ArrayLike | None = None,
     constraint: str | None = None,
 ) -> DensityFit:
-    """As `integrated`, for Gaussian candidates: the mean is Σ γₖμₖ, with one variance."""
+    """The integrated method for Gaussian candidates: the mean is Σ γₖμₖ, with one variance.
+
+    Args:
+        t: Each row's dose.
+
+    Returns:
+        Each row's fitted `mean` and the `log_density` of its dose, with `coef` and a `status`.
+    """
     designs = as_designs(xs)
     t, weights = as_rows(designs[0], t, weights)
     fits = [gaussian(x, t, weights=weights) for x in designs]
@@ -81,6 +98,7 @@ def gaussian_integrated(
 
 
 @partial(jax.jit, static_argnames="criterion")
+@documented
 def gaussian_model_average(
     xs: Sequence[ArrayLike],
     t: ArrayLike,
@@ -88,7 +106,14 @@ def gaussian_model_average(
     weights: ArrayLike | None = None,
     criterion: str = "bic",
 ) -> DensityFit:
-    """As `model_average`, for Gaussian candidates: the density is their mixture."""
+    """Model averaging for Gaussian candidates: the density is their mixture.
+
+    Args:
+        t: Each row's dose.
+
+    Returns:
+        Each row's fitted `mean` and the `log_density` of its dose, with `coef` and a `status`.
+    """
     designs = as_designs(xs)
     t, weights = as_rows(designs[0], t, weights)
     fits, n_params = zip(*(_fit_one(x, t, weights) for x in designs), strict=True)

@@ -15,6 +15,7 @@ from causaljax.core import (
     as_float,
     as_rows,
     check_ridge,
+    documented,
     first_failure,
     nan_unless_ok,
 )
@@ -32,6 +33,7 @@ class GLMFit(NamedTuple):
 
 
 @partial(jax.jit, static_argnames=("link", "ridge"))
+@documented
 def glm(
     x: ArrayLike,
     t: ArrayLike,
@@ -42,11 +44,15 @@ def glm(
 ) -> GLMFit:
     """Maximum likelihood for P(T = 1 | x) = link⁻¹(x′β).
 
-    `x` is (n, p) and includes the intercept column; `weights` are row counts. A redundant
-    column gets a coefficient of zero, and `logit` is that of the score under every link.
+    A redundant column gets a coefficient of zero. Rows that can be predicted perfectly, such as a
+    level in one arm, get an infinite logit, and the others get the fit without them.
 
-    Rows that can be predicted perfectly, such as a level in one arm, get an infinite logit, and
-    the others get the fit without them. `ridge` adds ridge/2 · Σ (SDⱼ βⱼ)² to the mean loss.
+    Args:
+        link: "logit", "probit" or "cloglog".
+
+    Returns:
+        Each row's `logit` and `score`, a `status`, and `coef`. Under every link, `logit` is the
+        logit of the score.
 
     >>> import jax.numpy as jnp
     >>> glm(jnp.ones((4, 1)), jnp.array([1, 0, 0, 0])).score.round(3).tolist()

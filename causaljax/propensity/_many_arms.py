@@ -18,6 +18,7 @@ from causaljax.core import (
     as_rows,
     check_arm_count,
     check_ridge,
+    documented,
     first_failure,
     jit_with_user_code,
     log_scores,
@@ -46,12 +47,18 @@ class ArmScores(NamedTuple):
 
 
 @partial(jax.jit, static_argnames=("arms", "ridge"))
+@documented
 def multinomial(
     x: ArrayLike, t: ArrayLike, arms: int, *, weights: ArrayLike | None = None, ridge: float = 0.0
 ) -> ArmScores:
-    """Maximum likelihood for P(T = k | x) ∝ exp(x′βₖ), where `t` holds 0, 1, …, `arms` − 1.
+    """Maximum likelihood for P(T = k | x) ∝ exp(x′βₖ).
 
-    `x` includes the intercept column. `ridge` is as in `glm`, and treats all arms alike.
+    Args:
+        t: Each row's arm, as 0, 1, and so on.
+        ridge: A penalty on the coefficients as in `glm`, which treats all arms alike.
+
+    Returns:
+        Each arm's `score` and its log, `logit`, both as (arms, n), with `coef` and a `status`.
 
     >>> import jax.numpy as jnp
     >>> multinomial(jnp.ones((4, 1)), jnp.array([0, 1, 2, 2]), 3).score[:, 0].round(3).tolist()
@@ -73,6 +80,7 @@ def spoilt_logits(logits: Array, status: Array) -> Array:
 
 
 @jit_with_user_code("arms", "balance_for", "ridge")
+@documented
 def multinomial_cbps(
     x: ArrayLike,
     t: ArrayLike,
@@ -86,6 +94,13 @@ def multinomial_cbps(
 
     h is the tilt of `balance_for`, by default the ATE's. Rows in which an arm cannot occur keep the
     scores of `multinomial`, and the others are balanced without them.
+
+    Args:
+        t: Each row's arm, as 0, 1, and so on.
+        ridge: A penalty on the coefficients as in `glm`, which treats all arms alike.
+
+    Returns:
+        Each arm's `score` and its log, `logit`, both as (arms, n), with `coef` and a `status`.
     """
     x = as_float(x, "x", 2)
     t, weights = as_rows(x, t, weights)

@@ -14,6 +14,7 @@ from causaljax.core import (
     arms_status,
     as_float,
     as_rows,
+    documented,
     first_failure,
     nan_unless_ok,
     require,
@@ -70,6 +71,7 @@ class SemiparametricFit(NamedTuple):
 
 
 @partial(jax.jit, static_argnames=("dim", "bandwidth"))
+@documented
 def semiparametric(
     x: ArrayLike,
     t: ArrayLike,
@@ -78,11 +80,18 @@ def semiparametric(
     dim: int = 1,
     bandwidth: float | None = None,
 ) -> SemiparametricFit:
-    """Fit e = expit(η(B′x)) with η unknown and B of shape (p, dim). `x` has no intercept column.
+    """Fit e = expit(η(B′x)), where the link η is unknown.
 
-    B solves the efficient score, from the best of three deterministic starts. `bandwidth` is the
-    Gaussian kernel's, in standard deviations of the index; the default is 1.5 n^(−1/(4 + dim)).
-    Derivatives are implicit, through B and the local fits.
+    B solves the efficient score, from the best of three deterministic starts. Derivatives are
+    implicit, through B and the local fits.
+
+    Args:
+        x: The (n, p) covariates, with no intercept column.
+        dim: The number q of indices, so that B is (p, q).
+
+    Returns:
+        Each row's `logit` and `score`, a `status`, and B as `coef`, with `coef_se` and its
+        orthonormal `basis`. `predict_logit(x)` scores new rows.
     """
     x = as_float(x, "x", 2)
     return _fit(grid_for(x, dim, bandwidth), bandwidth, x, *as_rows(x, t, weights))[0]

@@ -14,6 +14,7 @@ from causaljax.core import (
     Status,
     as_float,
     as_rows,
+    documented,
     first_failure,
     nan_unless_ok,
     relabel,
@@ -42,6 +43,7 @@ class TiltedFit(NamedTuple):
 
 
 @partial(jax.jit, static_argnames=("arms", "balance_for"))
+@documented
 def entropy_balance(
     x: ArrayLike,
     t: ArrayLike,
@@ -52,13 +54,22 @@ def entropy_balance(
 ) -> TiltedFit:
     """Each arm's weights are exp(x′βₐ), and its weighted means of `x` are the target's.
 
-    `x` includes the intercept column. `balance_for` is the ATE, the ATT or the ATC. Rows in which
-    an arm cannot occur are left out of the balance. See Hainmueller, Political Analysis 2012.
+    Rows in which an arm cannot occur are left out of the balance. See Hainmueller, Political
+    Analysis 2012.
+
+    Args:
+        t: Each row's arm, as 0, 1, and so on.
+        balance_for: "ATE", which is the default, "ATT" or "ATC".
+
+    Returns:
+        Each row's `logit` and `score`, a `status`, and `coef`. For the ATE there is also a
+        `factor`, to give an estimator with the logits.
     """
     return _tilt(x, t, arms, weights, balance_for or "ATE", above_one=False)
 
 
 @partial(jax.jit, static_argnames=("arms", "balance_for"))
+@documented
 def ipt(
     x: ArrayLike,
     t: ArrayLike,
@@ -70,6 +81,14 @@ def ipt(
     """Inverse probability tilting: as `entropy_balance`, but the ATE's weights are 1 + exp(x′βₐ).
 
     See Graham, Pinto and Egel, Review of Economic Studies 2012.
+
+    Args:
+        t: Each row's arm, as 0, 1, and so on.
+        balance_for: "ATE", which is the default, "ATT" or "ATC".
+
+    Returns:
+        Each row's `logit` and `score`, a `status`, and `coef`. For the ATE there is also a
+        `factor`, to give an estimator with the logits.
     """
     return _tilt(x, t, arms, weights, balance_for or "ATE", above_one=balance_for in (None, "ATE"))
 

@@ -1,4 +1,4 @@
-"""Several models' results, side by side."""
+"""The results of several methods, side by side."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,81 +7,95 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from causaljax._errors import Record
+from causaljax.core import target_arm
+from causaljax.diagnostics import mean_differences
 from causaljax.frames import Encoder, covariates
-from causaljax.results._balance import mean_differences
-from causaljax.results._diagnosed import Stack
+from causaljax.results._estimate import COLUMNS
 from causaljax.results._report import Report, Summarised
 from causaljax.results._result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_SHOWN = [*COLUMNS[:4], "n", "ess_control", "ess_treated", "max_smd", "variance"]
+
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Comparison(Summarised):
-    """`results` maps each model's name to its `Result`; `failures` to why it has none."""
+    """One effect as several methods estimate it.
+
+    Attributes:
+        results: The `Result` of each method that has one, by name.
+        failures: For each of the others, the reason why it has none.
+    """
 
     results: dict[str, Result]
     failures: dict[str, str]
     _names: list[str]
 
     def to_frame(self) -> pd.DataFrame:
-        """One row a model. `max_smd` is over the terms of all the models, so that it compares."""
+        """Return a row for each method.
+
+        `max_smd` is taken over the terms of all the methods, so that they can be compared by it.
+        """
         return self._table.copy()
 
     @cached_property
     def _table(self) -> pd.DataFrame:
         designs = dict.fromkeys(
-            e.design for r in self.results.values() for e in r._covariate_encoders()
+            e.design for r in self.results.values() for e in r._weighting.covariate_encoders()
         )
         tables, used, columns = {}, None, []
         for name, result in self.results.items():
-            if used is None or not np.array_equal(
-                used, result._rows.used
-            ):  # they differ if trimmed
+            # The methods' rows differ if they trim.
+            if used is None or not np.array_equal(used, result._rows.used):
                 used = result._rows.used
                 columns = list(covariates(map(Encoder, designs), result._rows.frame(designs)))
-            balance = mean_differences(columns, result._weightings, result._target_arm)
+            focal = target_arm(result._solved.analysis.estimand)
+            balance = mean_differences(columns, result._weighting.row_weights, focal)
             sizes = {f"ess_{arm}": size for arm, size in result.ess.items()}
             tables[name] = result.to_frame().assign(**sizes, max_smd=balance.smd_after.abs().max())
+            if self._shared_level is None:
+                tables[name]["level"] = result._level
         return pd.concat(tables).droplevel(1).reindex(self._names).rename_axis("model")
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """A forest plot of the estimates and their intervals."""
+        """Draw a forest plot of the estimates and their intervals.
+
+        Args:
+            ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+        Returns:
+            The axes.
+        """
         from causaljax import plots
 
-        first = next(iter(self.results.values()))
-        return plots.forest(
-            self.to_frame(), f"{first._title()}, {100 * first._level:g}% intervals", ax
-        )
+        level = self._shared_level or "confidence"
+        return plots.forest(self.to_frame(), f"{self._title}, {level} intervals", ax)
 
-    def _records(self) -> list[Record]:
-        return next(iter(self.results.values()))._records()
+    @property
+    def _title(self) -> str:
+        first, *others = self.results.values()
+        if all(other._title == first._title for other in others):
+            return first._title
+        return f"Effects of {first._rows.roles.treatment} on {first._rows.roles.outcome}"
 
-    def _covariate_table(self, extra: Any) -> pd.DataFrame:
-        return Stack(self.results, "model").balance(extra)
+    @property
+    def _shared_level(self) -> str | None:
+        first, *others = dict.fromkeys(result._level for result in self.results.values())
+        return None if others else f"{100 * first:g}%"
 
     def _figures(self, extra: Any = None) -> dict[str, Any]:
         return {"estimates": self.plot}
 
     def _report(self) -> Report:
-        first = next(iter(self.results.values()))
-        shown = [
-            "estimate",
-            "se",
-            "ci_low",
-            "ci_high",
-            "n",
-            "ess_control",
-            "ess_treated",
-            "max_smd",
-            "variance",
-        ]
-        facts = {"Level": f"{100 * first._level:g}%"}
-        if self._table.estimator.nunique() > 1:
-            shown.insert(0, "estimator")
+        table, facts = self._table, {}
+        differing = [c for c in ("estimand", "estimator", "scale") if table[c].nunique() > 1]
+        if "estimator" not in differing:
+            facts["Estimator"] = table.estimator.dropna().iloc[0]
+        if self._shared_level is None:
+            differing.append("level")
         else:
-            facts = {"Estimator": first._contrast.estimator._name} | facts
+            facts["Level"] = self._shared_level
         notes = tuple(f"{name}: {message}" for name, message in self.failures.items())
-        return Report(first._title(), self.to_frame()[shown].reset_index(), facts, notes)
+        return Report(self._title, table[[*differing, *_SHOWN]].reset_index(), facts, notes)

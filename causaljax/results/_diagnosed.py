@@ -1,7 +1,5 @@
-"""The weights and their diagnostics, as every kind of labelled result offers them."""
+"""The weights and their diagnostics, as results offer them to users."""
 
-import abc
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -9,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from causaljax._errors import Record
-from causaljax.models import Terms
-from causaljax.results._advice import BALANCE_LIMIT
+from causaljax.diagnostics import BALANCE_LIMIT
+from causaljax.formulas import Terms
 from causaljax.results._report import Summarised
-from causaljax.results._weighting import worst
+from causaljax.results._weighting import measures_in, worst
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,7 +18,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Diagnosed(Summarised):
-    _weighting: Any  # a `Weighting`, or a `Stack` of things like it
+    """A result that shows the weights it rests on."""
 
     @property
     def n(self) -> int:
@@ -44,68 +42,86 @@ class Diagnosed(Summarised):
 
     @property
     def without_counterparts(self) -> "pd.Series[str]":
-        """The rows whose like some arm does not have."""
+        """The rows that have no comparable row in some arm, each with the reason."""
         return self._weighting.without_counterparts
 
     @property
     def ess(self) -> Any:
-        """The effective sample size, (Σw)² / Σw²: by arm, if there is one treatment with arms."""
+        """The effective sample size, (Σw)² / Σw². A single treatment with arms has one for each."""
         return self._weighting.ess
 
     @property
     def learners(self) -> pd.DataFrame:
-        """Each cross-fitted model's learners, with their `share` and their held-out `loss`."""
+        """Each cross-fitted model's learners, with their `share` and their held-out `loss`.
+
+        The loss is the mean log loss, squared error or Poisson deviance.
+        """
         return self._weighting.learners
 
     def balance(self, extra: Terms | None = None) -> pd.DataFrame:
-        """Balance before and after weighting, for the models' terms and any `extra` ones.
+        """Tabulate the balance of the models' terms, before and after weighting.
 
-        It is given for each pair of arms, step or group. For a dose it is the correlation.
+        Args:
+            extra: More terms to check, as a formula or a list of columns.
+
+        Returns:
+            A row for each covariate, in each pair of arms, step or subgroup. Arms are compared by
+            their standardised mean difference, and a dose by its correlation with the covariate.
         """
         return self._weighting.balance(extra)
 
     def largest_weights(self, count: int = 10) -> pd.DataFrame:
-        """The rows that carry the largest share of the weight, or of their arm's."""
+        """List the rows with the largest share of their arm's weight, or for a dose, of all weight.
+
+        Args:
+            count: How many rows to list.
+
+        Returns:
+            Those rows, largest first, under the data's index.
+        """
         return self._weighting.largest_weights(count)
 
     def plot_balance(self, extra: Terms | None = None, *, ax: "Axes | None" = None) -> "Axes":
-        """A Love plot of each covariate's largest imbalance."""
-        return _plot_balance(self._weighting, extra, ax)
+        """Draw a Love plot of each covariate's largest imbalance, before and after weighting.
+
+        Args:
+            extra: More terms to check, as a formula or a list of columns.
+            ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+        Returns:
+            The axes.
+        """
+        return love_plot(self._weighting, extra, ax)
 
     def plot_overlap(self, *, ax: "Axes | None" = None) -> "Axes":
-        """The scores within each arm."""
+        """Draw the distribution of the scores within each arm.
+
+        Args:
+            ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+        Returns:
+            The axes.
+        """
         return self._weighting.plot_overlap(ax=ax)
-
-    @abc.abstractmethod
-    def plot(self, *, ax: "Axes | None" = None) -> "Axes": ...
-
-    def _figures(self, extra: Terms | None = None) -> dict[str, Callable[[], Any]]:
-        return {"estimates": self.plot} | figures_of(self._weighting, extra)
 
     @property
     def _has_arms(self) -> bool:
         return self._weighting._has_arms
 
-    def _records(self) -> list[Record]:
-        return self._weighting._records()
-
-    @property
-    def _notes(self) -> tuple[str, ...]:
-        return self._weighting._report().notes
-
 
 def figures_of(weighting: Any, extra: Terms | None) -> dict[str, Any]:
-    figures = {"balance": partial(_plot_balance, weighting, extra, None)}
-    has_arms = getattr(weighting, "_has_arms", True)
-    return figures | ({"overlap": partial(weighting.plot_overlap, ax=None)} if has_arms else {})
+    """Return the diagnostic plots for a report, each as a function that draws it."""
+    figures = {"balance": partial(love_plot, weighting, extra, None)}
+    overlap = {"overlap": partial(weighting.plot_overlap, ax=None)}
+    return figures | (overlap if weighting._has_arms else {})
 
 
-def _plot_balance(weighting: Any, extra: Terms | None, ax: "Axes | None") -> "Axes":
+def love_plot(weighting: Any, extra: Terms | None, ax: "Axes | None") -> "Axes":
     from causaljax import plots
 
     table = weighting.balance(extra)
     names = {"smd": "standardised difference", "correlation": "correlation with the dose"}
-    used = [measure for measure in names if f"{measure}_after" in table]
+    used = measures_in(table)
     before, after = (
         worst(table[[f"{measure}_{when}" for measure in used]].abs().max(axis=1))
         for when in ("before", "after")
@@ -117,7 +133,7 @@ def _plot_balance(weighting: Any, extra: Terms | None, ax: "Axes | None") -> "Ax
 
 @dataclass(frozen=True)
 class Stack:
-    """The diagnostics of several results, under one more level of the index, which is `name`d."""
+    """Several weightings in the place of one. Their tables gain an index level called `name`."""
 
     parts: dict[Any, Any]
     name: Any
@@ -149,7 +165,7 @@ class Stack:
 
     @property
     def _has_arms(self) -> bool:
-        return getattr(next(iter(self.parts.values())), "_has_arms", True)
+        return next(iter(self.parts.values()))._has_arms
 
     def _records(self) -> list[Record]:
         return [record for part in self.parts.values() for record in part._records()]

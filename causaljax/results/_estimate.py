@@ -7,10 +7,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from causaljax._errors import Record, number
+from causaljax._errors import number
 from causaljax.results._diagnosed import figures_of
-from causaljax.results._intervals import Events, critical_value, interval, p_value
 from causaljax.results._report import Report, Summarised
+from causaljax.uncertainty import Events, confidence_limits, p_value
 
 RATIOS = {
     "log_risk_ratio": "Risk ratio",
@@ -23,7 +23,15 @@ COLUMNS = ["estimate", "se", "ci_low", "ci_high", "p_value"]
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Estimate(Summarised):
-    """`ci` is at the analysis's level, and `p_value` is two-sided, against zero."""
+    """One estimated number, with its uncertainty.
+
+    Attributes:
+        estimate: The estimate. A ratio is on the log scale.
+        se: Its standard error.
+        ci: The lower and upper confidence limits, at the `level` of the analysis. They come from
+            the normal or the t distribution, or are score limits if events are few.
+        p_value: The two-sided p-value of the hypothesis that the true value is zero.
+    """
 
     estimate: float
     se: float
@@ -35,7 +43,6 @@ class Estimate(Summarised):
     _scale: str = "difference"
     _facts: dict[str, str] = field(default_factory=dict)
     _notes: tuple[str, ...] = ()
-    _source: Any = None  # the weighting that it rests on, for a report
 
     @classmethod
     def _of(
@@ -47,17 +54,13 @@ class Estimate(Summarised):
         events: Events | None = None,
         **fields: Any,
     ) -> Self:
-        """With a normal or t interval, or score limits if the `events` are few."""
-        events = events and events.allowing_for(se)
-        if events is not None and events.few:
-            (low, high), p = events.limits(critical_value(level, degrees)), events.p_value(degrees)
+        """Add the interval and the p-value to an estimate and its standard error."""
+        low, high = confidence_limits(estimate, se, level, degrees, events)
+        p = float(p_value(estimate, se, degrees))
+        if events is not None and (events := events.allowing_for(se)).few:
+            p = events.p_value(degrees)
             why = "score limits on the arms' effective sizes, since events are few"
             fields["_facts"] = fields.get("_facts", {}) | {"Interval": why}
-        else:
-            (low, high), p = (
-                interval(estimate, se, level, degrees),
-                float(p_value(estimate, se, degrees)),
-            )
         return cls(
             estimate=float(estimate),
             se=float(se),
@@ -69,7 +72,7 @@ class Estimate(Summarised):
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """One row."""
+        """Return one row, with `estimate`, `se`, `ci_low`, `ci_high` and `p_value`."""
         return pd.DataFrame([self._row], columns=COLUMNS)
 
     @property
@@ -83,14 +86,8 @@ class Estimate(Summarised):
         ratio, low, high = map(number, np.exp([self.estimate, *self.ci]))
         return {RATIOS[self._scale]: f"{ratio} ({low} to {high})"}
 
-    def _records(self) -> list[Record]:
-        return [] if self._source is None else self._source._records()
-
-    def _covariate_table(self, extra: Any) -> pd.DataFrame | None:
-        return None if self._source is None else self._source.balance(extra)
-
     def _figures(self, extra: Any = None) -> dict[str, Any]:
-        return {} if self._source is None else figures_of(self._source, extra)
+        return figures_of(self._weighting, extra)
 
     def _report(self) -> Report:
         return Report(
@@ -99,7 +96,7 @@ class Estimate(Summarised):
 
 
 def shown(estimates: Mapping[Any, Estimate], heading: Any = "", tests: bool = True) -> pd.DataFrame:
-    """As a summary has them."""
+    """Lay out estimates as the table of a summary, with their p-values if `tests`."""
     span = f"{100 * next(iter(estimates.values()))._level:g}% interval"
     rows = [
         [str(label), e.estimate, e.se, " to ".join(map(number, e.ci)), f"{e.p_value:.2g}"]

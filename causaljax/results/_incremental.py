@@ -10,9 +10,9 @@ import pandas as pd
 from causaljax._errors import DataError, number
 from causaljax.frames import Floats
 from causaljax.results._estimate import shown
-from causaljax.results._estimates import Estimates
-from causaljax.results._intervals import critical_value, p_value
+from causaljax.results._labelled import Estimates
 from causaljax.results._report import Report
+from causaljax.uncertainty import critical_value, p_value
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,13 +22,16 @@ _DRAWS = 20_000
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Curve(Estimates):
-    """`_whole` has these estimates, and others between them and at 1, in rising order."""
+    """The mean outcome at each multiplier of the odds of treatment, with a simultaneous band."""
 
-    _whole: Estimates
+    _whole: Estimates  # these estimates, others between them and that at 1, in rising order
     _seed: int
 
     def to_frame(self) -> pd.DataFrame:
-        """One row a multiplier. `band_low` and `band_high` hold for all in their range at once."""
+        """Return a row for each multiplier.
+
+        The band from `band_low` to `band_high` holds for all multipliers in their range at once.
+        """
         reach = self._critical * self.se
         return (
             super()
@@ -37,7 +40,10 @@ class Curve(Estimates):
         )
 
     def test(self) -> "pd.Series[float]":
-        """That the curve is flat, by the largest squared z of a change from 1."""
+        """Test that the curve is flat. Returns the `statistic`, `df` and `p_value`.
+
+        The statistic is the largest squared z-value of a change from the multiplier 1.
+        """
         whole = self._whole
         changes = np.eye(len(whole._values)) - (whole._labels == 1)
         changes = changes[whole._labels != 1]
@@ -54,7 +60,14 @@ class Curve(Estimates):
         )
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """The curve, with its pointwise intervals and its band."""
+        """Draw the curve, with its pointwise intervals and its band.
+
+        Args:
+            ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+        Returns:
+            The axes.
+        """
         from causaljax import plots
 
         whole = self._whole.to_frame()
@@ -64,7 +77,7 @@ class Curve(Estimates):
         return plots.incremental(inside, self._critical, self._title, self._level, ax)
 
     def _largest(self, cov: Floats, degrees: float) -> Floats:
-        """Draws of the largest |z|. Gaussian multipliers of the influences have this very law."""
+        """Simulate the largest |z|. A Gaussian multiplier bootstrap has the same distribution."""
         sd, random = np.sqrt(np.diagonal(cov)), np.random.default_rng(self._seed)
         spread, directions = np.linalg.eigh(cov / np.outer(sd, sd))
         root = directions * np.sqrt(np.maximum(spread, 0)) @ directions.T

@@ -23,8 +23,8 @@ from causaljax.frames import (
     variables,
 )
 from causaljax.results._estimate import Estimate
-from causaljax.results._estimates import Estimates
-from causaljax.results._intervals import link_slope
+from causaljax.results._labelled import Estimates
+from causaljax.uncertainty import link_slope
 
 # A family's mean, and the scale that is its link.
 _MEANS: dict[str, Any] = {
@@ -36,7 +36,7 @@ _MEANS: dict[str, Any] = {
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class _Predicted(Estimates):
-    """Each mean's interval is that of the `_index`, so that it stays within the mean's range."""
+    """Predicted means, whose intervals come from the linear predictor and so stay in range."""
 
     _index: Estimates
     _family: str
@@ -51,9 +51,10 @@ class _Predicted(Estimates):
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class MarginalResult(Estimates):
-    """A marginal model's coefficients: on the logit or log scale for a binomial or Poisson outcome.
+    """The coefficients of a marginal model, as `Estimates`.
 
-    Its `test()` is of no effect, that every regime has the same mean.
+    They are on the logit scale for a binomial outcome, and on the log scale for a Poisson one.
+    `test()` tests for no effect, which means that every regime has the same mean outcome.
     """
 
     _encoder: Encoder
@@ -62,14 +63,19 @@ class MarginalResult(Estimates):
 
     @property
     def coef(self) -> "pd.Series[float]":
+        """The coefficients, by term."""
         return self.estimate
 
     def predict(self, regimes: Any) -> Any:
-        """The mean outcome if everyone followed each regime, as `Estimates`.
+        """Estimate the mean outcome if everyone followed each of some treatment regimes.
 
-        `regimes` is a frame or a dict of columns, with a row for each and every variable of the
-        model. Its label is its value, or the tuple of them. One variable needs only its values.
-        Bare tuples hold the treatments in order of time, then any covariates in the data's order.
+        Args:
+            regimes: A data frame or a dict of columns, with a row for each regime and a column
+                for each variable of the model. With one variable, its values are enough. Tuples
+                also do: the treatments in order of time, then any covariates in the data's order.
+
+        Returns:
+            `Estimates`, each labelled by the regime's value or by the tuple of its values.
         """
         return self._predict(regimes)
 
@@ -82,7 +88,7 @@ class MarginalResult(Estimates):
         labels = (
             pd.Index(frame.iloc[:, 0]) if frame.shape[1] == 1 else pd.MultiIndex.from_frame(frame)
         )
-        roles = self._weighting._rows.roles
+        roles = self._weighting.rows.roles
         measure = "Mean" if roles.exposure is None else "Rate"
         shared: dict[str, Any] = {
             "_weighting": self._weighting,
@@ -103,7 +109,7 @@ class MarginalResult(Estimates):
         )
 
     def _regimes(self, given: Any) -> pd.DataFrame:
-        rows = self._weighting._rows
+        rows = self._weighting.rows
         used = variables(self._encoder.design, rows.source.columns)
         names = [n for n in dict.fromkeys([*rows.roles.treatments, *rows.source]) if n in used]
         if isinstance(given, Mapping):
@@ -124,7 +130,7 @@ class MarginalResult(Estimates):
             raise DataError("Give at least one regime.")
         if unused := [name for name in frame if name not in names]:
             warn(f"The model has no {listing(unused)}, so no prediction depends on that.")
-        for coded, *_ in self._weighting._treatments:
+        for coded, *_ in self._weighting.treatments:
             if coded.levels and coded.name in names:
                 found = (
                     find_level(v, coded.levels, f"arm of {coded.name!r} named")
@@ -135,7 +141,7 @@ class MarginalResult(Estimates):
 
     @cached_property
     def _fitted(self) -> pd.DataFrame:
-        return self._weighting._rows.frame([self._encoder.design])
+        return self._weighting.rows.frame([self._encoder.design])
 
     def _hypothesis(self) -> Floats:
         return self._effects
@@ -143,9 +149,9 @@ class MarginalResult(Estimates):
     @cached_property
     @in_float64
     def _effects(self) -> Floats:
-        """The span of what the treatments change in the model's columns."""
+        """The combinations of coefficients through which the treatments change the prediction."""
         fitted = self._fitted
-        treatments = [name for name in self._weighting._rows.roles.treatments if name in fitted]
+        treatments = [name for name in self._weighting.rows.roles.treatments if name in fitted]
         alike = fitted.copy()
         for name in treatments:
             alike[name] = fitted[name].iloc[np.zeros(len(fitted), int)].set_axis(fitted.index)
@@ -161,12 +167,19 @@ class MarginalResult(Estimates):
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class DoseResult(MarginalResult):
-    """The marginal model of one dose. `details` is the array-level fit of the dose's density."""
+    """The marginal model of one dose. `details` holds the fit of the dose's density, as arrays."""
 
     details: Any
 
     def predict(self, doses: ArrayLike) -> pd.DataFrame:
-        """The mean outcome if everyone had each dose, with its interval."""
+        """Estimate the mean outcome if everyone had each of some doses.
+
+        Args:
+            doses: One dose or several.
+
+        Returns:
+            A row for each dose, with its `mean`, `ci_low` and `ci_high`.
+        """
         return at_doses(self._predict, doses)
 
 

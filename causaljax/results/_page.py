@@ -57,7 +57,7 @@ def page(
     figures: Mapping[str, Any],
     more: Mapping[str, pd.DataFrame],
 ) -> str:
-    """`figures` has a function that draws each, and `more` has further tables by heading."""
+    """Build the page. `figures` holds functions that draw, and `more` holds tables by heading."""
     warned = [text for record in records for text in record.warnings]
     notes = [n for n in report.notes if not any(n.rpartition(": ")[2] in text for text in warned)]
     items = "".join(f"<li>{escape(text)}</li>" for text in dict.fromkeys([*warned, *notes]))
@@ -89,7 +89,7 @@ def page(
 
 
 def _table(table: pd.DataFrame, labels: int | None = None) -> str:
-    """Its first columns are `labels`: by default those of text before any number."""
+    """The first `labels` columns head their rows. By default, all before the first number do."""
     if labels is None:
         labels = next((k for k, kind in enumerate(table.dtypes) if kind.kind == "f"), 0)
 

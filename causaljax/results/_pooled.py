@@ -13,11 +13,11 @@ from causaljax.frames import Floats
 from causaljax.inference import _rubin
 from causaljax.results._diagnosed import Stack
 from causaljax.results._estimate import Estimate
-from causaljax.results._estimates import Estimates
 from causaljax.results._incremental import Curve
-from causaljax.results._intervals import wald_test
+from causaljax.results._labelled import Estimates
 from causaljax.results._marginal import DoseResult, MarginalResult, at_doses
 from causaljax.results._report import Report
+from causaljax.uncertainty import wald_test
 
 
 @np.errstate(divide="ignore")
@@ -31,13 +31,13 @@ def _describe(count: int, missing: Floats) -> dict[str, str]:
 
 
 def _shared_facts(reports: Sequence[Report]) -> dict[str, str]:
-    """Those that hold in every imputation."""
+    """Keep the lines of a summary that are the same in every imputation."""
     facts = reports[0].facts if reports else {}
     return {k: v for k, v in facts.items() if all(r.facts.get(k) == v for r in reports)}
 
 
 def _merged_notes(reports: Sequence[Report]) -> tuple[str, ...]:
-    """The first of each kind, with how many imputations have one."""
+    """Keep the first note of each kind, and say how many imputations have one."""
     kinds: dict[str, list[str]] = {}
     for note in (note for report in reports for note in report.notes):
         kinds.setdefault("".join(filter(str.isalpha, note))[:30], []).append(note)
@@ -54,7 +54,7 @@ def pool_numbers(parts: list[Estimate], reports: Sequence[Report] = ()) -> Estim
         float(found.df[0]),
         _title=first._title,
         _scale=first._scale,
-        _source=by_imputation(part._source for part in parts),
+        _weighting=by_imputation(part._weighting for part in parts),
         _facts=_describe(len(parts), found.missing) | _shared_facts(reports),
         _notes=_merged_notes(reports),
     )
@@ -74,7 +74,10 @@ class _Pooled(Estimates):
     _parts: list[Estimates]
 
     def test(self) -> "pd.Series[float]":
-        """The statistic D₁ of Li, Raghunathan and Rubin (JASA 1991), times its `df`."""
+        """Test the hypothesis of the unpooled results. Returns the `statistic`, `df` and `p_value`.
+
+        The statistic is D₁ of Li, Raghunathan and Rubin (JASA 1991), multiplied by `df`.
+        """
         first, m = self._parts[0], len(self._parts)
         first.test()  # which refuses what cannot be tested
         tested = first._hypothesis()
@@ -101,10 +104,11 @@ class _PooledModel(_Pooled):
 
     @property
     def coef(self) -> "pd.Series[float]":
+        """The pooled coefficients, by term."""
         return self.estimate
 
     def predict(self, regimes: Any) -> Any:
-        """As for one imputation."""
+        """Return the pooled predictions. `regimes` is as for the `predict` of one imputation."""
         of_doses = isinstance(self._parts[0], DoseResult)
         return at_doses(self._predict, regimes) if of_doses else self._predict(regimes)
 

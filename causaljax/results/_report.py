@@ -4,6 +4,7 @@ import abc
 import os
 from collections.abc import Callable
 from contextvars import ContextVar
+from dataclasses import dataclass
 from html import escape
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -86,13 +87,22 @@ class Reported(abc.ABC):
         vars(self).update(cloudpickle.loads(state) if isinstance(state, bytes) else state)
 
 
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Summarised(Reported):
+    """The result of an analysis of data."""
+
+    _weighting: Any  # the `Weighting` that it rests on, or a `Stack` of several
+
     def summary(self) -> str:
-        """The result, how it was obtained, and anything that needs attention."""
+        """Return text that gives the result, how it was obtained, and anything that needs care."""
         return self._report().text()
 
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write one self-contained HTML page: the result, balance, plots, warnings and call."""
+        """Write one self-contained HTML page: the result, balance, plots, warnings and call.
+
+        Args:
+            path: The file to write, in a folder that exists.
+        """
         if (path := Path(path)).is_dir() or not path.parent.is_dir():
             raise DataError(f"report needs a file's name in a folder that exists, not '{path}'.")
         self._write_page(path, None, self._figures(), {})
@@ -106,17 +116,14 @@ class Summarised(Reported):
         report: Report | None = None,
     ) -> None:
         html = page(
-            report or self._report(), self._records(), self._covariate_table(extra), figures, more
+            report or self._report(), self._records(), self._weighting.balance(extra), figures, more
         )
         with atomic(path) as file:
             file.write(html.encode(errors="replace"))
 
     def _records(self) -> list[Record]:
-        return []
+        return self._weighting._records()
 
-    def _covariate_table(self, extra: Any) -> pd.DataFrame | None:
-        return self.balance(extra) if hasattr(self, "balance") else None
-
+    @abc.abstractmethod
     def _figures(self, extra: Any = None) -> dict[str, Callable[[], Any]]:
-        """Every plot that it can draw, by name. `extra` terms join those of the balance."""
-        return {}
+        """Name every plot that it can draw. The balance plot shows any `extra` terms too."""

@@ -1,9 +1,9 @@
-"""An estimated effect."""
+"""The estimated effect of a binary treatment."""
 
 from collections.abc import Hashable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,64 +11,59 @@ import pandas as pd
 from causaljax._errors import DataError, check_choice, check_count, listing, number
 from causaljax._runtime import in_float64
 from causaljax.core import estimand_name, has_jumps
+from causaljax.explanations import ARMS
 from causaljax.frames import warn_of_codes
-from causaljax.models import ARMS, Contrast
-from causaljax.results._estimate import Estimate
-from causaljax.results._fit import PropensityFit
-from causaljax.results._intervals import Events
+from causaljax.results._description import describe_learners
+from causaljax.results._estimate import COLUMNS, Estimate
+from causaljax.results._propensity_fit import PropensityFit
 from causaljax.results._report import Report
-from causaljax.results._uncertainty import Uncertainty
+from causaljax.results._weighting import Weighting
+from causaljax.sensitivity import Sensitivity
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_LOG_RATIO_AN_SD = 0.91  # their approximation for a continuous outcome
+_LOG_RATIO_AN_SD = 0.91  # VanderWeele and Ding's approximation for a continuous outcome
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Result(PropensityFit):
-    """An effect with its uncertainty. It has every diagnostic of a `PropensityFit` too."""
+class Result(Estimate, PropensityFit):
+    """The effect of a binary treatment.
 
-    _contrast: Contrast
-    _effect: Any
-    _uncertainty: Uncertainty
-    _level: float
-    _events: Events | None
-    _target: str
-    _rerun: Any  # runs the analysis again, for its sensitivity
+    It is an `Estimate`, with `estimate`, `se`, `ci` and `p_value`, and it has all the diagnostics
+    of a `PropensityFit`.
+    """
 
-    @property
-    def estimate(self) -> float:
-        return float(self._effect.estimate)
-
-    @property
-    def se(self) -> float:
-        return float(self._uncertainty.se[0])
-
-    @property
-    def ci(self) -> tuple[float, float]:
-        """The interval at the analysis's `level`: normal, t, or score limits if events are few."""
-        return self._number.ci
-
-    @property
-    def p_value(self) -> float:
-        """Two-sided, against no effect."""
-        return self._number.p_value
+    @classmethod
+    def _from(cls, weighting: Weighting) -> Self:
+        solved, roles = weighting.solved, weighting.rows.roles
+        scale, estimand = solved.pipeline.summary.scale, estimand_name(solved.analysis.estimand)
+        words = scale.replace("_", " ")
+        return cls._of(
+            solved.found.estimate,
+            solved.uncertainty.se[0],
+            solved.analysis.level,
+            solved.uncertainty.degrees,
+            solved.events,
+            _title=f"{estimand} of {roles.treatment} on {roles.outcome} ({words})",
+            _scale=scale,
+            _weighting=weighting,
+        )
 
     @property
     def means(self) -> tuple[float, float]:
         """The target population's mean outcome, or rate, under (control, treatment)."""
-        return float(self._effect.means[0]), float(self._effect.means[1])
+        return float(self._solved.found.means[0]), float(self._solved.found.means[1])
 
     @property
     def augmentation(self) -> float:
         """AIPW's contrast of the weighted mean residuals; zero for other estimators."""
-        return float(self._effect.augmentation)
+        return float(self._solved.found.augmentation)
 
     @property
     def draws(self) -> "pd.Series[float]":
         """The bootstrap estimates, NaN where a draw failed; empty for other variances."""
-        draws = self._uncertainty.draws
+        draws = self._solved.uncertainty.draws
         return pd.Series([] if draws is None else draws[:, 0], dtype=float, name="estimate")
 
     @property
@@ -77,19 +72,33 @@ class Result(PropensityFit):
 
         The scores are held fixed if the variance holds them so, or if they have no derivative.
         """
-        return self._rows.series(self._uncertainty.influence[:, 0], "influence", 0.0)
+        return self._rows.series(self._solved.uncertainty.influence[:, 0], "influence", 0.0)
 
     def influential(self, count: int = 10) -> pd.DataFrame:
-        """The rows that move the estimate most, with first-order estimates without them."""
+        """List the rows that move the estimate most.
+
+        Args:
+            count: How many rows to list.
+
+        Returns:
+            Those rows with their `influence`, and the approximate `estimate_without` each.
+        """
         check_count("count", count)
-        influence = self._uncertainty.influence[:, 0]
+        influence = self._solved.uncertainty.influence[:, 0]
         table = self._row_table().assign(
             influence=influence, estimate_without=self.estimate - influence
         )
         return table.iloc[np.argsort(-np.abs(influence), kind="stable")[:count]]
 
     def estimate_without(self, labels: Iterable[Hashable]) -> float:
-        """To first order, the estimate without all rows that have these index labels."""
+        """Approximate the estimate without some rows, from their influences and with no refit.
+
+        Args:
+            labels: Labels in the data's index. Every row that has one of them is left out.
+
+        Returns:
+            The estimate, to first order.
+        """
         labels, influence = list(labels), self.influence
         if unknown := [label for label in labels if label not in influence.index]:
             raise DataError(f"The data's index has no {listing(unknown)}.")
@@ -97,27 +106,46 @@ class Result(PropensityFit):
 
     @in_float64
     def sensitivity(self, gamma: Any = (1, 1.25, 1.5, 2, 3)) -> pd.DataFrame:
-        """Sharp bounds, if a hidden confounder may multiply each row's odds by up to `gamma`.
+        """Compute sharp bounds on the ATE, ATT or ATC under hidden confounding.
 
-        A row for each gamma has the `lower` and `upper` bounds of the ATE, ATT or ATC, and an
-        interval from `ci_low` to `ci_high` that holds them both.
+        Args:
+            gamma: One or more numbers of at least 1. A hidden confounder may multiply or divide
+                each row's odds of treatment by up to this much.
+
+        Returns:
+            A row for each gamma, with the `lower` and `upper` bounds and a confidence interval,
+            from `ci_low` to `ci_high`, that holds them both.
         """
-        return self._rerun.bounds(gamma)
+        return self._sensitivity.bounds(gamma)
 
     def tipping_point(self) -> float:
-        """The gamma at which that interval first reaches zero: 1 if it does, or ∞ beyond 1,000."""
+        """Return the gamma at which the interval of `sensitivity` first reaches zero.
+
+        It is 1 if the usual interval already holds zero, and infinite if it is beyond 1,000.
+        """
         return self._tipping_point
 
     @in_float64
     def covariate_gammas(self) -> pd.DataFrame:
-        """What leaving out each covariate would amount to, in a logistic model of all the terms.
+        """Measure the observed covariates on the scale of gamma, as a guide to plausible values.
 
-        `gamma` is the most by which it changes a row's odds, and `gamma_95` holds for 95% of rows.
+        Returns:
+            A row for each covariate, which is left out of a logistic model of all the terms.
+            `gamma` is the largest factor by which that changes a row's odds of treatment, and
+            `gamma_95` is not exceeded in 95% of the rows.
         """
-        return self._rerun.covariate_gammas.copy()
+        return self._sensitivity.covariate_gammas.copy()
 
     def plot_sensitivity(self, gamma: Any = None, *, ax: "Axes | None" = None) -> "Axes":
-        """The bounds against gamma, with the tipping point and the strongest covariates."""
+        """Draw the bounds against gamma, with the tipping point and the strongest covariates.
+
+        Args:
+            gamma: Where to compute the bounds. By default, from 1 to past the tipping point.
+            ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+        Returns:
+            The axes.
+        """
         from causaljax import plots
 
         tips = self.tipping_point()
@@ -125,19 +153,23 @@ class Result(PropensityFit):
             gamma = np.linspace(1, min(max(2, 1.3 * tips), 20), 16)
         table = self.sensitivity(gamma).sort_values("gamma")
         covariates = self.covariate_gammas().gamma
-        return plots.sensitivity(table, tips, covariates, self._title(), self._level, ax)
+        return plots.sensitivity(table, tips, covariates, self._title, self._level, ax)
 
     @in_float64
     def e_value(self, of: str = "estimate") -> float:
-        """The risk ratio with both treatment and outcome that a hidden confounder would need.
+        """Compute the E-value of VanderWeele and Ding (Annals of Internal Medicine, 2017).
 
-        That is to explain away the "estimate", or to bring the "interval" to no effect. See
-        VanderWeele and Ding, Annals of Internal Medicine 2017.
+        Args:
+            of: "estimate" to explain away the estimate, or "interval" to bring the nearer
+                confidence limit to no effect.
+
+        Returns:
+            The risk ratio that a hidden confounder would need with both treatment and outcome.
         """
         check_choice("of", of, ("estimate", "interval"))
-        contrast, found, unit = self._contrast, self._number, 1.0
+        contrast, found, unit = self._solved.pipeline.summary, self, 1.0
         if contrast.scale == "difference" and not (contrast.events or contrast.family == "poisson"):
-            problem = self._rerun.problem
+            problem = self._solved.problem
             weights = problem.survey.weights * problem.observed
             warn_of_codes(problem.y, self._rows.roles.outcome)
             unit = _LOG_RATIO_AN_SD / float(np.cov(problem.y, aweights=weights, ddof=0)) ** 0.5
@@ -147,82 +179,72 @@ class Result(PropensityFit):
                     f"An E-value needs a risk ratio, and there is none of {number(self.means[1])} "
                     f"against {number(self.means[0])}. tipping_point() does without one."
                 )
-            found = self._rerun.on_scale("log_risk_ratio")
+            ratio_scale = self._solved.rerun(replace(contrast, scale="log_risk_ratio"))
+            found = self._from(replace(self._weighting, solved=ratio_scale))
         distance = abs(found.estimate) if of == "estimate" else max(found.ci[0], -found.ci[1], 0)
         ratio = np.exp(unit * distance)
         return float(ratio + np.sqrt(ratio * (ratio - 1)))
 
     @cached_property
+    def _sensitivity(self) -> Sensitivity:
+        return Sensitivity(self._solved)
+
+    @cached_property
     @in_float64
     def _tipping_point(self) -> float:
-        return self._rerun.tipping_point(self.ci)
+        return self._sensitivity.tipping_point(self.ci)
 
     def to_frame(self) -> pd.DataFrame:
-        """One row, to stack with those of other analyses."""
+        """Return the result as one row, which can be stacked with those of other analyses."""
         record: dict[str, Any] = {
-            "estimand": estimand_name(self._estimand),
-            "estimator": self._contrast.estimator._name,
-            "scale": self._contrast.scale,
-            "estimate": self.estimate,
-            "se": self.se,
-            **dict(zip(("ci_low", "ci_high"), self.ci, strict=True)),
-            "p_value": self.p_value,
+            "estimand": estimand_name(self._solved.analysis.estimand),
+            "estimator": self._solved.pipeline.summary.estimator._name,
+            "scale": self._scale,
+            **dict(zip(COLUMNS, self._row, strict=True)),
             **{f"mean_{arm}": mean for arm, mean in zip(ARMS, self.means, strict=True)},
             "n": self.n,
-            "variance": self._uncertainty.variance,
+            "variance": self._solved.uncertainty.variance,
         }
         return pd.DataFrame([record])
 
-    @cached_property
-    def _number(self) -> Estimate:
-        return Estimate._of(
-            self.estimate,
-            self.se,
-            self._level,
-            self._uncertainty.degrees,
-            self._events,
-            _title=self._title(),
-            _scale=self._contrast.scale,
-            _source=self,
-        )
-
-    def _title(self) -> str:
-        roles, scale = self._rows.roles, self._contrast.scale.replace("_", " ")
-        return f"{estimand_name(self._estimand)} of {roles.treatment} on {roles.outcome} ({scale})"
+    def _figures(self, extra: Any = None) -> dict[str, Any]:
+        return PropensityFit._figures(self, extra)
 
     def _report(self) -> Report:
-        design, notes = self._diagnosis
-        facts = self._number._ratio
+        analysis, contrast = self._solved.analysis, self._solved.pipeline.summary
+        facts = self._ratio
         facts["Means" if self._rows.roles.exposure is None else "Rates"] = (
             f"{number(self.means[0])} under control, {number(self.means[1])} under treatment"
         )
-        estimator = self._contrast.estimator
-        facts["Estimator"] = estimator._name + estimator._remark(self._effect)
-        facts["Outcome family"] = self._contrast.family
-        facts |= self._outcome_facts()
-        facts["Variance"] = "; ".join(self._variance_facts())
-        if self._target == "sample":
-            facts["Target"] = "the effect in these rows, given their covariates and arms"
-            if self._model._cross_fitted and self._estimand != "ATE" and self._target_arm is None:
-                facts["Target"] += ", under the fitted scores' tilt and not the true one"
-        return Report(
-            self._title(), self._number._report().table, facts | self._number._facts | design, notes
+        facts["Estimator"] = contrast.estimator._name + contrast.estimator._remark(
+            self._solved.found
         )
+        facts["Outcome family"] = contrast.family
+        facts |= describe_learners(self._weighting)
+        facts["Variance"] = "; ".join(self._variance_facts())
+        if analysis.target == "sample":
+            facts["Target"] = "the effect in these rows, given their covariates and arms"
+            if self._model._facts.cross_fitted and analysis.estimand not in ("ATE", "ATT", "ATC"):
+                facts["Target"] += ", under the fitted scores' tilt and not the true one"
+        facts |= self._facts | self._design_facts()
+        return super()._report()._replace(facts=facts, notes=self._weighting.notes)
 
     def _variance_facts(self) -> Iterator[str]:
-        model, estimator, kind = self._model, self._contrast.estimator, self._uncertainty.variance
-        yield self._uncertainty.describe(scores=not model._cross_fitted)
-        if self._learning:
+        """Say what the variance allows for, and what it takes as given."""
+        solved, model = self._solved, self._model._facts
+        contrast, kind = solved.pipeline.summary, solved.uncertainty.variance
+        yield solved.uncertainty.describe(scores=not model.cross_fitted)
+        if solved.problem.learning:
             yield "the cross-fitted predictions are held fixed"
-        if model._cross_fitted and has_jumps(self._estimand):
+        if model.cross_fitted and has_jumps(contrast.estimand):
             yield "so is the target, where the tilt jumps"
-        parametric = {"propensity", "outcome"} - {each.what for each in self._learning}
-        robust = estimator._takes_outcome_model and not estimator._invalid_with(model)
+        parametric = {"propensity", "outcome"} - {each.what for each in solved.problem.learning}
+        robust = contrast.outcome_model is not None and not contrast.on_validity(model)
         if robust and len(parametric) == 1:
             yield f"the {parametric.pop()} model must be right too"
-        if model._known and kind != "fixed":
+        if model.supplied and kind != "fixed":
             yield "the scores are held fixed"
         if any("score outside" in reason for reason in self._rows.removed):
             yield "the trimming is taken as given"
-        if self._cap is not None and kind in ("sandwich", "fixed"):
+        if contrast.cap is not None and kind in ("sandwich", "fixed"):
             yield "the cap is taken as given"

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from causaljax._shapes import run_once
+from causaljax.engine import correlation_of
 from causaljax.frames import Coded, Rows, survey_of
 from causaljax.results._diagnosed import Stack
 from causaljax.results._estimate import Estimate
-from causaljax.results._estimates import Estimates
+from causaljax.results._labelled import Estimates
 from causaljax.results._report import Report
 from causaljax.results._result import Result
 
@@ -22,7 +22,7 @@ ELSEWHERE = "another subgroup"
 
 @dataclass(frozen=True)
 class _ByGroup(Stack):
-    """Each row is in one part, so what is by row needs no more levels."""
+    """Each row belongs to one subgroup, so values by row stay on the index of the data."""
 
     rows: Rows
 
@@ -54,9 +54,9 @@ class _ByGroup(Stack):
         from causaljax import plots
 
         groups = {
-            f"{self.name} = {label}, in arm {name}": part._score[part._weightings.t == arm]
+            f"{self.name} = {label}, in arm {name}": part._score[part._solved.problem.t == arm]
             for label, part in self.parts.items()
-            for arm, name in enumerate(part._arm_names())
+            for arm, name in enumerate(part._weighting.arms.names)
         }
         return plots.score_ranges(groups, ax)
 
@@ -74,22 +74,24 @@ class _Subgroups(Estimates):
         return self._results[self._place(label)]
 
     def _one(self, at: int, against: int | None = None, scale: str = "difference") -> Estimate:
-        return self._results[at]._number if against is None else super()._one(at, against, scale)
+        return self._results[at] if against is None else super()._one(at, against, scale)
 
     def _degrees(self, places: list[int]) -> float:
-        return min(self._results[k]._uncertainty.degrees for k in places)
+        return min(self._results[k]._degrees for k in places)
 
     def _design(self) -> Report:
         first, facts, notes = self._results[0], {}, list[str]()
         for label, result in zip(self._labels, self._results, strict=True):
-            name, (own, advice) = f"{self._labels.name} = {label}", result._diagnosis
+            name, own = f"{self._labels.name} = {label}", result._design_facts()
             sizes = " and ".join(f"{size:,.1f}" for size in result.ess)
+            variance = result._solved.uncertainty.describe(scores=False)
             facts[name] = (
                 f"{result.n:,} rows, effective sizes {sizes}; largest |SMD| "
-                f"{own.get('Largest |SMD|', 'unknown')}; {result._uncertainty.describe(False)}"
+                f"{own.get('Largest |SMD|', 'unknown')}; {variance}"
             )
-            notes += [f"{name}: {note}" for note in advice]
-        shared = {"Estimator": first._contrast.estimator._name, "Propensity": first._model._label}
+            notes += [f"{name}: {note}" for note in result._weighting.notes]
+        estimator = first._solved.pipeline.summary.estimator
+        shared = {"Estimator": estimator._name, "Propensity": first._model._label}
         if len(removed := self.removed):
             shared["Removed"] = ", ".join(
                 f"{k:,} with {why}" for why, k in removed.value_counts().items()
@@ -98,22 +100,18 @@ class _Subgroups(Estimates):
 
 
 def by_subgroup(rows: Rows, groups: Coded, results: list[Result]) -> Estimates:
-    """Each keeps its own variance. Groups that share clusters or strata are correlated too."""
+    """Join the subgroups' results. Each keeps its variance, and shared clusters correlate them."""
     influence: Any = np.column_stack([result.influence.to_numpy()[rows.used] for result in results])
-    survey, correlation = survey_of(rows), np.eye(len(results))
-    if survey.sampling.grouped:
-        cov = run_once(type(survey.sampling).covariance, survey.sampling, influence, survey.weights)
-        sd = np.sqrt(np.where(np.diagonal(cov) > 0, np.diagonal(cov), 1))
-        correlation = np.where(correlation == 1, 1, cov / np.outer(sd, sd))
+    correlation = correlation_of(influence, survey_of(rows))
     first, se = results[0], np.array([result.se for result in results])
     uncertainty = replace(
-        first._uncertainty,
+        first._solved.uncertainty,
         cov=correlation * np.outer(se, se),
         influence=influence,
         draws=None,
         refits=None,
         sizes=None,
-        degrees=min(result._uncertainty.degrees for result in results),
+        degrees=min(result._degrees for result in results),
     )
     return _Subgroups(
         _weighting=_ByGroup(dict(zip(groups.levels, results, strict=True)), groups.name, rows),
@@ -121,6 +119,6 @@ def by_subgroup(rows: Rows, groups: Coded, results: list[Result]) -> Estimates:
         _values=np.array([result.estimate for result in results]),
         _uncertainty=uncertainty,
         _level=first._level,
-        _title=f"{first._title()} by {groups.name}",
+        _title=f"{first._title} by {groups.name}",
         _results=results,
     )

@@ -1,9 +1,8 @@
 """Weighted survival curves, and what can be read from them."""
 
 import numbers
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,24 +10,20 @@ import pandas as pd
 
 from causaljax._errors import ConvergenceError, DataError, warn
 from causaljax._runtime import in_float64
-from causaljax._shapes import run_once
-from causaljax.effects import kaplan_meier
+from causaljax.engine import Solved, survival_curves
 from causaljax.frames import Coded, Floats
-from causaljax.models import Output
-from causaljax.results._diagnosed import Diagnosed
+from causaljax.pipeline import AT_A_TIME, HAZARD
+from causaljax.results._diagnosed import Diagnosed, figures_of
 from causaljax.results._estimate import COLUMNS, Estimate, shown
-from causaljax.results._estimates import Estimates, selected
-from causaljax.results._intervals import Events, critical_value, interval
+from causaljax.results._labelled import Estimates, selected
 from causaljax.results._pooled import pool_estimates, rubin
 from causaljax.results._report import Report
-from causaljax.results._uncertainty import Uncertainty
 from causaljax.results._weighting import Weighting
+from causaljax.uncertainty import Events, Uncertainty, confidence_limits
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-AT_A_TIME = ("survival", "risk", "rmst")
-HAZARD = ("hazard",)
 _TITLES = {
     "survival": "Survival at {time}",
     "risk": "Risk by {time}",
@@ -43,31 +38,40 @@ _MOST_STEPS = 2048  # of a drawn curve
 
 @dataclass(frozen=True, kw_only=True)
 class FollowUp:
-    """One data set. `measure(measures, times)` runs the whole analysis for those."""
+    """The survival analysis of one data set, which is run again for each new time."""
 
+    solved: Solved  # with its design matrices
     arms: Coded
-    time: Floats
-    event: Floats
     weighting: Weighting
-    measure: Callable[[tuple[str, ...], Floats], tuple[Output, Uncertainty]]
-    level: float
     subject: str
     horizon: float  # the time that a summary shows
     found: dict[Any, tuple[Floats, Uncertainty]]
 
+    @property
+    def time(self) -> Floats:
+        return self.solved.problem.y
+
+    @property
+    def level(self) -> float:
+        return self.solved.analysis.level
+
+    def measure(self, measures: tuple[str, ...], times: Floats) -> tuple[Floats, Uncertainty]:
+        summary = replace(self.solved.pipeline.summary, measures=measures)
+        solved = self.solved.rerun(summary, points=times)
+        return solved.output.estimates, solved.uncertainty
+
     @cached_property
     def ends(self) -> Floats:
-        """Each arm's last time."""
-        counted, t = self.weighting._weightings.after > 0, self.arms.values
+        """The last time of follow-up in each arm."""
+        counted, t = self.weighting.row_weights.after > 0, self.arms.values
         return np.array([self.time[counted & (t == arm)].max() for arm in self.arms.order])
 
     def estimates(self, name: str, time: float) -> Estimates:
         measures, order = HAZARD if name in HAZARD else AT_A_TIME, list(self.arms.order)
         if (measures, time) not in self.found:
-            output, uncertainty = self.measure(measures, np.array([time]))
-            self.found[measures, time] = output.estimates, uncertainty
+            self.found[measures, time] = self.measure(measures, np.array([time]))
         places = [measures.index(name) * len(order) + arm for arm in order]
-        when = f"{self.weighting._rows.roles.outcome} = {time:g}"
+        when = f"{self.weighting.rows.roles.outcome} = {time:g}"
         return Estimates(
             **selected(*self.found[measures, time], places),
             _weighting=self.weighting,
@@ -80,11 +84,14 @@ class FollowUp:
         )
 
     def band(self, times: Floats, size: int) -> tuple[Floats, Floats, Floats, Uncertainty]:
-        """Survival, its variance and the arms' sizes, each (times, arms), `size` times a run."""
+        """Return survival, its variance and the effective sizes, each as (times, arms).
+
+        They are computed for `size` times at once, which bounds the memory for their influences.
+        """
         runs = []
         for first in range(0, len(times), size):
             found, uncertainty = self.measure(("survival",), np.resize(times[first:][:size], size))
-            runs.append((found.estimates, uncertainty.se**2, uncertainty.sizes))
+            runs.append((found, uncertainty.se**2, uncertainty.sizes))
         order = list(self.arms.order)
         value, variance, sizes = (
             np.reshape(each, (-1, len(order)))[: len(times), order]
@@ -93,18 +100,13 @@ class FollowUp:
         return value, variance, sizes, uncertainty
 
     def curves(self, times: Floats) -> Floats:
-        of_arms = partial(kaplan_meier, arms=len(self.arms.order), extend=True)
-        rows = self.arms.values, self.time, self.event, times
-        found = run_once(
-            lambda w, *rest: of_arms(*rest, weights=w), self.weighting._weightings.after, *rows
-        )
-        return found.survival[list(self.arms.order)].T
+        return survival_curves(self.solved, times)[list(self.arms.order)].T
 
     def at_risk(self, times: Floats) -> Any:
-        """In rows, not in weight."""
+        """Count the rows at risk, without their weights, as (times, arms)."""
         t, counts, arms = (
             self.arms.values.astype(int),
-            self.weighting._weightings.counts,
+            self.weighting.row_weights.counts,
             len(self.arms.order),
         )
         order = np.argsort(times)
@@ -115,37 +117,74 @@ class FollowUp:
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class SurvivalResult(Diagnosed):
-    """Weighted Kaplan-Meier curves. Each new time refits the weights for its variance."""
+    """The weighted Kaplan-Meier curves of the arms, and the measures that can be read from them.
+
+    The variance at each new time is computed when it is first asked for.
+    """
 
     _samples: list[FollowUp]  # more than one if imputations are pooled
 
     def at(self, time: float) -> Estimates:
-        """Each arm's probability of surviving beyond `time`."""
+        """Estimate each arm's probability of surviving beyond a time.
+
+        Args:
+            time: A time within the follow-up of every arm.
+
+        Returns:
+            The probabilities, labelled by arm.
+        """
         return self._estimates("survival", self._followed(time))
 
     def risk(self, time: float) -> Estimates:
-        """Each arm's probability of an event by `time`, for risk differences and ratios."""
+        """Estimate each arm's probability of an event by a time.
+
+        Args:
+            time: A time within the follow-up of every arm.
+
+        Returns:
+            The risks, labelled by arm. Their `contrast` gives risk differences and ratios.
+        """
         return self._estimates("risk", self._followed(time))
 
     def rmst(self, time: float) -> Estimates:
-        """Each arm's restricted mean survival time: the area under its curve up to `time`."""
+        """Estimate each arm's restricted mean survival time: the area under its curve to a time.
+
+        Args:
+            time: A time within the follow-up of every arm.
+
+        Returns:
+            The restricted means, labelled by arm.
+        """
         return self._estimates("rmst", self._checked(time))
 
     def log_hazard_ratio(self, a: Any, b: Any) -> Estimate:
-        """Of arm `a` against arm `b`, in a weighted Cox model of the arm alone."""
+        """Estimate a log hazard ratio, from a weighted Cox model with the arm as its only term.
+
+        Args:
+            a: The level of one arm.
+            b: The level of the arm that it is compared with.
+
+        Returns:
+            The log of the hazard in `a` over that in `b`.
+        """
         found = self._estimates("hazard", 0).contrast(a, b)
         title = f"Log hazard ratio of {a} vs {b}, {self._samples[0].subject}"
         return replace(found, _title=title, _scale="log_hazard_ratio")
 
     def test(self) -> "pd.Series[float]":
-        """Wald's test that the arms' hazards are equal: its `statistic`, `df` and `p_value`."""
+        """Test for equal hazards, by Wald's test. Returns its `statistic`, `df` and `p_value`."""
         return self._estimates("hazard", 0).test()
 
     @in_float64
     def to_frame(self, times: Any = None) -> pd.DataFrame:
-        """Each arm's curve with its pointwise interval, and its rows at risk, while it is followed.
+        """Tabulate the survival curves.
 
-        The `times` are by default those of the events, or if these are many, a spread of them.
+        Args:
+            times: By default these are the times of the events or, if those are many, a spread.
+
+        Returns:
+            A row for each arm and each time within its follow-up, with the survival probability,
+            its standard error and pointwise interval, and the number of rows at risk.
         """
         if times is None:
             return self._default_frame.copy()
@@ -155,7 +194,14 @@ class SurvivalResult(Diagnosed):
 
     @in_float64
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """The curves with their pointwise bands, and the numbers at risk."""
+        """Draw the curves with their pointwise bands, and the numbers at risk.
+
+        Args:
+            ax: The Matplotlib axes to draw on. By default a new figure is made.
+
+        Returns:
+            The axes.
+        """
         from causaljax import plots
 
         first, times = self._samples[0], self._event_times(_MOST_STEPS)
@@ -165,8 +211,11 @@ class SurvivalResult(Diagnosed):
         curves = pd.DataFrame(np.where(times[:, None] <= self._ends, values, np.nan), times, names)
         bands = [table for _, table in self._default_frame.groupby("arm", sort=False)]
         label = f"Survival, with {100 * first.level:g}% pointwise bands"
-        time = first.weighting._rows.roles.outcome
+        time = first.weighting.rows.roles.outcome
         return plots.survival(curves, bands, self._at_risk, time, label, ax)
+
+    def _figures(self, extra: Any = None) -> dict[str, Any]:
+        return {"estimates": self.plot} | figures_of(self._weighting, extra)
 
     @property
     def _ends(self) -> Floats:
@@ -178,9 +227,10 @@ class SurvivalResult(Diagnosed):
         return int(np.clip(_MOST_CELLS // cells, _FEWEST_TIMES, _MOST_TIMES))
 
     def _event_times(self, most: int) -> Floats:
-        """With zero and each arm's last time. Too many are thinned, by rank and along the axis."""
+        """List zero, the event times and each arm's last time, thinned to at most `most`."""
         first, ends = self._samples[0], np.append(self._ends, 0)
-        events = np.unique(first.time[(first.event == 1) & (first.time <= ends.max())])
+        is_event = np.asarray(first.solved.problem.data.event) == 1
+        events = np.unique(first.time[is_event & (first.time <= ends.max())])
         if len(events) > (room := max(most - len(ends), 2)):
             by_rank = np.quantile(events, np.linspace(0, 1, room // 2), method="nearest")
             events = np.append(by_rank, np.linspace(0, ends.max(), room - room // 2 + 2)[1:-1])
@@ -208,9 +258,8 @@ class SurvivalResult(Diagnosed):
             value, se, degrees = (
                 np.reshape(v, value.shape) for v in (pooled.estimate, pooled.se, pooled.df)
             )
-        events = Events.of_one_arm("binomial", value, np.mean(sizes, axis=0)).allowing_for(se)
-        score = events.limits(critical_value(first.level, degrees))
-        low, high = np.where(events.few, score, interval(value, se, first.level, degrees))
+        events = Events.of_one_arm("binomial", value, np.mean(sizes, axis=0))
+        low, high = confidence_limits(value, se, first.level, degrees, events)
         columns = {
             "survival": value,
             "se": se,
@@ -258,7 +307,7 @@ class SurvivalResult(Diagnosed):
     @property
     def _title(self) -> str:
         first = self._samples[0]
-        return f"Time to {first.weighting._rows.roles.event}, {first.subject}"
+        return f"Time to {first.weighting.rows.roles.event}, {first.subject}"
 
     @property
     def _level(self) -> float:
@@ -268,7 +317,7 @@ class SurvivalResult(Diagnosed):
         return self._report_at(None, "difference")
 
     def _readings(self, times: list[float] | None, scale: str) -> dict[str, dict[Any, Estimate]]:
-        """Each arm's and each pair's, by what they are. Risks are compared on the `scale`."""
+        """Estimate risks and restricted means by arm and by pair. Risks are compared on `scale`."""
         default, found = min(*self._ends, *(sample.horizon for sample in self._samples)), {}
         for time in map(self._followed, times) if times else [default]:
             for name, words, own in (("risk", "risk by", scale), ("rmst", "RMST to", "difference")):
@@ -283,7 +332,7 @@ class SurvivalResult(Diagnosed):
 
     @cached_property
     def _hazards(self) -> dict[str, Estimate] | str:
-        """Or why there are none."""
+        """The log hazard ratio of each pair of arms, or the reason why there are none."""
         try:
             pairs = self._estimates("hazard", 0)._pairs("difference")
         except ConvergenceError as error:

@@ -1,32 +1,39 @@
-"""The weights of any number of arms, of a dose, or of a sequence of those, with diagnostics."""
+"""The weights of an analysis and their diagnostics: for arms, a dose, or a sequence of those."""
 
 import itertools
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from causaljax._errors import DataError, check_count
-from causaljax.core import Estimand, target_arm
-from causaljax.frames import Coded, Floats, Mask
-from causaljax.models import Design, Learning, Terms, TreatmentModel
-from causaljax.results._advice import (
+from causaljax._errors import DataError, Record, check_count, current_record
+from causaljax.core import target_arm
+from causaljax.diagnostics import (
+    RowWeights,
+    balance_table,
+    correlation_table,
+    mean_differences,
     on_balance,
     on_imbalance_left,
     on_overlap,
     on_stabilised_weights,
 )
-from causaljax.results._balance import (
-    Weightings,
-    balance_table,
-    correlation_table,
-    mean_differences,
+from causaljax.engine import Solved
+from causaljax.formulas import Design, Terms, freeze
+from causaljax.frames import (
+    Coded,
+    Encoder,
+    Floats,
+    Mask,
+    Rows,
+    complete_frame,
+    covariates,
+    variables,
 )
-from causaljax.results._report import Report
-from causaljax.results._weighted import Weighted
+from causaljax.pipeline import Learning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,38 +42,66 @@ if TYPE_CHECKING:
 class Treatment(NamedTuple):
     """One treatment, with the weights under which its covariates should be balanced.
 
-    `scores` is (arms, n), or a dose's density. `designs` is None for all of the analysis's.
+    `scores` has a row for each arm, or is the density of a dose. `designs` holds the covariates to
+    check, and is None if they are all those of the analysis.
     """
 
     coded: Coded
     scores: Floats
-    rows: Weightings
+    rows: RowWeights
     designs: tuple[Design, ...] | None = None
 
 
-@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Weighting(Weighted):
-    _model: TreatmentModel
-    _treatments: tuple[Treatment, ...]
-    _alone: Mask
-    _estimand: Estimand = "ATE"
-    _needs_overlap: bool = True
+@dataclass(frozen=True, repr=False, eq=False)
+class Weighting:
+    """What every result rests on. `Diagnosed` documents the members that users see."""
+
+    solved: Solved
+    treatments: tuple[Treatment, ...]
+    alone: Mask  # the rows without counterparts in some arm
+    warnings: tuple[str, ...]  # those that needed the design matrices, which are not kept
+    needs_overlap: bool = True
+    record: Record = field(default_factory=current_record)
 
     @property
-    def _arms(self) -> Coded | None:
-        """Of a single treatment that has arms."""
-        first, *others = self._treatments
+    def rows(self) -> Rows:
+        return self.solved.problem.rows
+
+    @cached_property
+    def row_weights(self) -> RowWeights:
+        problem, after = self.solved.problem, self.solved.found.row_weights
+        return RowWeights(problem.t, problem.survey.weights, after, problem.survey.counts)
+
+    @property
+    def arms(self) -> Coded | None:
+        """The treatment, if there is only one and it has arms."""
+        first, *others = self.treatments
         return first.coded if first.coded.levels and not others else None
 
     @property
     def _has_arms(self) -> bool:
-        return any(each.coded.levels for each in self._treatments)
+        return any(each.coded.levels for each in self.treatments)
+
+    def _records(self) -> list[Record]:
+        return [self.record]
+
+    @property
+    def n(self) -> int:
+        return int(self.row_weights.counts.sum())
+
+    @property
+    def weights(self) -> "pd.Series[float]":
+        return self.rows.series(self.row_weights.after, "weight", 0.0)
+
+    @property
+    def removed(self) -> "pd.Series[str]":
+        return self.rows.reasons()
 
     @property
     def propensity(self) -> pd.DataFrame:
         columns = {
-            (coded.name, label): self._rows.series(values, "", np.nan)
-            for coded, scores, *_ in self._treatments
+            (coded.name, label): self.rows.series(values, "", np.nan)
+            for coded, scores, *_ in self.treatments
             for label, values in (
                 zip(coded.shown, scores[list(coded.order)], strict=True)
                 if coded.levels
@@ -74,62 +109,112 @@ class Weighting(Weighted):
             )
         }
         table = pd.concat(columns, axis=1)
-        return table if self._treatments[1:] else table.droplevel(0, axis=1)
+        return table if self.treatments[1:] else table.droplevel(0, axis=1)
 
     @property
     def without_counterparts(self) -> "pd.Series[str]":
-        index = self._rows.source.index[self._rows.used][self._alone]
+        index = self.rows.source.index[self.rows.used][self.alone]
         return pd.Series("an arm has no row like it", index, str, "reason")
 
     @property
-    def ess(self) -> "pd.Series[float] | float":
-        rows = self._weightings
-        if (arms := self._arms) is None:
+    def ess(self) -> Any:
+        rows = self.row_weights
+        if (arms := self.arms) is None:
             return rows.size(rows.after)
-        rows = self._treatments[0].rows
+        rows = self.treatments[0].rows
         return pd.Series([rows.size(rows.after, arm) for arm in arms.order], arms.shown, name="ess")
 
-    def balance(self, extra: Terms | None = None) -> pd.DataFrame:
-        return self._balance(extra, balance_table)
+    @property
+    def learners(self) -> pd.DataFrame:
+        tables = {
+            self.name_of(each): pd.DataFrame(
+                {"share": each.found.shares, "loss": each.found.losses}, each.names
+            )
+            for each in self.cross_fitted("learners")
+        }
+        return pd.concat(tables, names=["model", "learner"])
 
-    def _balance(self, extra: Terms | None, of_arms: Any) -> pd.DataFrame:
+    def cross_fitted(self, wanted: str) -> Any:
+        """Return the cross-fitted models, or say that what was `wanted` of them does not exist."""
+        if not self.solved.problem.learning:
+            raise AttributeError(f"Nothing was cross-fitted, so there are no {wanted}.")
+        return self.solved.problem.learning
+
+    def name_of(self, learning: Learning) -> str:
+        if learning.arm is None:
+            return learning.what
+        return f"{learning.what} ({self.treatments[0].coded.levels[learning.arm]})"
+
+    def balance(self, extra: Terms | None = None, of_arms: Any = balance_table) -> pd.DataFrame:
         tables = dict(self._comparisons(extra, of_arms))
         return pd.concat(tables, names=["comparison"]) if len(tables) > 1 else tables.popitem()[1]
 
+    @cached_property
+    def differences(self) -> pd.DataFrame:
+        """The part of the balance table that is quick to compute, which summaries use."""
+        return self.balance(None, mean_differences)
+
     def _comparisons(self, extra: Terms | None, of_arms: Any) -> Iterator[tuple[Any, pd.DataFrame]]:
-        focal = target_arm(self._estimand)
-        for coded, _, rows, designs in self._treatments:
-            columns = self._covariates(extra, designs)
+        focal = target_arm(self.solved.analysis.estimand)
+        for coded, _, rows, designs in self.treatments:
+            columns: Any = self._covariates(extra, designs)
+            if len(coded.levels) != 2:  # one pair needs only one column in memory at a time
+                columns = list(columns)
             if not coded.levels:
                 yield coded.name, correlation_table(columns, rows)
             for pair in itertools.combinations(coded.order, 2):
                 label = " vs ".join(str(coded.levels[arm]) for arm in pair[::-1])
-                if self._treatments[1:]:
+                if self.treatments[1:]:
                     label = f"{coded.name}: {label}" if coded.levels[2:] else coded.name
                 inside, two = rows.of_pair(*pair)
-                own = [(name, column[inside]) for name, column in columns]
+                own = ((name, column[inside]) for name, column in columns)
                 yield label, of_arms(own, two, pair.index(focal) if focal in pair else None)
 
+    def covariate_encoders(self) -> list[Encoder]:
+        """Leave out a censoring model that holds the treatment, since no weights balance that."""
+        columns, treatment = self.rows.source.columns, self.rows.roles.treatment
+        return [
+            e
+            for e in self.solved.problem.encoders.values()
+            if e.design.role not in ("score", "curve")
+            and treatment not in variables(e.design, columns)
+        ]
+
+    def _covariates(
+        self, extra: Terms | None, designs: Sequence[Design] | None
+    ) -> Iterator[tuple[str, Floats]]:
+        encoders = self.covariate_encoders()
+        if designs is not None:
+            encoders = [self.solved.problem.encoders[d.key] for d in designs if d.role != "score"]
+        if extra is None:
+            return covariates(encoders, self.rows.frame(e.design for e in encoders))
+        encoders.append(Encoder(Design((freeze(extra, "extra"),))))
+        return covariates(encoders, complete_frame(self.rows, [e.design for e in encoders]))
+
     def largest_weights(self, count: int = 10) -> pd.DataFrame:
-        check_count("count", count)
-        after, arms = self._weightings.after, self._arms
-        group = np.zeros(len(after), int) if arms is None else arms.values.astype(int)
-        share = after / np.bincount(group, after)[group]
-        top = np.argsort(-share, kind="stable")[:count]
-        names = [each.coded.name for each in self._treatments]
-        table = self._rows.source[names].iloc[np.flatnonzero(self._rows.used)[top]]
+        after, (share, top) = self.row_weights.after, self.largest_shares(count)
+        names = [each.coded.name for each in self.treatments]
+        table = self.rows.source[names].iloc[np.flatnonzero(self.rows.used)[top]]
         added = pd.DataFrame({"weight": after[top], "share": share[top]}, table.index)
         return pd.concat([table, added], axis=1)
+
+    def largest_shares(self, count: int) -> tuple[Floats, Any]:
+        """Return each row's share of its arm's weight, and the positions of the largest."""
+        check_count("count", count)
+        after, arms = self.row_weights.after, self.arms
+        group = np.zeros(len(after), int) if arms is None else arms.values.astype(int)
+        share = after / np.bincount(group, after)[group]
+        return share, np.argsort(-share, kind="stable")[:count]
 
     def plot_overlap(self, *, ax: "Axes | None" = None) -> "Axes":
         from causaljax import plots
 
-        if (arms := self._arms) is not None and len(arms.levels) == 2:
-            _, scores, rows, _ = self._treatments[0]
+        if (arms := self.arms) is not None and len(arms.levels) == 2:
+            _, scores, rows, _ = self.treatments[0]
             return plots.overlap(scores[1], *rows[:3], arms.names, ax)
         groups = {
             f"Score for {coded.names[arm]}, in arm {coded.levels[own]}": scores[arm, rows.t == own]
-            for coded, scores, rows, _ in self._treatments
+            for coded, scores, rows, _ in self.treatments
             for arm in coded.order[len(coded.order) == 2 :]
             for own in coded.order
         }
@@ -137,49 +222,31 @@ class Weighting(Weighted):
             raise DataError("A dose has no arms to overlap. Look at largest_weights().")
         return plots.score_ranges(groups, ax)
 
-    def _learned_name(self, learning: Learning) -> str:
-        if learning.arm is None:
-            return learning.what
-        return f"{learning.what} ({self._treatments[0].coded.levels[learning.arm]})"
-
-    def _report(self) -> Report:
-        return self._diagnosis
-
     @cached_property
-    def _diagnosis(self) -> Report:
-        facts = {"Propensity": self._model._label, **self._outcome_facts(), **self._row_facts()}
-        if (arms := self._arms) is None:
-            facts["Effective size"] = f"{self.ess:,.1f}"
-            dosed = not all(each.coded.levels for each in self._treatments)
-            advice = [on_stabilised_weights(self._weightings, dosed)]
-        else:
-            _, scores, rows, _ = self._treatments[0]
-            counts = np.bincount(arms.values.astype(int), rows.counts)
-            for arm in arms.order:
-                size = rows.size(rows.after, arm)
-                facts[arms.names[arm]] = f"{counts[arm]:,.0f} rows, effective size {size:,.1f}"
-            advice = [on_overlap(scores, rows, self._estimand)] if self._needs_overlap else []
-        if self._alone.any():
-            facts["No counterparts"] = f"{self._alone.sum():,} rows"
-        table = self._balance(None, mean_differences)
-        for measure, name, words in _MEASURES:
-            if f"{measure}_after" in table and len(table):
-                before, after = (worst(table[f"{measure}_{when}"]) for when in ("before", "after"))
-                facts[f"Largest |{name}|"] = (
-                    f"{before.max():.3f} before weighting, {after.max():.3f} after"
-                )
-                leans = any(each.of_outcome for each in self._learning)
-                advice.append(
-                    on_imbalance_left(after)
-                    if leans
-                    else on_balance(after, words, self._model._balances)
-                )
-        return Report("", None, facts, tuple(filter(None, (*advice, *self._warnings))))
+    def notes(self) -> tuple[str, ...]:
+        """Everything that needs the user's attention. The analysis gives each as a warning."""
+        solved, advice = self.solved, []
+        if self.arms is None:
+            dosed = not all(each.coded.levels for each in self.treatments)
+            advice.append(on_stabilised_weights(self.row_weights, dosed))
+        elif self.needs_overlap:
+            _, scores, rows, _ = self.treatments[0]
+            advice.append(on_overlap(scores, rows, solved.analysis.estimand))
+        for measure in measures_in(self.differences):
+            after = worst(self.differences[f"{measure}_after"])
+            if any(each.of_outcome for each in solved.problem.learning):
+                advice.append(on_imbalance_left(after))
+            else:
+                words = "standardised difference" if measure == "smd" else measure
+                advice.append(on_balance(after, words, solved.pipeline.model._facts.balances))
+        return tuple(filter(None, (*advice, *self.warnings)))
 
 
-_MEASURES = (("smd", "SMD", "standardised difference"), ("correlation",) * 3)
+def measures_in(table: pd.DataFrame) -> list[str]:
+    """List a balance table's measures: "smd" for arms, "correlation" for doses."""
+    return [measure for measure in ("smd", "correlation") if f"{measure}_after" in table]
 
 
 def worst(values: "pd.Series[float]") -> "pd.Series[float]":
-    """Each covariate's largest size over the comparisons."""
+    """Return each covariate's largest imbalance over all the comparisons."""
     return values.abs().groupby(level="covariate", sort=False).max()

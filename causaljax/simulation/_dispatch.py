@@ -14,9 +14,8 @@ import jax
 from causaljax import _runtime
 from causaljax._errors import DataError
 from causaljax._runtime import physical_memory
+from causaljax.replicates import Cells, Runner
 from causaljax.simulation._layout import Layout, Span, gaps
-from causaljax.simulation._replicate import Cells
-from causaljax.simulation._runner import Runner
 
 _ROWS_PER_PART = 1_000_000  # about a second of parametric fits: what a killed run can lose
 _COSTLY_PART = 8
@@ -40,7 +39,7 @@ def as_executor(executor: Any) -> Executor | None:
 
 
 def remaining(runner: Runner, layout: Layout, done: Sequence[Span], replicates: int) -> list[Span]:
-    """Parts that are short enough to lose, and many enough to keep every worker busy."""
+    """Cut the work left into parts, short enough to lose and enough to keep all workers busy."""
     spans: list[Span] = []
     for k, setting in enumerate(layout.settings):
         n = setting["n"]
@@ -55,7 +54,7 @@ def remaining(runner: Runner, layout: Layout, done: Sequence[Span], replicates: 
 def compute(
     runner: Runner, layout: Layout, spans: Sequence[Span], executor: Executor | None
 ) -> Generator[tuple[Span, Cells]]:
-    """Each span's results, in the order that they finish."""
+    """Yield each span's results, in the order that they finish."""
     if not spans:
         return
     settings = [(setting["n"], setting["parameters"]) for setting in layout.settings]
@@ -86,7 +85,7 @@ def _run_span(source: Runner | bytes, n: int, parameters: dict[str, float], span
 
 @functools.lru_cache(maxsize=4)
 def _load(payload: bytes) -> Runner:
-    """One runner a study in each worker, so that it compiles once."""
+    """Keep one runner for each study in a worker, so that the worker compiles only once."""
     with jax.enable_x64(True):  # or arrays that the user's functions close over would be rounded
         runner: Runner = cloudpickle.loads(payload)[1]
     return runner

@@ -14,8 +14,8 @@ from filelock import FileLock, Timeout
 
 from causaljax._errors import DataError, listing, warn
 from causaljax._files import PARTIAL, atomic, locks_work, write_csv
+from causaljax.replicates import Cells
 from causaljax.simulation._layout import Layout, Span, gaps
-from causaljax.simulation._replicate import Cells
 
 FORMAT = 2
 _TABLES = ("replicates.csv", "summary.csv")
@@ -33,7 +33,7 @@ class Folder:
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
-        """The system releases the lock when its process dies, so a killed run blocks nobody."""
+        """Keep other writers out. The lock ends with its process, so a killed run blocks nobody."""
         if self.path.exists() and not self.path.is_dir():
             raise DataError(f"{self.path} is a file, and a study needs a folder.")
         self.path.mkdir(parents=True, exist_ok=True)
@@ -57,11 +57,11 @@ class Folder:
             lock.release()
 
     def format(self) -> int:
-        """A folder keeps the format that it was begun in."""
+        """Return the folder's format version, which stays the one that it was begun in."""
         return self._read()[0] if self.manifest.is_file() else FORMAT
 
     def read_manifest(self) -> tuple[Layout, int]:
-        """The layout, and the most replicates that were asked for."""
+        """Return the layout, and the largest number of replicates that was asked for."""
         return self._read()[1:]
 
     def _read(self) -> tuple[int, Layout, int]:
@@ -144,7 +144,7 @@ class Folder:
 
     @contextlib.contextmanager
     def _despite_errors(self) -> Iterator[None]:
-        """A full disk costs one file, and not the results in memory."""
+        """Turn a failed write into a warning, so that the results in memory are not lost."""
         try:
             yield
         except OSError as error:
@@ -168,7 +168,7 @@ _MEANINGS = {
 
 
 def _same(new: object, stored: object) -> bool:
-    """Equality, but for the last digits of a computed truth."""
+    """Compare two designs, allowing for rounding in the last digits of a computed truth."""
     if isinstance(new, dict) and isinstance(stored, dict):
         return new.keys() == stored.keys() and all(_same(new[key], stored[key]) for key in new)
     if isinstance(new, list) and isinstance(stored, list):

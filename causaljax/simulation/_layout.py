@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from causaljax.simulation._replicate import Cells
+from causaljax.replicates import Cells
 
 LABELS = ("method", "estimand", "estimator")
 
@@ -22,7 +22,7 @@ class Span(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """Plain values only, since `study.json` stores it.
+    """The settings and cells of a study, in plain values, since `study.json` stores them.
 
     A setting has `n`, the scenario's `parameters`, and the `truth` of each cell. A cell has the
     three `LABELS`, its `variance`, and a description of its `analysis`. `grid` names the
@@ -47,7 +47,7 @@ class Layout:
         return {"n": values["n"], **{name: values["parameters"][name] for name in self.grid}}
 
     def table(self, parts: dict[Span, Cells], replicates: int) -> pd.DataFrame:
-        """One row for each setting, replicate and cell, in that order."""
+        """Build a table with a row for each setting, replicate and cell, in that order."""
         cells = len(self.cells)
         spans = sorted(parts)
         setting = np.concatenate(
@@ -74,7 +74,7 @@ class Layout:
 
 
 def gaps(done: Iterable[Span], setting: int, replicates: int, size: int) -> Iterator[Span]:
-    """The replicates still to compute, cut at the multiples of `size`."""
+    """List the replicates still to compute, cut at the multiples of `size`."""
     position = 0
     for _, first, stop in [
         *sorted(s for s in done if s.setting == setting),

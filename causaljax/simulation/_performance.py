@@ -28,7 +28,7 @@ MEASURES = (
 def measure(
     estimates: Floats, se: Floats, low: Floats, high: Floats, truth: float
 ) -> dict[str, float]:
-    """From the replicates that succeeded. What cannot be known is NaN."""
+    """Measure bias, spread and coverage over the successful replicates. What is unknown is NaN."""
     count, found = len(estimates), dict.fromkeys(MEASURES, np.nan)
     if not count:
         return found

@@ -1,4 +1,4 @@
-"""The front door for simulation studies."""
+"""Running a simulation study, and resuming one from its folder."""
 
 import contextlib
 import os
@@ -12,21 +12,23 @@ import numpy as np
 from causaljax import _runtime
 from causaljax._errors import DataError, check_between, check_count, warn
 from causaljax.core import Estimand
-from causaljax.models import INCREMENTAL, Model, OutcomeModel, Terms
-from causaljax.results import check_level
+from causaljax.formulas import Terms
+from causaljax.models import Model
+from causaljax.pipeline import Analysis, OutcomeModel, Trim, document_options
+from causaljax.replicates import Cells, Runner, Scenario
+from causaljax.simulation._arguments import Estimators, as_list, targets
+from causaljax.simulation._design import StudyDesign
 from causaljax.simulation._dispatch import as_executor, compute, remaining
 from causaljax.simulation._folder import Folder
 from causaljax.simulation._layout import Layout, Span
-from causaljax.simulation._plan import Estimators, Method, Plan, as_list, targets
-from causaljax.simulation._replicate import Cells
-from causaljax.simulation._runner import Runner
-from causaljax.simulation._scenario import Scenario
+from causaljax.simulation._plan import Method, Plan
 from causaljax.simulation._study import Study
 
 _REPLAYED = 4  # stored replicates of each setting that a resumed run computes again
 
 
 @_runtime.in_float64
+@document_options
 def simulate(
     scenario: Scenario,
     methods: Mapping[str, Method],
@@ -46,6 +48,9 @@ def simulate(
     strata: str | None = None,
     frequency: str | None = None,
     exposure: str | None = None,
+    target: str = "population",
+    missing: str = "raise",
+    trim: Trim = None,
     cap: float | None = None,
     censoring: Model | str | None = None,
     by: str | None = None,
@@ -63,54 +68,56 @@ def simulate(
     memory: float | None = None,
     progress: bool = True,
 ) -> Study:
-    """Run every method on replicates of a scenario. Arguments not listed are those of `estimate`.
+    """Run every method on replicates of a scenario, and measure how each performs.
 
     Args:
         scenario: What to draw, and the true effects.
-        methods: By name: a propensity specification, a column of scores, or a function of the
-            dict of columns that returns an estimate, (estimate, se) or (estimate, se, status).
-        estimands: By default the ATE alone.
-        estimators: Those for every estimand, or a dict from each estimand to its own.
+        methods: A dict of named methods. Each is a propensity specification, the name of a column
+            of scores, an `Analysis`, whose options win over those given here, or a function of
+            the dict of columns that returns an estimate, (estimate, se) or (estimate, se, status).
+        estimands: One estimand or several. The default is the ATE alone.
+        estimators: The estimators for every estimand, or a dict from each estimand to its own.
             "augmentation" records AIPW's augmentation term.
-        outcome_model: One for all methods, or a dict for some of them by name.
+        outcome_model: One outcome model for all methods, or a dict for some of them by name.
         n: The sample sizes.
-        replicates: How many of each setting.
+        replicates: The number of replicates in each setting.
         grid: Values of the scenario's parameters; every combination is a setting.
-        variance: None skips the standard errors.
+        seed: The seed of the data, and of each replicate's bootstrap draws and folds.
+        variance: As for `Analysis`. The default, None, skips the standard errors.
+        missing: "drop" leaves out the rows where a column that a method needs is NaN. With
+            "raise", such a replicate fails.
+        treated: The code of the treated arm, if that is not 1.
         censoring: A model of being observed, where the scenario's missing outcomes are NaN.
         by: A column of subgroups, each analysed apart.
         treatment: The treatment's column, with arms coded 0, 1, …; or a list, for treatments over
             time. Each method is then a list of models.
         model: A marginal model, whose coefficients are then the estimates.
-        event: The column of events, which makes y a time. Risks and restricted means are compared
-            at `times`, and the hazard ratio is estimated.
+        event: The column of events, which makes y a time. The hazard ratio is then estimated.
+        times: With `event`, the times at which risks and restricted means are compared.
         odds: Multipliers of the odds of treatment, for incremental effects.
         out: A folder for checkpoints and tables. The same call resumes or extends it.
         executor: A Dask client or a `concurrent.futures` executor. By default, local threads.
-        batch_size: Replicates in one vmap. By default chosen from the device and `memory`.
+        batch_size: How many replicates are computed at once. By default it is chosen from the
+            device and `memory`.
         memory: The bytes that batches may use on each device.
         progress: Whether to show a bar, and what is being compiled, on standard error.
+
+    Returns:
+        The estimates of every replicate, with a summary of bias, variance and coverage.
     """
     check_count("replicates", replicates, most=10**9 - 1)
-    check_level(level)
-    for name, value, least in (("draws", draws, 2), ("batch_size", batch_size, 1)):
-        if value is not None:
-            check_count(name, value, least)
+    if batch_size is not None:
+        check_count("batch_size", batch_size)
     if memory is not None:
         check_between("memory", memory, 0, float("inf"))
-    if odds is not None:
-        if (estimands, estimators, scale, exposure) != (None, "auto", "difference", None):
-            raise DataError("odds= does not go with estimands, estimators, scale or exposure.")
-        estimands, estimators = "ATO", INCREMENTAL  # as in `incremental`
+    if odds is not None and (estimands, estimators) != (None, "auto"):
+        raise DataError("odds= does not go with estimands or estimators.")
     pool = as_executor(executor)
     folder = None if out is None else Folder(Path(out))
-    replicate, layout = Plan(
-        scenario=scenario,
-        methods=methods,
-        targets=targets(estimands, estimators),
-        sizes=as_list(n, "n"),
-        grid=grid or {},
-        outcome_model=outcome_model,
+    shared = Analysis(
+        (),
+        censoring=censoring,
+        target=target,
         family=family,
         scale=scale,
         variance=variance,
@@ -119,17 +126,30 @@ def simulate(
         strata=strata,
         frequency=frequency,
         exposure=exposure,
-        cap=cap,
-        censoring=censoring,
-        by=by,
-        treatment=treatment if isinstance(treatment, str) else as_list(treatment, "treatment"),
         treated=treated,
+        missing=missing,
+        trim=trim,
+        cap=cap,
+        level=level,
+        draws=draws,
+    )
+    design = StudyDesign(
+        treatment=treatment if isinstance(treatment, str) else as_list(treatment, "treatment"),
+        by=by,
         model=model,
         event=event,
         times=None if times is None else as_list(times, "times"),
         odds=None if odds is None else as_list(odds, "odds"),
-        draws=draws,
-        level=level,
+    )
+    replicate, layout = Plan(
+        scenario=scenario,
+        methods=methods,
+        targets=targets(estimands, estimators),
+        sizes=as_list(n, "n"),
+        shared=shared,
+        design=design,
+        grid=grid or {},
+        outcome_model=outcome_model,
         seed=seed,
         as_released=folder is not None and folder.format() == 1,
     ).make()
@@ -146,9 +166,8 @@ def simulate(
         ):
             for span, cells in results:
                 if folder is not None:
-                    if (
-                        replicates > stored
-                    ):  # only now, so that a design that cannot run claims nothing
+                    # Only now, so that a design that cannot run does not claim the folder.
+                    if replicates > stored:
                         folder.begin(layout, replicates)
                         stored = replicates
                     folder.write_part(span, cells)
@@ -166,8 +185,7 @@ def simulate(
     if failed := np.count_nonzero(study.replicates.status):
         warn(
             f"{failed:,} of {len(study.replicates):,} estimates failed, and the summary "
-            "leaves them "
-            "out. See study.failures()."
+            "leaves them out. See study.failures()."
         )
     if lost := np.sum(study.replicates.get("failed_draws", 0)):
         warn(
@@ -180,7 +198,7 @@ def simulate(
 def _resume(
     folder: Folder, runner: Runner, layout: Layout, pool: Executor | None
 ) -> tuple[dict[Span, Cells], int]:
-    """The stored parts, once they are known to come from this very design.
+    """Return the stored parts, once they are known to come from this very design.
 
     No description can tell whether a user's function has changed, but its results can.
     """

@@ -11,11 +11,12 @@ import pandas as pd
 from causaljax._errors import DataError, check_count, listing
 from causaljax.core import Status
 from causaljax.frames import drawn_column
-from causaljax.results import Report, Reported, interval
+from causaljax.replicates import Runner
+from causaljax.results import Report, Reported
 from causaljax.simulation._folder import Folder
 from causaljax.simulation._layout import LABELS, Layout
 from causaljax.simulation._performance import measure
-from causaljax.simulation._runner import Runner
+from causaljax.uncertainty import interval
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,9 +24,11 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Study(Reported):
-    """`replicates` has one row for each setting, replicate, method, estimand and estimator.
+    """The results of a simulation study.
 
-    A failed replicate keeps its row, with NaN and a nonzero `status`.
+    Attributes:
+        replicates: A data frame with a row for each setting, replicate, method, estimand and
+            estimator. A failed replicate keeps its row, with NaN and a nonzero `status`.
     """
 
     replicates: pd.DataFrame
@@ -40,7 +43,12 @@ class Study(Reported):
         return len(self.replicates) == self._requested * len(layout.settings) * len(layout.cells)
 
     def summary(self) -> pd.DataFrame:
-        """Performance over the replicates that did not fail; `sd` is the empirical SE."""
+        """Measure performance over the replicates that did not fail.
+
+        Returns:
+            A row for each setting, method, estimand and estimator, with its bias, RMSE and
+            coverage, and their Monte Carlo errors. `sd` is the empirical standard error.
+        """
         layout, records = self._layout, list[dict[str, Any]]()
         keys = [*layout.keys(0), *LABELS]
         positions = self.replicates.groupby(keys, sort=False).indices
@@ -65,7 +73,7 @@ class Study(Reported):
         return pd.DataFrame(records)
 
     def failures(self) -> pd.DataFrame:
-        """Failed replicates counted by cause, with the `first` of each kind to replay."""
+        """Return a count of the failed replicates by cause, with the `first` of each to replay."""
         failed = self.replicates[self.replicates.status != 0]
         groups = failed.groupby([*self._layout.keys(0), *LABELS, "status"], sort=False).replicate
         table = groups.agg(count="size", first="min").reset_index()
@@ -75,7 +83,16 @@ class Study(Reported):
         )
 
     def replay(self, n: int, replicate: int, **parameters: float) -> pd.DataFrame:
-        """One replicate's data, ready for `estimate`. Name its value of each grid parameter."""
+        """Draw one replicate's data again.
+
+        Args:
+            n: Its sample size.
+            replicate: Its number, counted from 0.
+            **parameters: Its value of each parameter in the grid.
+
+        Returns:
+            A data frame, ready for `estimate`.
+        """
         setting = self._setting(n, parameters)
         scenario = self._live().replicate.scenario
         return scenario.sample(
@@ -83,19 +100,19 @@ class Study(Reported):
         )
 
     def plot(self) -> "Figure":
-        """Box plots of the estimates, with the truth."""
+        """Return a figure with box plots of the estimates, and the truth."""
         from causaljax import plots
 
         return plots.estimates(self.replicates, self.summary(), list(self._layout.keys(0)))
 
     def plot_performance(self) -> "Figure":
-        """Bias and RMSE by sample size, with 95% Monte Carlo intervals."""
+        """Return a figure of bias and RMSE by sample size, with 95% Monte Carlo intervals."""
         from causaljax import plots
 
         return plots.performance(self._measured("bias", "a truth"), self._layout.grid)
 
     def plot_coverage(self) -> "Figure":
-        """Coverage against its nominal level, with 95% Monte Carlo intervals."""
+        """Return a figure of coverage against the study's level, with 95% Monte Carlo intervals."""
         from causaljax import plots
 
         summary = self._measured("coverage", "a truth and a variance, such as variance='auto'")
@@ -104,7 +121,17 @@ class Study(Reported):
     def plot_scores(
         self, n: int, replicate: int = 0, truth: str = "e", **parameters: float
     ) -> "Figure":
-        """One replicate's estimated scores against the true ones in column `truth`, by arm."""
+        """Draw one replicate's estimated scores against the true ones, by arm.
+
+        Args:
+            n: Its sample size.
+            replicate: Its number, counted from 0.
+            truth: The name of the scenario's column of true scores.
+            **parameters: Its value of each parameter in the grid.
+
+        Returns:
+            The figure, with a panel for each method.
+        """
         from causaljax import plots
 
         check_count("replicate", replicate, least=0)
@@ -152,7 +179,14 @@ class Study(Reported):
 
 
 def load_study(folder: str | os.PathLike[str]) -> Study:
-    """Read the study in a folder, finished or not, without changing it."""
+    """Read the study in a folder, finished or not, without changing it.
+
+    Args:
+        folder: The folder that was given to `simulate` as `out`.
+
+    Returns:
+        The study. A folder holds no code, so `replay` and `plot_scores` are not available.
+    """
     source = Folder(Path(folder))
     layout, requested = source.read_manifest()
     table = layout.table(source.read_parts(layout), requested)

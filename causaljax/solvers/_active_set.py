@@ -41,11 +41,16 @@ class ActiveSetState(NamedTuple):
 
 @dataclass(eq=False)
 class ActiveSet(Solver):
-    """Minimise a convex `fun(params, *args, **kwargs)` over 0 ≤ params ≤ 1.
+    """Minimise a convex function over 0 ≤ params ≤ 1.
 
-    With `simplex` the parameters also sum to one. With `value_and_grad`, `fun` returns both. The
-    status comes from the projected gradient. Derivatives hold the active bounds fixed. Where the
-    minimiser is not unique, one is returned.
+    The status comes from the projected gradient. Derivatives hold the active bounds fixed. Where
+    the minimiser is not unique, one is returned.
+
+    Args:
+        fun: The function, called as `fun(params, *args, **kwargs)`.
+        simplex: Whether the parameters also sum to one.
+        value_and_grad: Whether `fun` returns its gradient as well as its value.
+        maxiter: The most iterations. None leaves the limit to the solver.
 
     >>> import jax.numpy as jnp
     >>> distance = lambda p: jnp.sum((p - jnp.array([1.0, 0.5, -1])) ** 2)

@@ -67,6 +67,10 @@ class Newton(Solver):
     separation, ends as SINGULAR. Each parameter is measured by its greatest curvature so far, so
     the columns of a design may be in any units.
 
+    Args:
+        fun: The function to minimise.
+        maxiter: The most iterations. None leaves the limit to the solver.
+
     >>> import jax.numpy as jnp
     >>> params, state = Newton(lambda p, centre: jnp.cosh(p - centre)).run(0.0, 2.0)
     >>> round(float(params), 4), int(state.status)

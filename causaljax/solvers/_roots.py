@@ -48,11 +48,16 @@ class _System(NamedTuple):
 
 @dataclass(eq=False)
 class NewtonRoot(Solver):
-    """Solve `fun(params, *args, **kwargs) = 0`, with as many equations as parameters.
+    """Solve as many equations as there are parameters.
 
-    A step is accepted when it shortens the next Newton correction (Deuflhard's test). `magnitude`
-    takes the arguments of `fun`, and gives the size of the terms that cancel in each equation; the
-    residual is judged against it, so that no units matter. The default is |J| (|params| + 1e-4).
+    A step is accepted when it shortens the next Newton correction (Deuflhard's test).
+
+    Args:
+        fun: `fun(params, *args, **kwargs)` returns the values that are to be zero.
+        magnitude: It takes the arguments of `fun`, and gives the size of the terms that cancel in
+            each equation. The residual is judged against it, so that no units matter. The default
+            is |J| (|params| + 1e-4).
+        maxiter: The most iterations. None leaves the limit to the solver.
 
     >>> params, state = NewtonRoot(lambda p, cube: p**3 - cube).run(1.0, 8.0)
     >>> round(float(params), 4), int(state.status)

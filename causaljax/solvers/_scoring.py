@@ -52,11 +52,17 @@ class ScoringState(NamedTuple):
 
 @dataclass(eq=False)
 class FisherScoring(Solver):
-    """Solve score = 0, where `fun(params, *args, **kwargs)` returns (score, information).
+    """Solve score = 0 by Fisher scoring.
 
-    The information is a positive definite matrix over the flattened parameters. It may be far
-    from the score's true slope, since the step's length is the secant estimate of Barzilai and
-    Borwein, up to `max_step`. The search ends when score′·information⁻¹·score is at most `tol`.
+    The information may be far from the score's true slope, since the step's length is the secant
+    estimate of Barzilai and Borwein.
+
+    Args:
+        fun: `fun(params, *args, **kwargs)` returns (score, information). The information is a
+            positive definite matrix over the flattened parameters.
+        tol: The search ends when score′·information⁻¹·score is at most this.
+        max_step: The limit on a step's length.
+        maxiter: The most iterations. None leaves the limit to the solver.
 
     >>> import jax.numpy as jnp
     >>> poisson = lambda p, mean: (mean - jnp.exp(p), jnp.exp(p))

@@ -71,7 +71,7 @@ def test_draws_without_a_gap_do_not_fail(lost):
 
 
 @pytest.mark.slow
-def test_the_other_doors_agree(lost):
+def test_the_other_functions_agree(lost):
     expected = run(lost, MODEL, censoring=STAYS)
     assert_same(cj.arm_means(lost, "t", "y", MODEL, censoring=STAYS).contrast(1, 0), expected)
     assert_same(cj.marginal_model(lost, "t", "y", MODEL, censoring=STAYS)["t"], expected)

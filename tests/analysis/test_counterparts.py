@@ -39,7 +39,7 @@ def assert_is_that_of_the_other_rows(model, **options):
     whole, part = (run(d, model, **options) for d in (data, data[data.c == 0]))
     assert_same(whole, part)
     assert whole.without_counterparts.index.equals(data.index[data.c == 1])
-    assert not [note for note in whole._diagnosis[1] if "counterparts" in note]
+    assert not [note for note in whole._weighting.notes if "counterparts" in note]
 
 
 @pytest.mark.parametrize("estimand", quick_among(["ATT", "ATO"], "ATT"))
@@ -104,9 +104,9 @@ def test_the_sandwich_of_the_limit_is_the_derivative_of_a_direct_formula():
 def test_more_than_a_twentieth_of_the_target_is_refused_and_the_cures_work():
     assert len(run(with_level(0, 15), GLM).without_counterparts) == 15
     data = with_level(0, 16)
-    for door in (lambda: run(data, GLM), lambda: cj.fit_propensity(data, "t", GLM)):
+    for analyse in (lambda: run(data, GLM), lambda: cj.fit_propensity(data, "t", GLM)):
         with pytest.raises(cj.ConvergenceError, match=r"5\.3%.*c = 1 .*'ATO'.*trim.*ridge"):
-            door()
+            analyse()
     assert run(data, GLM, trim=0.01).removed.index.equals(data.index[data.c == 1])
     assert run(data, cj.GLM(list("abc"), ridge=0.01)).without_counterparts.empty
 

@@ -1,4 +1,4 @@
-"""`CrossFit` at the front doors. Its default learners take long to compile, so most are slow."""
+"""`CrossFit` on data frames. Its default learners take long to compile, so most are slow."""
 
 import pickle
 import warnings
@@ -14,8 +14,7 @@ from sklearn.neighbors import KNeighborsClassifier
 from sklearn.svm import LinearSVC
 
 import causaljax as cj
-from causaljax.models import Pipeline
-from tests.helpers import SIMPLE, TILTS, assert_same, frame, simulate
+from tests.helpers import SIMPLE, TILTS, assert_same, frame, simulate, switch_off_padding
 
 TERMS = ["a", "b", "c"]
 DEFAULT = cj.CrossFit(TERMS)
@@ -193,7 +192,7 @@ def test_counted_rows_equal_repeated_ones_that_are_copies():
 @pytest.mark.slow
 def test_padding_changes_no_result(monkeypatch):
     found = run(frame(), DEFAULT)
-    monkeypatch.setattr(Pipeline, "has_user_code", True)
+    switch_off_padding(monkeypatch)
     assert_same(found, run(frame(), DEFAULT), 1e-6)
 
 

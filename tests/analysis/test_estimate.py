@@ -1,4 +1,4 @@
-"""The data-frame front doors: invariances, diagnostics and results."""
+"""The data-frame functions: invariances, diagnostics and results."""
 
 import gc
 import pickle

@@ -48,7 +48,7 @@ def test_it_needs_no_overlap_from_any_model():
 
 
 @pytest.mark.slow
-def test_a_study_with_censoring_equals_the_door():
+def test_a_study_with_censoring_equals_the_data_frame_function():
     options = {"censoring": cj.GLM("t + x2"), "odds": [0.5, 2]}
     study = simulate(LOST, {"m": cj.GLM("x1 + x2")}, replicates=1, variance="auto", **options)
     result = cj.incremental(study.replay(300, 0), "t", "y", cj.GLM("x1 + x2"), **options)

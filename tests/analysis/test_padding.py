@@ -7,10 +7,9 @@ from numpy.testing import assert_allclose
 
 import causaljax as cj
 from causaljax._shapes import Sizes
-from causaljax.analysis import _programs
 from causaljax.core import TILTS
-from causaljax.models import Pipeline
-from tests.helpers import every_model, frame, memory_maps, quick_among, run
+from causaljax.engine import _programs
+from tests.helpers import every_model, frame, memory_maps, quick_among, run, switch_off_padding
 
 MODELS = every_model()
 
@@ -29,13 +28,14 @@ def test_other_rows_terms_and_estimands_compile_nothing(compilations):
 
 
 def assert_padding_changes_nothing(analyse, monkeypatch):
-    """A pipeline with a user's code is compiled as it is, with no padding."""
     found = analyse()
-    monkeypatch.setattr(Pipeline, "has_user_code", True)
+    switch_off_padding(monkeypatch)
     expected = analyse()
     monkeypatch.undo()
     parts = [
-        jax.tree.leaves([r.details, r.weights, r._uncertainty.influence, r._uncertainty.cov])
+        jax.tree.leaves(
+            [r.details, r.weights, r._solved.uncertainty.influence, r._solved.uncertainty.cov]
+        )
         for r in (found, expected)
     ]
     for ours, theirs in zip(*parts, strict=True):
@@ -89,8 +89,8 @@ def test_long_programs_are_padded_least():
 
 
 @pytest.mark.slow
-def test_a_loop_over_shapes_through_every_door_adds_no_memory_maps():
-    def doors(n):
+def test_a_loop_over_shapes_through_every_function_adds_no_memory_maps():
+    def functions(n):
         data = frame(n=n)
         result = run(data, MODELS["glm"], trim=0.01)
         result.balance(), result.predict(data[: n // 2])
@@ -98,8 +98,8 @@ def test_a_loop_over_shapes_through_every_door_adds_no_memory_maps():
         cj.dose_response(data, "a", "y", cj.GLM("b")).predict(np.arange(n))
 
     for n in range(200, 220):
-        doors(n)
+        functions(n)
     before = memory_maps()
     for n in range(220, 260):
-        doors(n)
+        functions(n)
     assert memory_maps() - before < 200

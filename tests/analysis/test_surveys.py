@@ -74,8 +74,8 @@ def assert_collapses(seed, model, **options):
     short, long = run(counts, model, frequency="k", **options), run(rows, model, **options)
     assert_same(short, long, 1e-7)
     assert_allclose([*short.ci, short.n, *short.ess], [*long.ci, long.n, *long.ess], rtol=1e-7)
-    assert short._diagnosis[0]["Treated"] == long._diagnosis[0]["Treated"]
-    assert len(short._diagnosis[1]) == len(long._diagnosis[1])
+    assert short._design_facts()["Treated"] == long._design_facts()["Treated"]
+    assert len(short._weighting.notes) == len(long._weighting.notes)
     pd.testing.assert_frame_equal(short.balance(), long.balance(), atol=1e-8)
 
 

@@ -11,11 +11,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import causaljax as cj
-from causaljax.cli._dates import with_dates
-from causaljax.cli._read import read_table
-from causaljax.cli._reading import Reading
 from causaljax.frames._columns import clean
 from causaljax.frames._roles import code_labels
+from causaljax.readers import Request, read_table
+from causaljax.readers._dates import with_dates
 
 WRITERS = {
     "d.parquet": lambda d, path: d.to_parquet(path),
@@ -30,7 +29,7 @@ WRITERS = {
 
 
 def read(path, names, **options):
-    return read_table(path, Reading(known=names[:2], covariates=lambda _: names[2:], **options))
+    return read_table(path, Request(known=names[:2], covariates=lambda _: names[2:], **options))
 
 
 @pytest.mark.parametrize("name", WRITERS)

@@ -9,9 +9,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import causaljax as cj
+from causaljax.formulas import Factor
 from causaljax.frames import Roles, as_frame, pose, select_rows
 from causaljax.frames._factors import Evaluator
-from causaljax.models import Factor
 from tests.helpers import frame
 
 

@@ -74,9 +74,9 @@ def test_every_kind_of_result_has_a_page(tmp_path):
         "survival": cj.pool([survival, survival]),
         "estimate": cj.pool([effect, effect]),
     }
-    for door, result in results.items():
+    for function, result in results.items():
         page = written(result, tmp_path)
-        assert f"cj.{door}(" in page.text
+        assert f"cj.{function}(" in page.text
         assert ", after\n" in page.text
         assert page.sources
         assert "script" not in page.tags

@@ -24,7 +24,7 @@ def assert_replays(study, numbers):
 
 
 @pytest.mark.slow
-def test_many_arms_and_a_marginal_model_equal_their_doors(tmp_path):
+def test_many_arms_and_a_marginal_model_equal_their_functions(tmp_path):
     model, options = cj.GLM("x1 + x2"), {"replicates": 2, "variance": "auto"}
     study = simulate(ARMS, {"m": model}, estimands="ATT", treated=2, out=tmp_path, **options)
     data = study.replay(300, 1)
@@ -39,7 +39,7 @@ def test_many_arms_and_a_marginal_model_equal_their_doors(tmp_path):
 
 
 @pytest.mark.slow
-def test_survival_equals_its_door_and_fails_beyond_the_follow_up():
+def test_survival_equals_its_function_and_fails_beyond_the_follow_up():
     options = {"event": "died", "replicates": 2, "variance": "auto", "scale": "log_risk_ratio"}
     study = simulate(SURVIVAL, {"m": cj.GLM("x")}, times=[0.5, 1], **options)
     result = cj.survival(study.replay(300, 1), "t", "y", "died", cj.GLM("x"))

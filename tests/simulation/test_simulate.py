@@ -16,8 +16,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import causaljax as cj
-from causaljax.simulation._blocks import block_function
-from causaljax.simulation._plan import Plan, targets
+from causaljax.replicates._batched import batched_function
+from causaljax.simulation._arguments import targets
+from causaljax.simulation._plan import Plan
 from tests.helpers import METHODS, ROOT, draw_simple, linear_logit, simulate
 
 
@@ -183,10 +184,11 @@ def test_the_whole_study_lowers_for_cuda_with_no_host_callback(x64):
         methods=cj.scenarios.orihara_methods(),
         targets=chosen,
         sizes=[800],
+        shared=cj.Analysis((), variance=None),
     )
     replicate, _ = plan.make()
     each = np.zeros(1, int)
-    exported = jax.export.export(jax.jit(block_function(replicate, 800, 64)), platforms=["cuda"])(
+    exported = jax.export.export(jax.jit(batched_function(replicate, 800, 64)), platforms=["cuda"])(
         jax.random.key(0), {}, each, each
     )
     assert "python_gpu_callback" not in exported.mlir_module()

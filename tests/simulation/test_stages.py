@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import causaljax as cj
 from causaljax.core import KEPT_EXECUTABLES
-from causaljax.simulation import _runner
+from causaljax.replicates import _runner
 from tests.helpers import draw_simple, simulate
 
 METHODS = {"small": cj.CBPS("center(x1) + x2"), "large": cj.CBPS("x1 + x2 + x3")}

@@ -1,0 +1,71 @@
+"""Signs that a result should not be trusted as it stands, each with the next step."""
+
+import numpy as np
+import pandas as pd
+
+from causaljax._errors import listing
+from causaljax.core import Estimand, target_arm
+from causaljax.diagnostics._balance import RowWeights
+from causaljax.frames import Floats
+
+BALANCE_LIMIT = 0.1
+_ADJUSTED_LIMIT = 0.25
+_EXTREME = 0.01
+_EXTREME_SHARE = 0.05
+_LEAST_EFFECTIVE = 1 / 3
+
+
+def on_overlap(scores: Floats, rows: RowWeights, estimand: Estimand) -> str | None:
+    """Warn of extreme scores, which are given as (arms, n), or of a small effective size."""
+    smaller_arm, left = (
+        min(rows.size(weights, arm) for arm in range(len(scores)))
+        for weights in (rows.before, rows.after)
+    )
+    # Only a small score of an arm that has to stand for the target is a problem.
+    arm, limit, extreme = target_arm(estimand), 2 * _EXTREME / len(scores), 0.0
+    if arm is not None or estimand == "ATE":
+        near = np.delete(scores, [] if arm is None else arm, axis=0).min(axis=0) < limit
+        extreme = np.average(near, weights=rows.counts * (1 if arm is None else rows.t == arm))
+    if left < _LEAST_EFFECTIVE * smaller_arm:
+        sign = f"weighting leaves one arm an effective sample size of {left:,.1f}"
+    elif extreme > _EXTREME_SHARE:
+        sign = f"{extreme:.0%} of the target rows have a score within {limit:.2g} of 0 or 1"
+    else:
+        return None
+    narrower = "" if estimand == "ATO" else ", and consider estimand='ATO' or trim=0.05"
+    return f"Poor overlap: {sign}. Look at plot_overlap() and largest_weights(){narrower}."
+
+
+def on_stabilised_weights(rows: RowWeights, dosed: bool) -> str | None:
+    left = rows.size(rows.after)
+    if left >= _LEAST_EFFECTIVE * rows.size(rows.before):
+        return None
+    cure = (
+        "Transform the dose towards normality, or restrict its range"
+        if dosed
+        else "Look at largest_weights(), and consider cap=0.99"
+    )
+    return f"Poor overlap: the weights leave an effective sample size of {left:,.1f}. {cure}."
+
+
+def on_balance(after: "pd.Series[float]", measure: str, balances: bool) -> str | None:
+    """Warn of imbalance. CBPS is suggested unless the model already `balances`."""
+    cure = "add terms to the propensity model"
+    cure += "" if balances or measure == "correlation" else ", or use CBPS"
+    return _beyond(after, measure, BALANCE_LIMIT, cure)
+
+
+def on_imbalance_left(after: "pd.Series[float]") -> str | None:
+    """Warn of imbalance beside a cross-fitted outcome model, which can make up for more of it."""
+    cure = "consider estimand='ATO', since the estimate leans on the outcome model"
+    return _beyond(after, "standardised difference", _ADJUSTED_LIMIT, cure)
+
+
+def _beyond(after: "pd.Series[float]", measure: str, limit: float, cure: str) -> str | None:
+    sizes = after.abs().sort_values(ascending=False)
+    if not (poor := sizes.index[sizes > limit].tolist()):
+        return None
+    return (
+        f"Poor balance: the {measure} exceeds {limit} after weighting for "
+        f"{listing(poor, 5)} (at most {np.max(sizes):.2f}). Look at balance(), and {cure}."
+    )

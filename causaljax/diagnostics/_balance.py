@@ -1,0 +1,128 @@
+"""Balance and effective sample sizes."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from causaljax._runtime import in_float64
+from causaljax._shapes import run_padded
+from causaljax.core import arm_contrast, ks_distances, sort_columns
+from causaljax.frames import Floats
+
+DENOMINATORS = {None: "pooled SD", 1: "treated SD", 0: "control SD"}
+
+
+def effective_size(weights: Floats, counts: Any = 1) -> float:
+    """Kish's (Σw)² / Σw², where a row's weight is shared among its `counts` copies."""
+    return float(weights.sum() ** 2 / (weights @ (weights / counts)))
+
+
+class RowWeights(NamedTuple):
+    """The treatment, with its rows' weights before and after weighting, and their frequencies."""
+
+    t: Floats
+    before: Floats
+    after: Floats
+    counts: Floats
+
+    def of_pair(self, first: int, second: int) -> tuple[Any, "RowWeights"]:
+        """Select the rows of two arms, and recode those arms as 0 and 1."""
+        rows = ((self.t == first) | (self.t == second)) & (self.before > 0)
+        rows = slice(None) if rows.all() else np.flatnonzero(rows)
+        return rows, RowWeights(1.0 * (self.t[rows] == second), *(part[rows] for part in self[1:]))
+
+    def size(self, weights: Floats, arm: int | None = None) -> float:
+        return effective_size(weights if arm is None else weights * (self.t == arm), self.counts)
+
+
+def _shares(rows: RowWeights, weights: Floats) -> tuple[Floats, Floats]:
+    """Return each row's share of its arm's weight, as (2, n), and each arm's Bessel correction."""
+    in_arm = np.stack([1 - rows.t, rows.t]) * weights
+    shares = in_arm / in_arm.sum(axis=1, keepdims=True)
+    return shares, 1 - np.sum(shares**2 / rows.counts, axis=1)
+
+
+def _variances(centred: Floats, binary: bool, shares: Floats, correction: Floats) -> Floats:
+    """Return each arm's sample variance, or p(1 − p) for a column of two values."""
+    spread = np.maximum(shares @ centred**2 - (shares @ centred) ** 2, 0)
+    return np.asarray(spread if binary else spread / correction)
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def mean_differences(
+    columns: Iterable[tuple[str, Floats]], rows: RowWeights, arm: int | None
+) -> pd.DataFrame:
+    """Tabulate standardised differences and variance ratios, before and after weighting.
+
+    Both differences are divided by the SD before weighting: that of `arm`, or else the pooled one.
+    """
+    stages = {"before": _shares(rows, rows.before), "after": _shares(rows, rows.after)}
+    names, records = [], []
+    for name, column in columns:
+        low, high = column.min(), column.max()
+        binary = bool(np.all((column == low) | (column == high)))
+        centred = column - (column.mean() if low < high else low)
+        variances = {stage: _variances(centred, binary, *arms) for stage, arms in stages.items()}
+        own = arm is not None and variances["before"][arm] > 1e-14 * variances["before"].sum()
+        sd = np.sqrt(variances["before"][arm] if own else variances["before"].mean())
+        record: dict[str, Any] = {}
+        for stage, (shares, _) in stages.items():
+            control, treated = shares @ centred
+            record[f"smd_{stage}"] = (treated - control) / sd if low < high else 0.0
+        for stage, (control, treated) in variances.items():
+            record[f"variance_ratio_{stage}"] = np.nan if binary else treated / control
+        record["mean_control"], record["mean_treated"] = stages["after"][0] @ column
+        record["mean_control_before"], record["mean_treated_before"] = stages["before"][0] @ column
+        names.append(name)
+        records.append(record | {"sd": sd, "denominator": DENOMINATORS[arm if own else None]})
+    return pd.DataFrame(records, pd.Index(names, name="covariate"), columns=_COLUMNS)
+
+
+_COLUMNS = [
+    "smd_before",
+    "smd_after",
+    "variance_ratio_before",
+    "variance_ratio_after",
+    "mean_control",
+    "mean_treated",
+    "sd",
+    "denominator",
+    "mean_control_before",
+    "mean_treated_before",
+]
+
+
+def _ks_pair(column: Any, t: Any, before: Any, after: Any) -> list[Any]:
+    sort = sort_columns(column[None])
+    return [ks_distances(sort, arm_contrast(t, weights))[0] for weights in (before, after)]
+
+
+@in_float64
+def balance_table(
+    columns: Iterable[tuple[str, Floats]], rows: RowWeights, arm: int | None
+) -> pd.DataFrame:
+    """Add the Kolmogorov-Smirnov distances to the table of `mean_differences`."""
+    columns = list(columns)
+    table = mean_differences(columns, rows, arm)
+    pairs = [run_padded(_ks_pair, column, *rows[:3]) for _, column in columns]
+    distances = np.array(pairs).reshape(-1, 2)
+    table.insert(4, "ks_before", distances[:, 0])
+    table.insert(5, "ks_after", distances[:, 1])
+    return table
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def correlation_table(columns: list[tuple[str, Floats]], rows: RowWeights) -> pd.DataFrame:
+    """Each covariate's weighted correlation with a continuous treatment."""
+
+    def correlation(column: Floats, weights: Floats) -> float:
+        (spread, shared), (_, other) = np.cov(rows.t, column, aweights=weights)
+        return float(shared / np.sqrt(spread * other)) if np.ptp(column) else 0.0
+
+    return pd.DataFrame(
+        [[correlation(column, w) for w in (rows.before, rows.after)] for _, column in columns],
+        pd.Index([name for name, _ in columns], name="covariate"),
+        ["correlation_before", "correlation_after"],
+    )

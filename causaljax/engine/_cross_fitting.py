@@ -1,0 +1,82 @@
+"""Cross-fitting the arrays of a data frame, before the pipeline runs."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causaljax import _runtime
+from causaljax._errors import ConvergenceError
+from causaljax.engine._fold_threads import FoldThreads
+from causaljax.engine._programs import padded_data
+from causaljax.formulas import Design
+from causaljax.frames import Problem
+from causaljax.pipeline import Analysis, Pipeline
+
+_QUIET_SECONDS = 3
+_FEWEST_PATTERNS = 50  # with fewer, a learner could not do without a fifth of them
+_FEWEST_MIXED = 10
+_ON_COPIES = (
+    "Rows with equal covariates are almost always in one arm, so they are taken for copies and "
+    "share a fold. If they are not independent, name a cluster column, or the interval is too "
+    "short."
+)
+
+
+def cross_fitted(analysis: Analysis, pipeline: Pipeline, problem: Problem) -> Problem:
+    """Add the cross-fitted predictions to a problem, if the pipeline needs any."""
+    if not pipeline.cross_fits:
+        return problem
+    problem.check_arms()
+    data, count = problem.data, len(problem.t)
+    responses = pipeline.responses(data.exposure is not None)
+    if (patterns := _copied_patterns(problem, responses[0].by._designs[0])) is not None:
+        data = data._replace(sampling=data.sampling._replace(cluster=patterns))
+    data = padded_data(pipeline, data, runs=1)
+    total = sum(
+        each.by.folds * len(each.by._learners({}, each.family, each.of_outcome))
+        for each in responses
+    )
+    with _runtime.progress_bar(total, "folds", analysis.progress, _QUIET_SECONDS) as bar:
+        data, done = pipeline.learn(data, _runtime.root_key(analysis.seed), FoldThreads(bar.update))
+    for each in done:
+        if each.found.status:
+            where = "In the censoring model: " if each.what == "censoring" else ""
+            raise ConvergenceError(
+                where + each.by._explain(each.found, each.family, each.of_outcome)
+            )
+    assert data.learned is not None
+    widths = {key: x.shape[1] for key, x in data.matrices.items()}
+    return replace(
+        problem,
+        data=problem.data._replace(learned=data.learned.rows(slice(count))),
+        learning=tuple(each.unpadded(count, widths) for each in done),
+        notes=() if patterns is None else (_ON_COPIES,),
+    )
+
+
+def pattern_codes(x: Any) -> Any:
+    """Number the distinct rows of a matrix, so that equal rows share a code."""
+    rows = pd.DataFrame(np.asarray(x), copy=False)
+    return pd.factorize(pd.util.hash_pandas_object(rows, index=False))[0]
+
+
+def _copied_patterns(problem: Problem, design: Design) -> Any:
+    """Detect copied rows: those with equal covariates share an arm far more often than by chance.
+
+    A learner would find such a row's arm in another fold, and give it a score of 0 or 1. So this
+    returns a code that keeps the copies in one fold, or None if there seem to be no copies.
+    """
+    if problem.data.sampling.cluster is not None:
+        return None
+    codes = pattern_codes(problem.data.matrices[design.key])
+    counts = problem.survey.counts
+    by_arm = np.stack(
+        [np.bincount(codes, counts * (problem.t == arm)) for arm in range(len(problem.arms))]
+    )
+    sizes, share = by_arm.sum(axis=0), by_arm.sum(axis=1, keepdims=True) / by_arm.sum()
+    by_chance = np.sum((1 - np.sum(share**sizes, axis=0))[sizes > 1])
+    mixed = np.sum(by_arm.max(axis=0) < sizes)
+    copied = len(sizes) >= _FEWEST_PATTERNS and by_chance >= max(_FEWEST_MIXED, 10 * mixed)
+    return codes.astype(np.int32) if copied else None

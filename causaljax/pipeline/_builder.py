@@ -1,0 +1,192 @@
+"""The one place where an `Analysis` becomes a `Pipeline`, for data frames and studies alike.
+
+Every `analysis` here has been completed, so that each of its options has a value.
+"""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from causaljax._errors import DataError, about, check_between
+from causaljax.formulas import Design, freeze
+from causaljax.models import CrossFit, Steps, TreatmentModel, scores_of, show
+from causaljax.pipeline._analysis import Analysis
+from causaljax.pipeline._estimators import INCREMENTAL, Estimator, as_estimator
+from causaljax.pipeline._marginal import Marginal
+from causaljax.pipeline._pipeline import Pipeline
+from causaljax.pipeline._summaries import Contrast, IncrementalMeans, Means, Summary
+from causaljax.pipeline._survival import Survival
+
+_MOST_ODDS = 500
+
+
+def build_pipeline(
+    analysis: Analysis,
+    kind: type[Summary],
+    arms: Sequence[int],
+    family: str = "gaussian",
+    events: str | None = None,
+    shape: Design | None = None,
+) -> Pipeline:
+    """Build what an analysis computes, and refuse the options that do not go together.
+
+    Args:
+        analysis: The models and the options.
+        kind: What to estimate: `Contrast`, `Means`, `IncrementalMeans`, `Survival` or `Marginal`.
+        arms: The number of arms of each treatment, which is zero for a dose.
+        family: The outcome's family, with "auto" resolved.
+        events: "binomial" or "poisson" if the outcome counts events.
+        shape: The design of a marginal model.
+    """
+    if kind is Marginal:
+        assert shape is not None
+        return _marginal(analysis, arms, Marginal(design=shape, family=family, cap=analysis.cap))
+    if kind is Survival:
+        _check_weighting_alone("A survival analysis", analysis)
+        if analysis.censoring is not None:
+            raise DataError("event= does not go with censoring=.")
+        weighting = weighting_pipeline(analysis, arms[0])
+        return weighting.with_summary(Survival(weighting=weighting.summary))
+    assert issubclass(kind, Contrast)
+    model = analysis._models[0]._for_arms(arms[0], analysis.estimand)
+    contrast = replace(kind(**vars(contrast_of(analysis))), family=family, events=events)
+    _check_weights(contrast, model, arms[0], censored=analysis.censoring is not None)
+    return Pipeline(model, (contrast,), analysis._censoring, arms[0])
+
+
+def weighting_pipeline(analysis: Analysis, arms: int) -> Pipeline:
+    """Build a pipeline that is run for its scores and weights alone, and so needs no outcome."""
+    estimand, ipw = analysis.estimand, as_estimator("ipw")
+    weights = Means(estimand=estimand, estimator=ipw, cap=analysis.cap, events="binomial")
+    return Pipeline(analysis._models[0]._for_arms(arms, estimand), (weights,), arms=arms)
+
+
+def contrast_of(analysis: Analysis) -> Contrast:
+    """Choose the estimator and its outcome model. This much does not depend on the data."""
+    estimator = estimator_of(analysis)
+    if analysis.cap is not None and not estimator._takes("cap"):
+        raise DataError(f"cap= does not go with {estimator._name}. Use 'ipw' or 'aipw'.")
+    if analysis.target == "sample" and not estimator._takes("target_weights"):
+        raise DataError(
+            "target='sample' rests on an outcome model's residuals, and "
+            f"{estimator._name} has none. Use estimator='aipw' or 'tmle'."
+        )
+    return Contrast(
+        estimand=analysis.estimand,
+        estimator=estimator,
+        outcome_model=_outcome_model(analysis, estimator) if estimator._takes("x") else None,
+        scale=analysis.scale,
+        cap=analysis.cap,
+    )
+
+
+def estimator_of(analysis: Analysis) -> Estimator:
+    """Resolve "auto": IPW, or AIPW if any model is cross-fitted, since only its interval holds."""
+    if analysis.estimator != "auto":
+        return as_estimator(analysis.estimator)
+    models = (analysis._models[0], analysis.outcome_model, analysis.censoring)
+    return as_estimator("aipw" if any(isinstance(m, CrossFit) for m in models) else "ipw")
+
+
+def _outcome_model(analysis: Analysis, estimator: Estimator) -> Design | CrossFit:
+    given, model = analysis.outcome_model, analysis._models[0]
+    if isinstance(chosen := model if given is None else given, CrossFit):
+        if estimator._takes("predicted"):
+            return chosen._for_estimand("ATE")  # so that all estimands share its predictions
+        if given is not None:
+            raise DataError(
+                f"{estimator._name} refits a regression, so its outcome_model is terms. With a "
+                "CrossFit its counterpart is estimator='tmle'."
+            )
+    terms = model._covariates if given is None else (freeze(given, "outcome_model"),)  # type: ignore[arg-type]
+    if not terms:
+        raise DataError(
+            f"With supplied scores, {estimator._name} needs outcome_model: name its terms."
+        )
+    return Design(terms)
+
+
+def _check_weights(contrast: Contrast, model: TreatmentModel, arms: int, censored: bool) -> None:
+    """Refuse the kinds of weight that the estimator cannot use."""
+    has_factor = model._facts.has_factor
+    if isinstance(contrast, IncrementalMeans) and (arms > 2 or has_factor):
+        given = "more than two arms" if arms > 2 else model._label
+        raise DataError(f"Incremental effects need a score of two arms, and not {given}.")
+    if contrast.is_augmentation and arms > 2:
+        raise DataError("augmentation does not go with more than two arms.")
+    unusual = {
+        "more than two arms": arms > 2,
+        "censoring=": censored,
+        f"{model._label} for the ATE": has_factor,
+    }
+    for what, is_used in unusual.items():
+        if is_used and not contrast.estimator._takes("factor"):
+            name = contrast.estimator._name
+            raise DataError(f"{name} does not go with {what}. Use 'ipw', 'aipw' or 'tmle'.")
+
+
+def _marginal(analysis: Analysis, arms: Sequence[int], summary: Marginal) -> Pipeline:
+    _check_weighting_alone("A marginal model", analysis)
+    if (analysis.estimand, analysis.scale) != ("ATE", "difference"):
+        raise DataError("A marginal model takes neither estimands nor a scale: set family.")
+    refuse_options(analysis, ("trim", "treated"), "a marginal model")
+    pairs = zip(analysis._models, arms, strict=True)
+    steps = Steps(tuple(m._for_arms(k, "ATE") if k else m._for_dose() for m, k in pairs))
+    return Pipeline(steps, (summary,), analysis._censoring)
+
+
+def _check_weighting_alone(what: str, analysis: Analysis) -> None:
+    if any(isinstance(model, CrossFit) for model in (*analysis._models, analysis.censoring)):
+        raise DataError(
+            f"{what} cannot use CrossFit: it has no outcome model to remove the learners' bias, so "
+            "no interval would hold. Use a GLM with splines, CBPS or BoostedCART."
+        )
+    if (name := estimator_of(analysis)._name) != "ipw":
+        raise DataError(f"{what} uses weights alone, and does not go with the estimator {name}.")
+    refuse_options(analysis, ("target",), what.lower())
+
+
+def refuse_options(analysis: Analysis, names: Collection[str], what: str) -> None:
+    """Refuse any of the named options that is not at its default, since `what` cannot use it."""
+    for name, value in analysis._unusual.items():
+        if name in names:
+            raise DataError(f"{name}={show(value)} does not go with {what}. Leave it out.")
+
+
+def for_incremental(analysis: Analysis) -> Analysis:
+    """Return the analysis as incremental effects run it.
+
+    A balancing model is fitted for the ATO, since its weights need no overlap either.
+    """
+    unused = ("estimand", "estimator", "target", "scale", "exposure", "trim", "cap")
+    refuse_options(analysis, unused, "incremental effects")
+    with about("Incremental effects fit the model as for the ATO"):
+        analysis._models[0]._for_estimand("ATO")
+    return replace(analysis, estimand="ATO", estimator=INCREMENTAL)
+
+
+def as_odds(odds: Any) -> Any:
+    """Check the multipliers of the odds of treatment, and return them as an array."""
+    listed = list(np.ravel(np.asarray(odds, object)))
+    for value in listed:
+        check_between("Each of odds", value, 0, float("inf"))
+    if not 0 < len(set(listed)) == len(listed) <= _MOST_ODDS:
+        raise DataError(f"odds needs from 1 to {_MOST_ODDS} multipliers, and none twice.")
+    return np.array(listed, float)
+
+
+def trim_bounds(analysis: Analysis, arms: int) -> tuple[float, float] | None:
+    """Return the lowest and the highest score that a row may have, if the analysis trims."""
+    trim: Any = analysis.trim
+    if trim is None or (isinstance(trim, tuple) and arms == 2):
+        return trim
+    check_between("trim", trim, 0, 1 / arms)
+    return float(trim), 1 - float(trim)
+
+
+def outside(fit: Any, bounds: tuple[float, float]) -> Any:
+    """Mark the rows that trimming removes: those with any score outside the bounds."""
+    scores = scores_of(fit).reshape(-1, fit.logit.shape[-1])
+    return ((scores < bounds[0]) | (scores > bounds[1])).any(axis=0)

@@ -1,0 +1,209 @@
+"""The estimators of the arms' means, each of which wraps a function of `cj.effects`."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from causaljax import effects
+from causaljax._data import Data
+from causaljax._errors import DataError, check_choice, check_count, number
+from causaljax._shapes import run_once
+from causaljax.core import Estimand, tilt_of
+from causaljax.effects import (
+    _ESTIMATORS,
+    _MATCHING_ESTIMANDS,
+    _check_subclasses,
+    _match_on_both_scores,
+)
+from causaljax.explanations import Evidence, on_extrapolated_weights
+from causaljax.formulas import Design
+from causaljax.models import GLM, Facts, Specification
+
+MAX_MATCHING_ROWS = 200_000
+
+
+class Estimator(Specification):
+    """A function of `cj.effects`, with what the rest of the package needs to know about it.
+
+    Most of that is read from the function's arguments. It uses an outcome model if it takes `x`,
+    and a cross-fitted one if it takes `predicted`. It can cap its weights if it takes `cap`. It
+    serves censoring, more than two arms and entropy balancing if it takes `factor`.
+    """
+
+    _function: Callable[..., Any]
+    _facts = Facts()
+
+    @property
+    def _name(self) -> str:
+        """The estimator as a user would write it."""
+        return next((name for name, known in _NAMED.items() if known == self), repr(self))
+
+    @property
+    def _designs(self) -> tuple[Design, ...]:
+        """The design matrices that it needs, apart from that of the outcome model."""
+        return ()
+
+    def _takes(self, argument: str) -> bool:
+        return argument in inspect.signature(self._function).parameters
+
+    def _apply(self, logit: Array, data: Data, **options: Any) -> Any:
+        """Compute the effect. `options` are keyword arguments for the function."""
+        return self._function(logit, data.t, data.y, **options)
+
+    def _check(self, estimand: Estimand, rows: int) -> None:
+        """Refuse an estimand, or a number of rows, that it cannot serve."""
+
+    def _remark(self, effect: Any) -> str:
+        """Text that a printed summary adds to the name."""
+        return ""
+
+    def _weights_needed(self, logit: Any, effect: Any, estimand: Estimand) -> Any:
+        """The row weights that must be finite for the estimate to exist."""
+        return effect.row_weights
+
+    def _advice(self, logit: Any, effect: Any, evidence: Evidence) -> list[str]:
+        """Its own warnings about an estimate that succeeded."""
+        return []
+
+
+@dataclass(frozen=True, repr=False)
+class Named(Estimator):
+    """An estimator that has no options of its own, and is chosen by its function's name."""
+
+    _function: Callable[..., Any]
+
+    @property
+    def _name(self) -> str:
+        return self._function.__name__
+
+
+class AIPW(Named):
+    def _remark(self, effect: Any) -> str:
+        single = np.ndim(effect.augmentation) == 0
+        return f", augmentation term {number(float(effect.augmentation))}" if single else ""
+
+
+class Augmentation(Named):
+    """AIPW, with its augmentation term in the place of its estimate. Only a study records this."""
+
+    _name = "augmentation"
+
+
+class BangRobins(Named):
+    def _weights_needed(self, logit: Any, effect: Any, estimand: Estimand) -> Any:
+        """A row's predictions need its weight in the other arm as well as in its own."""
+        weight, logit = tilt_of(estimand).weight, np.where(np.isinf(logit), 0, logit)
+        return sum(run_once(weight, logit, np.full_like(logit, arm)) for arm in (0, 1))
+
+    def _advice(self, logit: Any, effect: Any, evidence: Evidence) -> list[str]:
+        return on_extrapolated_weights(logit, effect, evidence)
+
+
+class Incremental(Named):
+    """The mean outcome under each multiplier of the odds. Those are the `points` of the data."""
+
+    def _apply(self, logit: Array, data: Data, **options: Any) -> Any:
+        own = {name: value for name, value in options.items() if self._takes(name)}
+        return self._function(logit, data.t, data.y, odds=data.points, **own)
+
+
+@dataclass(frozen=True, repr=False)
+class Subclassification(Estimator):
+    """Cut the propensity score at its quantiles, and compare the arms within each subclass.
+
+    Args:
+        subclasses: The number of subclasses. The default is the largest number, from 1.5 n^(1/3)
+            down to 5, that leaves both arms in every subclass.
+    """
+
+    subclasses: int | None = None
+
+    _function = staticmethod(effects.subclassification)
+    _facts = Facts(not_smooth="subclassification")
+
+    def __post_init__(self) -> None:
+        _check_subclasses(self.subclasses)
+
+    def _apply(self, logit: Array, data: Data, **options: Any) -> Any:
+        return self._function(logit, data.t, data.y, subclasses=self.subclasses, **options)
+
+    def _remark(self, effect: Any) -> str:
+        return f", {int(effect.subclasses)} subclasses"
+
+
+@dataclass(frozen=True, repr=False)
+class Matching(Estimator):
+    """Match each row to its nearest neighbours in the other arm, with replacement.
+
+    Args:
+        matches: The number of neighbours for each row. Tied neighbours all count.
+        prognostic: A list of candidate outcome models, each given as `GLM(terms)`. They are fitted
+            within each arm and integrated into a prognostic score. Rows are then matched on that
+            score as well as on the propensity score.
+    """
+
+    matches: int = 1
+    _: KW_ONLY
+    prognostic: Sequence[GLM] | None = None
+
+    _function = staticmethod(effects.matching)
+    _facts = Facts(resampling_fails="matching")
+
+    def __post_init__(self) -> None:
+        check_count("matches", self.matches, most=100)
+        given = self.prognostic
+        if given is None:
+            return
+        listed = isinstance(given, list | tuple) and len(given) > 0
+        if not (listed and all(isinstance(c, GLM) and c._glm_link == "logit" for c in given)):
+            raise DataError(
+                "prognostic takes a list of outcome models with no link or ridge, such as "
+                f"[cj.GLM('age'), cj.GLM('age + sex')], not {given!r}."
+            )
+        self._set("prognostic", tuple(given))
+
+    @property
+    def _designs(self) -> tuple[Design, ...]:
+        return tuple(candidate._designs[0] for candidate in self.prognostic or ())
+
+    def _check(self, estimand: Estimand, rows: int) -> None:
+        check_choice("For matching, estimand", estimand, _MATCHING_ESTIMANDS)
+        if rows > MAX_MATCHING_ROWS:
+            raise DataError(
+                f"Matching compares every pair of rows, and is limited to {MAX_MATCHING_ROWS:,} "
+                f"rows; there are {rows:,}. The estimand 'ATM' with a weighting estimator is its "
+                "analogue."
+            )
+
+    def _apply(self, logit: Array, data: Data, **options: Any) -> Any:
+        if (frequency := data.sampling.frequency) is not None:
+            options["frequency"] = frequency[: len(logit)]
+        if not self._designs:
+            return effects.matching(logit, data.t, data.y, matches=self.matches, **options)
+        xs = [data.matrices[design.key] for design in self._designs]
+        return _match_on_both_scores(logit, data.t, data.y, xs, matches=self.matches, **options)
+
+
+_KINDS: dict[Any, type[Named]] = {effects.aipw: AIPW, effects.bang_robins: BangRobins}
+_NAMED: dict[str, Estimator] = {
+    **{each.__name__: _KINDS.get(each, Named)(each) for each in _ESTIMATORS},
+    "subclassification": Subclassification(),
+    "matching": Matching(),
+}
+INCREMENTAL = Incremental(effects.incremental)
+
+
+def check_estimator(value: Any, in_study: bool = True) -> None:
+    if not isinstance(value, Estimator):
+        check_choice("estimator", value, [*_NAMED, "auto", *["augmentation"] * in_study])
+
+
+def as_estimator(value: Estimator | str) -> Estimator:
+    """Return the estimator of a name other than "auto", which depends on the models."""
+    if isinstance(value, Estimator):
+        return value
+    return Augmentation(effects.aipw) if value == "augmentation" else _NAMED[value]

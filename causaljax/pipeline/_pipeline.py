@@ -1,0 +1,186 @@
+"""The computation that every analysis and study runs: fit the scores, then summarise them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from causaljax._data import Data, first_rows
+from causaljax._errors import ConvergenceError
+from causaljax.core import first_failure
+from causaljax.explanations import Evidence
+from causaljax.formulas import Design
+from causaljax.inference import _sandwich_with_extras
+from causaljax.learners import FoldRunner
+from causaljax.models import Censoring, Facts, Predicted, TreatmentModel, joined
+from causaljax.pipeline._cross_fitting import Learning, cross_fit_all
+from causaljax.pipeline._summaries import Contrast, Summary
+
+_TOLERATED_IN_DRAWS = 0.5
+
+
+class Output(NamedTuple):
+    """All that one run of a pipeline computes."""
+
+    estimates: Any  # those of all the summaries, in one vector
+    fit: Any  # of the treatment model
+    found: tuple[Any, ...]  # what each summary's `apply` returned
+    censoring_fit: Any = None
+
+    @property
+    def statuses(self) -> Array:
+        """The status of each summary, which fails too if a fit did."""
+        earlier = [fit.status for fit in (self.fit, self.censoring_fit) if fit is not None]
+        return jnp.stack([first_failure(*earlier, found.status) for found in self.found])
+
+
+class Support(NamedTuple):
+    """What an interval needs beyond the variance."""
+
+    degrees: Array  # of freedom
+    copies: Array  # how many times each row or cluster was sampled
+    jackknife_mass: Array
+    sizes: tuple[Array | None, ...]  # each summary's `effective_sizes`
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    """A treatment model and any censoring model, fitted once and shared by all the summaries."""
+
+    model: TreatmentModel
+    summaries: tuple[Summary, ...] = ()
+    censoring: Censoring | None = None
+    arms: int = 2
+
+    @property
+    def summary(self) -> Any:
+        """Its only summary. A pipeline has several only in a study."""
+        (only,) = self.summaries
+        return only
+
+    def with_summary(self, summary: Summary) -> "Pipeline":
+        return replace(self, summaries=(summary,))
+
+    @property
+    def models(self) -> list[TreatmentModel]:
+        return [self.model] if self.censoring is None else [self.model, self.censoring]
+
+    @property
+    def designs(self) -> tuple[Design, ...]:
+        each = [*(m._designs for m in self.models), *(s.designs for s in self.summaries)]
+        return tuple(dict.fromkeys(design for designs in each for design in designs))
+
+    @cached_property
+    def facts(self) -> Facts:
+        return joined([*(m._facts for m in self.models), *(s.facts for s in self.summaries)])
+
+    @property
+    def cross_fits(self) -> bool:
+        return bool(self.responses(exposed=False))
+
+    @property
+    def costly(self) -> bool:
+        """Whether a run, with any cross-fitting before it, takes long."""
+        return self.facts.costly or self.cross_fits
+
+    def responses(self, exposed: bool) -> list[Learning]:
+        """List what has to be cross-fitted. An `exposed` outcome's time at risk is learned too."""
+        found = [Learning("propensity", self.model, "binomial")] * self.model._facts.cross_fitted
+        contrasts = (s.computation for s in self.summaries)
+        outcome_models = [
+            (s.outcome_model, s.family)
+            for s in contrasts
+            if isinstance(s, Contrast) and s.cross_fitted
+        ]
+        for by, family in dict.fromkeys(outcome_models):
+            found += [Learning("outcome", by, family)]
+            found += [Learning("exposure", by, "poisson")] * exposed
+        if self.arms > 2:
+            found = [each._replace(arm=arm) for each in found for arm in range(self.arms)]
+        if self.censoring is not None and self.censoring._facts.cross_fitted:
+            found.append(Learning("censoring", self.censoring.parts[0], "binomial"))
+        return found
+
+    def learn(self, data: Data, key: Array, run: FoldRunner) -> tuple[Data, list[Learning]]:
+        """Do any cross-fitting, which comes first. Return data that holds the predictions."""
+        return cross_fit_all(self.responses(data.exposure is not None), data, key, run, self.arms)
+
+    def without_learners(self) -> "Pipeline":
+        """Return what is left to compile after `learn`, which is the same for all learners."""
+        model, censoring = self.model, self.censoring
+        if censoring is not None and censoring._facts.cross_fitted:
+            censoring = Censoring((Predicted(),))
+        summaries = tuple(
+            replace(s, outcome_model=Predicted())
+            if isinstance(s, Contrast) and s.cross_fitted
+            else s
+            for s in self.summaries
+        )
+        model = Predicted() if model._facts.cross_fitted else model
+        return Pipeline(model, summaries, censoring, self.arms)
+
+    def unpadded(self, output: Output, data: Data) -> Output:
+        return output._replace(
+            fit=self.model._unpadded(output.fit, data),
+            found=tuple(first_rows(record, len(data.t)) for record in output.found),
+            censoring_fit=self.censoring and self.censoring._unpadded(output.censoring_fit, data),
+        )
+
+    def fit(self, data: Data) -> tuple[Any, Any]:
+        """Fit the treatment model and any censoring model."""
+        return self.model._fit(data, {}), self.censoring and self.censoring._fit(data, {})
+
+    def summarise(self, data: Data, fit: Any, censoring_fit: Any = None) -> Output:
+        data = data if censoring_fit is None else data._replace(factor=censoring_fit.factor)
+        computations = dict.fromkeys(summary.computation for summary in self.summaries)
+        computed = {summary: summary.apply(fit, data) for summary in computations}
+        found = tuple(computed[summary.computation] for summary in self.summaries)
+        parts = [s.estimates(record) for s, record in zip(self.summaries, found, strict=True)]
+        return Output(jnp.concatenate(parts), fit, found, censoring_fit)
+
+    def run(self, data: Data) -> Output:
+        return self.summarise(data, *self.fit(data))
+
+    def linearise(self, data: Data, hold_scores: bool) -> tuple[Any, Output]:
+        """Run it, and differentiate it for the sandwich. `hold_scores` takes the fits as known."""
+        held = self.fit(data) if hold_scores else None
+
+        def estimates(weights: Array) -> tuple[Array, Output]:
+            moved = data._replace(weights=weights)
+            output = self.run(moved) if held is None else self.summarise(moved, *held)
+            return output.estimates, output
+
+        return _sandwich_with_extras(estimates, data.weights, data.sampling)
+
+    def refit(self, data: Data, weights: Array) -> tuple[Array, Array]:
+        """The estimates and each summary's status under a bootstrap's or a jackknife's weights.
+
+        Whether few enough rows lack counterparts is judged on the data, and not on each draw.
+        """
+        output = self.run(data._replace(weights=weights, tolerated=_TOLERATED_IN_DRAWS))
+        return output.estimates, output.statuses
+
+    def support(self, output: Output, data: Data) -> Support:
+        sampling, weights = data.sampling, data.weights
+        pairs = zip(self.summaries, output.found, strict=True)
+        return Support(
+            degrees=sampling.degrees(weights),
+            copies=sampling.copies(weights),
+            jackknife_mass=sampling.jackknife_mass(weights),
+            sizes=tuple(summary.effective_sizes(found, data) for summary, found in pairs),
+        )
+
+    def check_fit(self, fit: Any, evidence: Evidence) -> None:
+        if fit.status:
+            raise ConvergenceError(self.model._failure(fit, evidence))
+
+    def check(self, output: Output, evidence: Evidence) -> None:
+        """Turn a failed status into an error, which the part that failed explains."""
+        self.check_fit(output.fit, evidence)
+        if self.censoring is not None and output.censoring_fit.status:
+            raise ConvergenceError(self.censoring._failure(output.censoring_fit, evidence))
+        for summary, found in zip(self.summaries, output.found, strict=True):
+            if found.status:
+                summary.raise_failure(output.fit, found, evidence)

@@ -1,0 +1,223 @@
+"""Summaries: the second stage of a pipeline, which turns fitted scores into estimates."""
+
+import abc
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NoReturn
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from causaljax._data import Data
+from causaljax._errors import ConvergenceError, DataError
+from causaljax.core import Estimand, Status, first_failure
+from causaljax.effects import _hidden_weights, _mean_bounds
+from causaljax.explanations import (
+    Evidence,
+    outcome_advice,
+    outcome_failure,
+    raise_for_counterparts,
+    raise_for_weights,
+    undefined_scale,
+)
+from causaljax.formulas import Design
+from causaljax.inference import _effective_sizes
+from causaljax.models import Facts, Predicted, estimand_facts
+from causaljax.pipeline._estimators import Augmentation, Estimator, as_estimator
+
+
+class Summary(abc.ABC):
+    """What is estimated from the fitted scores. A subclass is a frozen record of its options."""
+
+    @property
+    @abc.abstractmethod
+    def designs(self) -> tuple[Design, ...]:
+        """The design matrices that it needs."""
+
+    @abc.abstractmethod
+    def apply(self, fit: Any, data: Data) -> Any:
+        """Compute it, as a NamedTuple that has a `status` and `row_weights` among its fields."""
+
+    @abc.abstractmethod
+    def estimates(self, found: Any) -> Array:
+        """Take the vector of estimates from what `apply` found. Variances are for this vector."""
+
+    @abc.abstractmethod
+    def raise_failure(self, fit: Any, found: Any, evidence: Evidence) -> NoReturn:
+        """Raise an error that says why the status is not OK, and what the user can do."""
+
+    @property
+    def facts(self) -> Facts:
+        return Facts()
+
+    @property
+    def computation(self) -> "Summary":
+        """The summary whose `apply` it reads. Summaries that agree in this are computed once."""
+        return self
+
+    def effective_sizes(self, found: Any, data: Data) -> Array | None:
+        """For an outcome that counts events: how many rows, or how much time, each arm is worth."""
+        return None
+
+    def compared_means(self, found: Any) -> Array | None:
+        """The two means that its one estimate compares, if that is what it does."""
+        return None
+
+    def idle_rows(self, fit: Any, found: Any) -> Any:
+        """The rows that neither the fit nor the estimate depends on."""
+        return np.zeros(len(found.row_weights), bool)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Contrast(Summary):
+    """The treated arm's mean outcome against the control arm's.
+
+    `events` is "binomial" or "poisson" if the outcome counts events, whatever its `family` is.
+    """
+
+    estimand: Estimand
+    estimator: Estimator
+    outcome_model: Design | Predicted | None = None
+    family: str = "gaussian"
+    scale: str = "difference"
+    cap: float | None = None
+    events: str | None = None
+
+    @property
+    def designs(self) -> tuple[Design, ...]:
+        if isinstance(self.outcome_model, Predicted):
+            return self.outcome_model._designs_of(of_outcome=True)
+        return self.estimator._designs if self.outcome_model is None else (self.outcome_model,)
+
+    @property
+    def cross_fitted(self) -> bool:
+        return isinstance(self.outcome_model, Predicted)
+
+    @property
+    def facts(self) -> Facts:
+        learners = self.outcome_model
+        own = Facts(user_code=isinstance(learners, Predicted) and learners._facts.user_code)
+        return own | self.estimator._facts | estimand_facts(self.estimand)
+
+    @property
+    def is_augmentation(self) -> bool:
+        return isinstance(self.estimator, Augmentation)
+
+    @property
+    def computation(self) -> Summary:
+        return replace(self, estimator=as_estimator("aipw")) if self.is_augmentation else self
+
+    def apply(self, fit: Any, data: Data) -> Any:
+        options = {
+            "estimand": self.estimand,
+            "scale": self.scale,
+            "weights": data.weights,
+            "exposure": data.exposure,
+            "tolerated": data.tolerated,
+            **self._outcome_options(data),
+        }
+        options |= {} if self.cap is None else {"cap": self.cap}
+        factors = [f for f in (data.factor, getattr(fit, "factor", None)) if f is not None]
+        options |= {"factor": math.prod(factors)} if factors else {}
+        effect = self.estimator._apply(fit.logit, data, **options)
+        earlier = [fit.status] if data.learned is None else [fit.status, data.learned.status]
+        return effect._with_status(first_failure(*earlier, effect.status))
+
+    def _outcome_options(self, data: Data) -> dict[str, Any]:
+        """The arguments by which a function of `cj.effects` gets its outcome model."""
+        if self.outcome_model is None:  # matching fits regressions of its own, if it has designs
+            return {"family": self.family} if self.designs else {}
+        options = {
+            "family": self.family,
+            "target_weights": data.target_weights,
+            "orthogonal": data.learned is not None and data.learned.logit is not None,
+        }
+        if isinstance(self.outcome_model, Design):
+            return options | {"x": data.matrices[self.outcome_model.key]}
+        assert data.learned is not None
+        predicted = data.learned.predicted
+        return options | {"predicted": jnp.stack(predicted) if predicted[1:] else predicted[0]}
+
+    def estimates(self, found: Any) -> Array:
+        return (found.augmentation if self.is_augmentation else found.estimate)[None]
+
+    def effective_sizes(self, found: Any, data: Data) -> Array | None:
+        if self.events is None or self.is_augmentation:
+            return None
+        return _effective_sizes(
+            found.row_weights, data.t, len(found.means), data.exposure, data.sampling
+        )
+
+    def compared_means(self, found: Any) -> Array | None:
+        return found.means
+
+    def idle_rows(self, fit: Any, found: Any) -> Any:
+        if fit.logit.ndim == 2:  # a row that lacks one arm still informs the others' scores
+            return super().idle_rows(fit, found)
+        return np.isinf(fit.logit) & (found.row_weights == 0)
+
+    def raise_failure(self, fit: Any, found: Any, evidence: Evidence) -> NoReturn:
+        status = Status(int(found.status))
+        if status is Status.SEPARATION:
+            raise_for_counterparts(fit.logit, found.target, evidence)
+        needed = self.estimator._weights_needed(fit.logit, found, self.estimand)
+        raise_for_weights(fit.logit, needed, evidence)
+        lead, more = f"The effect cannot be estimated: {status.message}.", None
+        if status is Status.UNDEFINED_SCALE:
+            raise DataError(f"{lead} {undefined_scale(evidence)}")
+        if status is Status.EMPTY_SUBCLASS:
+            more = "Use fewer subclasses, trim, or use the estimand 'ATO'."
+        elif self.designs and not self.cross_fitted:
+            more = outcome_failure(status, found, self.designs, evidence)
+        raise ConvergenceError(f"{lead} {more}" if more else lead)
+
+    def advice(self, fit: Any, found: Any, evidence: Evidence) -> list[str]:
+        """Warnings about outcome models that could be fitted, but do not serve every row."""
+        regresses = self.designs and not self.cross_fitted
+        notes = outcome_advice(found, self.designs, evidence) if regresses else []
+        return notes + self.estimator._advice(fit.logit, found, evidence)
+
+    def on_validity(self, weighting: Facts) -> str | None:
+        """Warn if the estimator inherits the bias of cross-fitted predictions, as AIPW does not."""
+        if self.outcome_model is None and weighting.cross_fitted:
+            predictions = "scores"
+        elif self.cross_fitted and self.estimator == as_estimator("g_computation"):
+            predictions = "outcome predictions"
+        else:
+            return None
+        return (
+            f"The interval is not valid: {self.estimator._name} passes on the bias of cross-fitted "
+            f"{predictions}, which no variance shows. Use estimator='aipw' or 'tmle'."
+        )
+
+
+class Means(Contrast):
+    """The mean outcome under each of any number of arms."""
+
+    def estimates(self, found: Any) -> Array:
+        return found.means
+
+
+class IncrementalMeans(Means):
+    """The mean outcome under each multiplier of the odds of treatment. Every row counts in it."""
+
+    def effective_sizes(self, found: Any, data: Data) -> Array | None:
+        return None
+
+    def idle_rows(self, fit: Any, found: Any) -> Any:
+        return Summary.idle_rows(self, fit, found)
+
+
+class Bounds(Contrast):
+    """The bounds on both arms' means under hidden confounding, at each Γ in the data's `points`."""
+
+    def apply(self, fit: Any, data: Data) -> Any:
+        effect = super().apply(fit, data)
+        hidden = _hidden_weights(fit.logit, data.t, effect.row_weights, self.estimand)
+        assert data.points is not None
+        bounds = _mean_bounds(effect, hidden, data.t, data.y, data.points, *data.quantiles)
+        return effect._replace(estimate=bounds.ravel())
+
+    def estimates(self, found: Any) -> Array:
+        return found.estimate

@@ -1,0 +1,18 @@
+"""Compiling and running the replicates of a simulation study."""
+
+from causaljax.replicates._coding import Coding
+from causaljax.replicates._jobs import ModelJob
+from causaljax.replicates._replicate import Cells, FunctionJob, Replicate
+from causaljax.replicates._runner import Runner
+from causaljax.replicates._scenario import Columns, Scenario
+
+__all__ = [
+    "Cells",
+    "Coding",
+    "Columns",
+    "FunctionJob",
+    "ModelJob",
+    "Replicate",
+    "Runner",
+    "Scenario",
+]

@@ -1,0 +1,140 @@
+"""One job of a replicate: a pipeline with its variance, run within compiled code."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from causaljax._data import Data
+from causaljax._runtime import root_key
+from causaljax.core import Status, first_failure, nan_unless_ok, require
+from causaljax.inference import _jackknife_of, _spread
+from causaljax.learners import FoldRunner
+from causaljax.pipeline import Analysis, Contrast, Output, Pipeline, Variance, outside, trim_bounds
+
+# Streams that no `split` or small `fold_in` in a user's draw can also reach.
+_DRAWS, _FOLDS = 2**32 - 1, 2**32 - 2
+
+
+class Computed(NamedTuple):
+    """What compiled code returns for some cells of a study, with an entry for each cell.
+
+    `means` and `sizes` have a column for each of two arms. Score limits for few events need them.
+    """
+
+    estimate: Any
+    se: Any
+    status: Any
+    failed_draws: Any
+    degrees: Any
+    means: Any
+    sizes: Any
+
+    @classmethod
+    def of(cls, estimate: Array, status: Array, **known: Any) -> Self:
+        """Fill in the fields that are not `known`. A failed cell has no estimate and no `se`."""
+        status = first_failure(status, require(jnp.isfinite(estimate), Status.UNDEFINED_SCALE))
+        absent = jnp.full_like(estimate, jnp.nan)
+        by_arm = jnp.stack([absent, absent], axis=1)
+        blank = cls(
+            estimate, absent, status, 0 * status, jnp.full_like(estimate, jnp.inf), by_arm, by_arm
+        )
+        made = blank._replace(**known)
+        return made._replace(
+            **{n: nan_unless_ok(getattr(made, n), status) for n in cls._fields[:2]}
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ModelJob:
+    """A pipeline, the variance of its estimates, and the cells of the study that they fill."""
+
+    method: str
+    analysis: Analysis  # for the options that all of the method's cells share
+    pipeline: Pipeline
+    variance: Variance | None
+    cells: tuple[int, ...]
+    coding: int  # a position in the replicate's `codings`
+    events: str | None  # "binomial" or "poisson", if the outcome counts events
+    group: float | None  # the subgroup whose rows alone have weight
+    seed: int | None  # the method's own, for the same folds and draws in every replicate
+
+    @property
+    def scored(self) -> bool:
+        """Whether its fit is one score for every row."""
+        return self.group is None and all(isinstance(s, Contrast) for s in self.pipeline.summaries)
+
+    @property
+    def plain(self) -> bool:
+        """Whether its summaries need nothing but that score, so that they can run apart."""
+        pipeline = self.pipeline
+        facts = pipeline.model._facts
+        more = self.variance or pipeline.censoring or pipeline.cross_fits or facts.has_factor
+        return self.scored and not more and self.analysis.trim is None
+
+    @property
+    def resamples(self) -> bool:
+        return self.variance is not None and self.variance.kind in ("bootstrap", "jackknife")
+
+
+def run_job(job: ModelJob, data: Data, key: Array) -> tuple[Computed, Any]:
+    """Do what the data-frame functions do, in their order. Return the cells and the fit.
+
+    Shapes are fixed, so rows that those would remove are given no weight.
+    """
+    pipeline, analysis = job.pipeline, job.analysis
+    folds, draws = jax.random.fold_in(key, _FOLDS), jax.random.fold_in(key, _DRAWS)
+    if job.seed is not None:
+        folds = draws = root_key(job.seed)
+    if job.group is not None:
+        data = data._replace(weights=data.weights * (data.group == job.group))
+    trimming: Any = Status.OK
+    if (bounds := trim_bounds(analysis, pipeline.arms)) is not None:
+        scoring = Pipeline(pipeline.model, arms=pipeline.arms)
+        first, _ = scoring.fit(scoring.learn(data, folds, FoldRunner())[0])
+        data, trimming = data.restricted_to(~outside(first, bounds)), first.status
+    data = pipeline.learn(data, folds, FoldRunner())[0].for_target(analysis.target)
+    known: dict[str, Array] = {}
+    if job.variance is None:
+        output = pipeline.run(data)
+    else:
+        output, known = _run_with_variance(pipeline, job.variance, data, draws)
+    status = first_failure(trimming, output.statuses)
+    if "se" in known:
+        status = first_failure(status, require(jnp.isfinite(known["se"]), Status.NO_VARIANCE))
+    return Computed.of(output.estimates, status, **known), output.fit
+
+
+def _run_with_variance(
+    pipeline: Pipeline, variance: Variance, data: Data, key: Array
+) -> tuple[Output, dict[str, Array]]:
+    """Return the output, and the fields of `Computed` that intervals are made from."""
+    known: dict[str, Array] = {}
+    if variance.kind == "bootstrap":
+        keys = jax.random.split(key, variance.draws)
+        draws = lax.map(
+            lambda k: pipeline.refit(data, data.sampling.resample(k, data.weights))[0], keys
+        )
+        output, se = pipeline.run(data), _spread(draws)
+        known["failed_draws"] = jnp.isnan(draws).sum(axis=0, dtype=jnp.int32)
+    elif variance.kind == "jackknife":
+        output = pipeline.run(data)
+        refit = partial(pipeline.refit, data)
+        se = _jackknife_of(lambda w: refit(w)[0], output.estimates, data.weights, data.sampling).se
+    else:
+        sandwich, output = pipeline.linearise(data, variance.holds_scores)
+        se = sandwich.se
+    support = pipeline.support(output, data)
+    if variance.uses_t(data.sampling):
+        known["degrees"] = jnp.full_like(se, support.degrees)
+    pairs = zip(pipeline.summaries, output.found, strict=True)
+    means = [summary.compared_means(found) for summary, found in pairs]
+    return output, known | {"se": se, "means": _by_arm(means), "sizes": _by_arm(support.sizes)}
+
+
+def _by_arm(pairs: Iterable[Array | None]) -> Array:
+    return jnp.stack([jnp.full(2, jnp.nan) if pair is None else pair for pair in pairs])

@@ -1,0 +1,158 @@
+"""One replicate: draw the data, and run every analysis on it."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from causaljax._data import Data
+from causaljax._errors import DataError
+from causaljax.core import Estimand, Status, first_failure, needs_jax, require
+from causaljax.frames import Levels
+from causaljax.pipeline import Pipeline
+from causaljax.replicates._coding import Coding
+from causaljax.replicates._jobs import Computed, ModelJob
+from causaljax.replicates._scenario import Columns, Scenario
+from causaljax.replicates._stages import Fits, Found, Stage, plan_stages
+from causaljax.uncertainty import Events, confidence_limits, interval
+
+_RETURNED = ("estimate", "se", "status")  # by a user's analysis function
+
+
+class Cells(NamedTuple):
+    """One entry for each combination of method, estimand and estimator.
+
+    The limits are kept only in a study whose intervals need not be the normal ones.
+    """
+
+    estimate: Any
+    se: Any
+    status: Any
+    failed_draws: Any
+    ci_low: Any = None
+    ci_high: Any = None
+
+
+@dataclass(frozen=True)
+class FunctionJob:
+    """A user's own analysis, for one estimand."""
+
+    function: Callable[..., Any]
+    estimand: Estimand
+    cells: tuple[int]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Replicate:
+    """Everything that a worker needs to compute a replicate."""
+
+    scenario: Scenario
+    models: tuple[ModelJob, ...]
+    functions: tuple[FunctionJob, ...]
+    levels: Levels
+    codings: tuple[Coding, ...]
+    level: float | None  # the study's confidence level, if it keeps the limits
+
+    @property
+    def costly(self) -> bool:
+        return any(job.pipeline.costly or job.resamples for job in self.models)
+
+    @property
+    def has_user_code(self) -> bool:
+        """Whether any model runs a user's function."""
+        return any(job.pipeline.facts.user_code for job in self.models)
+
+    @property
+    def draws_with_user_code(self) -> bool:
+        built_in = str(getattr(self.scenario.draw, "__module__", "")).startswith("causaljax.")
+        return bool(self.functions) or not built_in
+
+    @cached_property
+    def stages(self) -> list[Stage]:
+        return plan_stages(self.models)
+
+    def run(
+        self, key: Array, n: int, parameters: dict[str, Array]
+    ) -> tuple[Computed, dict[str, Array]]:
+        """Return every cell's result, and each method's scores."""
+        data, found = self.draw(key, n, parameters)
+        return self.analyse([stage.run for stage in self.stages], data, key, found)
+
+    def pipelines(self, coding: int) -> list[Pipeline]:
+        return [job.pipeline for job in self.models if job.coding == coding]
+
+    def draw(self, key: Array, n: int, parameters: dict[str, Array]) -> tuple[list[Data], Found]:
+        """Return the data in each coding, and the results of the user's own functions."""
+        columns = self.scenario._columns(key, n, parameters)
+        data = [
+            coding.data(
+                columns, {d for each in self.pipelines(k) for d in each.designs}, self.levels
+            )
+            for k, coding in enumerate(self.codings)
+        ]
+        return data, {job.cells: _run_function(job, columns) for job in self.functions}
+
+    def analyse(
+        self, runs: Sequence[Callable[..., Any]], data: list[Data], key: Array, found: Found
+    ) -> tuple[Computed, dict[str, Array]]:
+        """Go through the stages, by a function or a compiled program for each."""
+        fitted: Fits = {}
+        for stage, run in zip(self.stages, runs, strict=True):
+            more, fits = run(*stage.inputs(data, key, fitted))
+            cells = [job.cells for job in stage.jobs]
+            found = found | dict(zip(cells, more, strict=False))
+            fitted |= zip(cells, fits, strict=False)
+        traced = isinstance(key, jax.core.Tracer)
+        join: Any = jnp.concatenate if traced else np.concatenate
+        order = np.argsort(np.concatenate(list(found)))
+        every = Computed(*(join(parts)[order] for parts in zip(*found.values(), strict=True)))
+        scored = (job for job in reversed(self.models) if job.cells in fitted)
+        return every, {job.method: fitted[job.cells].score for job in scored}
+
+    def finish(self, computed: Computed) -> Cells:
+        """Add the confidence limits. This runs in NumPy, since JAX has no quantiles of t."""
+        cells = Cells(*computed[:4])
+        if self.level is None:
+            return cells
+        limits = np.array(interval(cells.estimate, cells.se, self.level, computed.degrees))
+        for job in self.models:
+            own, level = Computed(*(part[:, job.cells] for part in computed)), job.analysis.level
+            events = None
+            if job.events is not None:
+                events = Events(job.events, job.analysis.scale, own.means, own.sizes)
+            limits[:, :, job.cells] = confidence_limits(
+                own.estimate, own.se, level, own.degrees, events
+            )
+        low, high = np.where(cells.status == 0, limits, np.nan)
+        return cells._replace(ci_low=low, ci_high=high)
+
+
+def _run_function(job: FunctionJob, columns: Columns) -> Computed:
+    asks = "estimand" in inspect.signature(job.function).parameters
+    with needs_jax("An analysis function"):
+        result = job.function(dict(columns), **({"estimand": job.estimand} if asks else {}))
+    if hasattr(result, "estimate"):
+        result = {name: getattr(result, name) for name in _RETURNED if hasattr(result, name)}
+    elif not isinstance(result, dict):
+        result = dict(
+            zip(_RETURNED, result if isinstance(result, tuple) else (result,), strict=False)
+        )
+    values = {"se": jnp.nan, "status": 0} | result
+    if set(values) != set(_RETURNED) or any(jnp.ndim(value) for value in values.values()):
+        raise DataError(
+            "An analysis function must return one number, or (estimate, se), or "
+            "(estimate, se, status)."
+        )
+    estimate, se = (jnp.asarray(values[name], float)[None] for name in ("estimate", "se"))
+    status = first_failure(
+        jnp.asarray(values["status"], jnp.int32)[None],
+        require(jnp.isfinite(estimate), Status.NOT_FINITE),
+        require(jnp.isfinite(se) | ("se" not in result), Status.NO_VARIANCE),
+    )
+    return Computed.of(estimate, status, se=se)

@@ -1,0 +1,67 @@
+"""The lines of a summary that describe the rows, the models and the weights."""
+
+from causaljax._errors import number
+from causaljax.models import share_text
+from causaljax.results._weighting import Weighting, measures_in
+
+
+def describe_weights(weighting: Weighting) -> dict[str, str]:
+    model = weighting.solved.pipeline.model
+    facts = {"Propensity": model._label, **describe_learners(weighting), **describe_rows(weighting)}
+    if (arms := weighting.arms) is None:
+        facts["Effective size"] = f"{weighting.ess:,.1f}"
+    else:
+        facts |= {arms.names[arm]: describe_arm(weighting, arm) for arm in arms.order}
+    if weighting.alone.any():
+        facts["No counterparts"] = f"{weighting.alone.sum():,} rows"
+    return facts | describe_balance(weighting)
+
+
+def describe_arm(weighting: Weighting, arm: int) -> str:
+    rows = weighting.treatments[0].rows
+    count, size = rows.counts[rows.t == arm].sum(), rows.size(rows.after, arm)
+    return f"{count:,.0f} rows, effective size {size:,.1f}"
+
+
+def describe_balance(weighting: Weighting) -> dict[str, str]:
+    table, facts = weighting.differences, {}
+    for measure in measures_in(table) if len(table) else ():
+        before, after = (table[f"{measure}_{when}"].abs().max() for when in ("before", "after"))
+        name = "SMD" if measure == "smd" else measure
+        facts[f"Largest |{name}|"] = f"{before:.3f} before weighting, {after:.3f} after"
+    return facts
+
+
+def describe_learners(weighting: Weighting) -> dict[str, str]:
+    """Describe each cross-fitted model, except a score of two arms, which describes itself."""
+    return {
+        f"{weighting.name_of(each).capitalize()} model": (
+            f"cross-fitted, {each.by.folds} folds: {share_text(each.names, each.found.shares)}"
+        )
+        for each in weighting.solved.problem.learning
+        if not each.of_two_arms
+    }
+
+
+def describe_rows(weighting: Weighting) -> dict[str, str]:
+    solved, rows = weighting.solved, weighting.rows
+    removed = [f"{gone.sum():,} with {reason}" for reason, gone in rows.removed.items()]
+    facts = {
+        "Rows": f"{weighting.n:,} used" + (f"; removed {', '.join(removed)}" if removed else "")
+    }
+    named = {
+        "Frequency": rows.roles.frequency,
+        "Sampling weights": rows.roles.weights,
+        "Strata": rows.roles.strata,
+        "Exposure": rows.roles.exposure,
+    }
+    facts |= {label: str(name) for label, name in named.items() if name is not None}
+    if (censoring := solved.pipeline.censoring) is not None:
+        missing = solved.problem.survey.counts[~solved.problem.observed].sum()
+        facts["Censoring"] = (
+            f"{censoring._label}: {missing:,.0f} outcomes are missing, and the others have "
+            f"weights up to {number(solved.output.censoring_fit.factor.max())}"
+        )
+    if (cap := solved.analysis.cap) is not None:
+        facts["Cap"] = f"weights capped at their {cap:g} quantile, which changes the target"
+    return facts

@@ -1,0 +1,158 @@
+"""The cells of a study: the single numbers that an analysis gives in each replicate."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+from jax import Array
+
+from causaljax._data import Data
+from causaljax._errors import DataError, warn
+from causaljax.core import SCALES, estimand_name
+from causaljax.formulas import Design
+from causaljax.frames import check_order, column_names, find_levels
+from causaljax.models import Facts
+from causaljax.pipeline import (
+    HAZARD,
+    Analysis,
+    Contrast,
+    IncrementalMeans,
+    Marginal,
+    Means,
+    Pipeline,
+    Summary,
+    Survival,
+    build_pipeline,
+    marginal_design,
+)
+from causaljax.simulation._design import Pilot, StudyDesign
+
+
+@dataclass(frozen=True, kw_only=True)
+class OneEstimate(Summary):
+    """One number from a summary that gives many: one of its estimates, or a contrast of two arms.
+
+    The estimate is at position `offset`. For a contrast, the codes of the `pair` of arms are added
+    to that. `counted` says that the arms' values are risks or rates, which may need score limits.
+    """
+
+    source: Summary
+    offset: int = 0
+    pair: tuple[int, int] | None = None
+    scale: str = "difference"
+    counted: bool = False
+
+    @property
+    def computation(self) -> Summary:
+        return self.source
+
+    @property
+    def designs(self) -> tuple[Design, ...]:
+        return self.source.designs
+
+    @property
+    def facts(self) -> Facts:
+        return self.source.facts
+
+    def apply(self, fit: Any, data: Data) -> Any:
+        return self.source.apply(fit, data)
+
+    def estimates(self, found: Any) -> Array:
+        if (means := self.compared_means(found)) is None:
+            return self.source.estimates(found)[self.offset][None]
+        return SCALES[self.scale](means[1:]) - SCALES[self.scale](means[:1])
+
+    def compared_means(self, found: Any) -> Array | None:
+        return self.pair and self.source.estimates(found)[self.offset + np.array(self.pair)]
+
+    def effective_sizes(self, found: Any, data: Data) -> Array | None:
+        sizes = self.source.effective_sizes(found, data) if self.counted else None
+        return None if sizes is None else sizes[self.offset + np.array(self.pair)]
+
+    def raise_failure(self, fit: Any, found: Any, evidence: Any) -> NoReturn:
+        self.source.raise_failure(fit, found, evidence)
+
+
+class Cell(NamedTuple):
+    """One number that a study records, as a pipeline with a single summary.
+
+    A failure spoils the variances of all cells that share a run, so a fragile one runs `apart`.
+    """
+
+    label: str
+    pipeline: Pipeline
+    apart: bool = False
+
+
+def cells_of(design: StudyDesign, analysis: Analysis, pilot: Pilot) -> Iterator[Cell]:
+    """Build the pipeline that the data-frame function would, and list its numbers."""
+    if len(analysis._models) != len(design.treatments):
+        raise DataError("Each method needs a list of models, with one for each treatment.")
+    arms, name, outcome = pilot.arms, estimand_name(analysis.estimand), pilot.outcome
+    build = partial(
+        build_pipeline, analysis, arms=arms, family=outcome.family, events=outcome.events
+    )
+    if design.is_marginal:
+        shape = marginal_design(design.model, design.treatments, arms)
+        pipeline = build(Marginal, shape=shape)
+        if note := check_order(design.treatments, list(analysis._models), shape, pilot.columns):
+            warn(note)
+        return _each_estimate(pipeline, column_names(shape, find_levels([shape], pilot.columns)))
+    _check_arms(design, analysis, arms[0])
+    pairs = _pairs(arms[0], analysis.treated)
+    if design.times is not None:
+        return _survival(analysis, build(Survival), design.times, pairs)
+    if design.odds is not None:
+        return _each_estimate(build(IncrementalMeans), [f"odds {d:g}" for d in design.odds])
+    if arms[0] == 2:
+        return iter([Cell(name, build(Contrast))])
+    pipeline = build(Means)
+    means = replace(pipeline.summary, scale="difference")
+    contrast = partial(OneEstimate, source=means, scale=analysis.scale, counted=True)
+    return (Cell(name + text, pipeline.with_summary(contrast(pair=p))) for text, p in pairs.items())
+
+
+def _check_arms(design: StudyDesign, analysis: Analysis, arms: int) -> None:
+    if not arms:
+        raise DataError(
+            f"The scenario's treatment {design.treatments[0]!r} must be binary, or hold arms "
+            "0, 1, 2, …, for the built-in methods. For a dose, give model=."
+        )
+    if analysis.treated is not None and analysis.treated not in range(arms):
+        raise DataError(f"treated={analysis.treated!r} must be an arm, from 0 to {arms - 1}.")
+    unnamed = analysis.estimand == "ATT" and analysis.treated is None
+    if arms > 2 and (analysis.estimand == "ATC" or unnamed):
+        raise DataError("With more than two arms, use 'ATT' and name its arm with treated=.")
+
+
+def _each_estimate(pipeline: Pipeline, labels: Iterable[str]) -> Iterator[Cell]:
+    for k, label in enumerate(labels):
+        yield Cell(label, pipeline.with_summary(OneEstimate(source=pipeline.summary, offset=k)))
+
+
+def _pairs(arms: int, treated: int | None) -> dict[str, tuple[int, int]]:
+    """Return the codes of each pair of arms, by its label. The treated arm is coded 1."""
+    if arms == 2:
+        return {"": (0, 1)}
+    swap = {} if treated is None else {1: int(treated), int(treated): 1}
+    pairs = itertools.combinations(range(arms), 2)
+    return {f", {b} vs {a}": (swap.get(a, a), swap.get(b, b)) for a, b in pairs}
+
+
+def _survival(
+    analysis: Analysis, pipeline: Pipeline, times: list[float], pairs: dict[str, tuple[int, int]]
+) -> Iterator[Cell]:
+    name = estimand_name(analysis.estimand)
+    curves = replace(pipeline.summary, measures=("risk", "rmst"))
+    read = [("risk by", analysis.scale, True), ("rmst to", "difference", False)]
+    for text, pair in pairs.items():
+        for k, ((words, scale, counted), time) in enumerate(itertools.product(read, times)):
+            one = OneEstimate(
+                source=curves, offset=k * pipeline.arms, pair=pair, scale=scale, counted=counted
+            )
+            yield Cell(f"{name}, {words} {time:g}{text}", pipeline.with_summary(one))
+        one = OneEstimate(source=replace(curves, measures=HAZARD), pair=pair)
+        yield Cell(f"{name}, log hazard ratio{text}", pipeline.with_summary(one), apart=True)

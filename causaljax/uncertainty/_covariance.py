@@ -1,0 +1,104 @@
+"""A result's variance, and how it was obtained."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from causaljax._errors import DataError, number, warn
+from causaljax.frames import Floats
+from causaljax.inference import _jackknife_covariance
+from causaljax.uncertainty._intervals import Events, link_of, link_slope
+
+
+class Refits(NamedTuple):
+    """The estimates without each row or cluster, as (units, k), and their jackknife weights."""
+
+    values: Floats
+    copies: Any
+    mass: Any
+
+
+def spread_of(draws: Floats) -> Floats:
+    """Return the covariance of the bootstrap draws that could be fitted."""
+    return np.atleast_2d(np.cov(draws[~np.isnan(draws).any(axis=1)].T))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Uncertainty:
+    """The covariance of k estimates, with what is needed for their intervals."""
+
+    variance: str  # the kind that was used
+    cov: Floats
+    influence: Floats  # (n, k)
+    draws: Floats | None  # (draws, k), with NaN where a bootstrap draw failed
+    clusters: int | None
+    degrees: float  # of freedom; infinite for normal intervals
+    sizes: Floats | None  # the arms' effective sizes, if the outcome counts events
+    notes: tuple[str, ...]
+    refits: Refits | None = None
+
+    @property
+    def se(self) -> Floats:
+        return np.sqrt(np.maximum(np.diagonal(self.cov), 0))
+
+    @property
+    def failed_draws(self) -> int:
+        return 0 if self.draws is None else int(np.isnan(self.draws).any(axis=1).sum())
+
+    @np.errstate(divide="ignore", invalid="ignore", over="ignore")
+    def of(self, function: Callable[[Floats], Floats], jacobian: Floats) -> Self:
+        """Return the uncertainty of a function of the estimates, which acts on the last axis.
+
+        Bootstrap draws and jackknife refits are put through the function itself. A sandwich uses
+        the delta method.
+        """
+        cov, draws, refits = jacobian @ self.cov @ jacobian.T, None, None
+        if self.draws is not None:
+            draws = np.where(np.isfinite(moved := function(self.draws)), moved, np.nan)
+            cov = spread_of(draws)
+        if self.refits is not None and np.isfinite(moved := function(self.refits.values)).all():
+            refits = self.refits._replace(values=moved)
+            cov = _jackknife_covariance(*refits)
+        influence = self.influence @ jacobian.T
+        return replace(self, cov=cov, influence=influence, draws=draws, refits=refits)
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def contrast(
+        self, values: Floats, places: list[int], scale: str, kind: str | None
+    ) -> tuple[float, float, Events | None]:
+        """Compare the second of two of the `values` with the first, or read a single one.
+
+        It returns the estimate, its standard error and, for a `kind` of events, the `Events`
+        that score limits need.
+        """
+        link, signs, chosen = link_of(scale), np.array([-1.0, 1])[-len(places) :], values[places]
+        if not np.isfinite(estimate := link(chosen) @ signs):
+            raise DataError(
+                f"There is no {scale} of {number(chosen[-1])} against {number(chosen[0])}. A ratio "
+                "needs positive means, and odds need means below 1. Use scale='difference'."
+            )
+        jacobian = np.zeros((1, len(values)))
+        jacobian[0, places] = signs * link_slope(scale, chosen)
+        own = self.of(lambda each: link(each[..., places]) @ signs[:, None], jacobian)
+        if own.draws is not None and (lost := own.failed_draws - self.failed_draws) > 0:
+            warn(
+                f"{lost:,} bootstrap draws have no {scale}, so its standard error may be too small."
+            )
+        if kind is None or self.sizes is None:
+            return estimate, own.se[0], None
+        if len(places) == 1:
+            return estimate, own.se[0], Events.of_one_arm(kind, chosen[0], self.sizes[places[0]])
+        return estimate, own.se[0], Events(kind, scale, chosen, self.sizes[places])
+
+    def describe(self, scores: bool = True) -> str:
+        """Name the variance for a summary. With `scores`, say how a sandwich treats them."""
+        about = {"sandwich": "with the scores' estimation", "fixed": "with the scores held fixed"}
+        text = "sandwich" if self.variance in about else self.variance
+        if scores and self.variance in about:
+            text += f", {about[self.variance]}"
+        if self.draws is not None:
+            text += f" of {len(self.draws):,} draws, {self.failed_draws:,} failed"
+        text += f"; {self.clusters:,} clusters" if self.clusters else ""
+        return text + (f"; t on {self.degrees:,.0f} df" if np.isfinite(self.degrees) else "")
