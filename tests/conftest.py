@@ -28,7 +28,7 @@ def pytest_configure(config):
     flags = []
     if metadata.version("jaxlib").startswith("0.10."):  # later versions lack the old emitters
         flags.append("--xla_cpu_use_fusion_emitters=false")
-    if "not slow" in config.option.markexpr:
+    if config.option.markexpr != "long":
         flags += ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_passes=true"]
         flags.append("--xla_cpu_parallel_codegen_split_count=1")
     os.environ.setdefault("XLA_FLAGS", " ".join(flags))

@@ -128,12 +128,12 @@ def _check_weights(contrast: Contrast, model: TreatmentModel, arms: int, censore
 
 
 def _marginal(analysis: Analysis, arms: Sequence[int], summary: Marginal) -> Pipeline:
+    pairs = zip(analysis._models, arms, strict=True)
+    steps = Steps(tuple(m._for_arms(k, "ATE") if k else m._for_dose() for m, k in pairs))
     _check_weighting_alone("A marginal model", analysis)
     if (analysis.estimand, analysis.scale) != ("ATE", "difference"):
         raise DataError("A marginal model takes neither estimands nor a scale: set family.")
     refuse_options(analysis, ("trim", "treated"), "a marginal model")
-    pairs = zip(analysis._models, arms, strict=True)
-    steps = Steps(tuple(m._for_arms(k, "ATE") if k else m._for_dose() for m, k in pairs))
     return Pipeline(steps, (summary,), analysis._censoring)
 
 

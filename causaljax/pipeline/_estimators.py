@@ -198,8 +198,9 @@ INCREMENTAL = Incremental(effects.incremental)
 
 
 def check_estimator(value: Any, in_study: bool = True) -> None:
-    if not isinstance(value, Estimator):
-        check_choice("estimator", value, [*_NAMED, "auto", *["augmentation"] * in_study])
+    is_extra = in_study and isinstance(value, str) and value == "augmentation"
+    if not (is_extra or isinstance(value, Estimator)):
+        check_choice("estimator", value, [*_NAMED, "auto"])
 
 
 def as_estimator(value: Estimator | str) -> Estimator:

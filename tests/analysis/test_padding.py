@@ -34,7 +34,12 @@ def assert_padding_changes_nothing(analyse, monkeypatch):
     monkeypatch.undo()
     parts = [
         jax.tree.leaves(
-            [r.details, r.weights, r._solved.uncertainty.influence, r._solved.uncertainty.cov]
+            [
+                r.details,
+                r.weights,
+                r._weighting.solved.uncertainty.influence,
+                r._weighting.solved.uncertainty.cov,
+            ]
         )
         for r in (found, expected)
     ]
