@@ -116,3 +116,8 @@ def simulate(scenario=SIMPLE, methods=METHODS, **options):
 def quick_among(names, *quick):
     """Parameters of which only `quick` run without `-m slow`: each compiles its own program."""
     return [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in names]
+
+
+def short_and_full(short, full):
+    """The sizes of a statistical test: one for every CI run, and one for `make test-all`."""
+    return [short, pytest.param(full, marks=pytest.mark.extended)]

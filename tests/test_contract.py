@@ -178,20 +178,45 @@ def _compile_quickly():
 
 
 @pytest.mark.parametrize("name", quick_among(EVERY, "logit", "aipw"))
-def test_contract(name, compilations):
-    analysis, batch = jax.jit(EVERY[name]), [(*arrays(seed), counts(seed)) for seed in range(3)]
-    value, status = analysis(*batch[0])
+def test_weights_count_rows_and_derivatives_are_right(name, compilations):
+    """One program gives the value and both derivatives, since compiling is most of the time."""
+    (x, t, y), w, random = arrays(0), counts(0), np.random.default_rng(1)
+    dx, dw, step = random.normal(size=x.shape) * [0, 1, 1, 1], random.normal(size=N), 1e-5
+
+    @jax.jit
+    def analysis(x, t, y, w):
+        def function(x, w):
+            return EVERY[name](x, t, y, w)
+
+        if name not in SMOOTH:
+            return *function(x, w), None
+        value, forward, status = jax.linearize(function, x, w, has_aux=True)
+        by_x, by_w = jax.linear_transpose(forward, x, w)(1.0)
+        return value, status, (jnp.vdot(by_x, dx) + by_w @ dw, forward(dx, dw))
+
+    value, status, _ = analysis(x, t, y, w)
     assert status == cj.Status.OK
 
     compilations.clear()
-    looped = [float(analysis(*data)[0]) for data in batch]
-    assert not compilations
-
-    x, t, y, w = batch[0]
     rows = np.repeat(np.arange(N), w.astype(int))
     assert_allclose(analysis(x[rows], t[rows], y[rows], np.ones(N))[0], value, rtol=1e-8)
+    assert not compilations
+
+    if name in SMOOTH:
+        up, down = (float(analysis(x + s * dx, t, y, w + 0.5 + s * dw)[0]) for s in (step, -step))
+        # The semiparametric search stops within a thousandth of a standard error of its root.
+        tolerance = 5e-3 if name == "liu" else 2e-5
+        assert_allclose(analysis(x, t, y, w + 0.5)[2], (up - down) / (2 * step), rtol=tolerance)
+
+
+@pytest.mark.sampled(8)
+@pytest.mark.parametrize("name", quick_among(EVERY, "logit"))
+def test_it_batches_and_works_in_float32(name):
+    analysis, batch = jax.jit(EVERY[name]), [(*arrays(seed), counts(seed)) for seed in range(3)]
+    looped = [float(analysis(*data)[0]) for data in batch]
 
     # One replicate that cannot be fitted spoils no other.
+    x, _, y, w = batch[0]
     spoilt = (x, np.full(N, np.nan), y, w)
     values, statuses = jax.jit(jax.vmap(analysis))(*map(np.stack, zip(*batch, spoilt, strict=True)))
     assert_allclose(values[:3], looped, rtol=1e-9)
@@ -200,27 +225,7 @@ def test_contract(name, compilations):
 
     single, status = analysis(*(part.astype(np.float32) for part in batch[0]))
     assert (single.dtype, status) == (np.float32, cj.Status.OK)
-    assert_allclose(single, value, rtol=2e-3 if name in SMOOTH else 2e-2)
-
-    if name in SMOOTH:
-        # The semiparametric search stops within a thousandth of a standard error of its root.
-        tolerance = 5e-3 if name == "liu" else 2e-5
-        check_derivatives(lambda x, w: analysis(x, t, y, w)[0], x, w + 0.5, tolerance)
-
-
-def check_derivatives(function, x, w, tolerance):
-    random = np.random.default_rng(1)
-    dx, dw, step = random.normal(size=x.shape) * [0, 1, 1, 1], random.normal(size=N), 1e-5
-    numeric = (function(x + step * dx, w + step * dw) - function(x - step * dx, w - step * dw)) / (
-        2 * step
-    )
-
-    @jax.jit
-    def both_modes(x, w):
-        by_x, by_w = jax.grad(function, (0, 1))(x, w)
-        return jnp.vdot(by_x, dx) + by_w @ dw, jax.jvp(function, (x, w), (dx, dw))[1]
-
-    assert_allclose(both_modes(x, w), float(numeric), rtol=tolerance)
+    assert_allclose(single, looped[0], rtol=2e-3 if name in SMOOTH else 2e-2)
 
 
 @pytest.mark.parametrize("name", quick_among(["exact", "twostep", "simplex", "aipw"], "exact"))

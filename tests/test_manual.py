@@ -1,5 +1,6 @@
 """The examples and every Python block of the documentation. Run with `pytest -m manual`."""
 
+import os
 import re
 import subprocess
 import sys
@@ -8,7 +9,6 @@ import pytest
 
 from tests.helpers import ROOT
 
-pytestmark = pytest.mark.manual
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -18,22 +18,40 @@ def code_of(page):
     )
 
 
+@pytest.mark.manual
 @pytest.mark.parametrize(
     "source",
     [*filter(code_of, PAGES), *sorted((ROOT / "examples").glob("*.py"))],
     ids=lambda path: path.name,
 )
-def test_it_runs(source, tmp_path):
+def test_it_runs(source, tmp_path, tmp_path_factory):
     script = tmp_path / "script.py"
     script.write_text(
         code_of(source) if source.suffix == ".md" else source.read_text(encoding="utf-8"),
         encoding="utf-8",
     )
-    run = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True)
+    # The scripts share their compiled programs on disk, as a user's would.
+    shared = tmp_path_factory.getbasetemp().parent / "programs"
+    settings = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "true", "XDG_CACHE_HOME": str(shared)}
+    run = subprocess.run(
+        [sys.executable, script], cwd=tmp_path, env=settings, capture_output=True, text=True
+    )
     assert run.returncode == 0, run.stderr
+
+
+def prose_of(page):
+    return re.sub(r"^```.*?^```", "", page.read_text(encoding="utf-8"), flags=re.M | re.S)
+
+
+def anchors_of(page):
+    headings = re.findall(r"^#+ (.*)", prose_of(page), re.M)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r'(?:\]\(|src=")(?!http)([^)#"]+)', page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for link in re.findall(r'(?:\]\(|src=")(?!http)([^)"]+)', prose_of(page)):
+        file, _, anchor = link.partition("#")
+        target = page.parent / file if file else page
+        assert target.exists(), link
+        assert not anchor or anchor in anchors_of(target), link

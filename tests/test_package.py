@@ -3,6 +3,7 @@
 import ast
 import importlib
 import inspect
+import re
 import subprocess
 import sys
 
@@ -113,8 +114,10 @@ def test_signatures_show_the_defaults_of_the_options():
 
 def test_every_public_name_is_documented():
     manual = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    for name in public_surface():
-        assert name.rpartition(".")[2] in manual
+    code = re.findall(r"`([^`\n]+)`", re.sub(r"```.*?```", "", manual, flags=re.S))
+    # A name counts where it opens a piece of code, and not as an argument or a quoted value.
+    named = {match[1] for piece in code if (match := re.match(r"(?:\w+\.)*(\w+)(?:\(|$)", piece))}
+    assert {name.rpartition(".")[2] for name in public_surface()} - named == set()
 
 
 @pytest.mark.parametrize(

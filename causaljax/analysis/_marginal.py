@@ -21,8 +21,14 @@ from causaljax.frames import (
     as_frame,
     as_numbers,
     check_order,
+    clean,
     code_step,
+    is_numeric,
+    marginal_summary,
+    on_numbered_arms,
+    refuse_dropout,
     select_rows,
+    used_as_factor,
     variables,
     with_one_spelling,
 )
@@ -59,10 +65,11 @@ def marginal_model(
     Args:
         treatment: The name of the treatment's column, or a list of names in order of time. A
             treatment has arms, unless it is a number with more than ten values, which is a dose.
+            Writing it within C() in `model` makes arms of any numbers.
         propensity: A propensity model or an `Analysis`, or a list with one for each treatment.
             Each step's model may use the earlier treatments.
         model: A formula in the treatments and baseline covariates. By default it has the main
-            effect of each treatment.
+            effect of each treatment. One that it leaves out is taken as assigned at random.
 
     Returns:
         The coefficients. `result.predict` gives the mean outcome under any regime.
@@ -85,15 +92,18 @@ def marginal_model(
     roles = Roles.of(analysis, treatment=names[-1], earlier=tuple(names[:-1]), outcome=outcome)
     shape = marginal_design(names if model is None else model, [], [])
     note = check_order(names, models, shape, frame.columns)
+    refuse_dropout(frame, roles, models, analysis._censoring)
     later = [shape, *(design for each in models for design in each._designs)]
     rows = select_rows(
         frame, roles, [], analysis.missing, later=later, censoring=analysis._censoring
     )
-    steps = [code_step(rows, name) for name in names]
+    steps = [code_step(rows, name, used_as_factor(name, shape)) for name in names]
     for step in steps:
         rows = with_one_spelling(rows, step)
     shape = marginal_design(model, names, [len(step.levels) for step in steps])
-    return advised(MarginalResult(**_fit(analysis, rows, steps, shape, note)))
+    numbered = [s.name for s in steps if s.levels[2:] and is_numeric(clean(rows.raw(s.name)))]
+    notes = [note, on_numbered_arms(shape, numbered)]
+    return advised(MarginalResult(**_fit(analysis, rows, steps, shape, notes)))
 
 
 @frame_function
@@ -137,6 +147,8 @@ def dose_response(
     shape = Design((freeze([treatment] if curve is None else curve, "curve"),), "curve")
     if others := [name for name in variables(shape, frame.columns) if name != treatment]:
         raise DataError(f"curve may use only the treatment {treatment!r}, not {listing(others)}.")
+    if used_as_factor(treatment, shape):
+        raise DataError(f"C({treatment}) makes arms of the doses. For that, use cj.marginal_model.")
     designs = list(analysis._models[0]._designs)
     rows = select(analysis, frame, designs, treatment=treatment, outcome=outcome)
     dose, note = Coded(treatment, as_numbers(rows.column(treatment), "treatment")), None
@@ -150,21 +162,22 @@ def dose_response(
             "with a normal density. These weights do not remove its confounding. Use "
             "cj.marginal_model or cj.arm_means."
         )
-    fields = _fit(analysis, rows, [dose], shape, note)
+    fields = _fit(analysis, rows, [dose], shape, [note])
     return advised(DoseResult(**fields, details=fields["_weighting"].solved.output.fit.steps[0]))
 
 
 def _fit(
-    analysis: Analysis, rows: Rows, steps: list[Coded], shape: Design, note: str | None
+    analysis: Analysis, rows: Rows, steps: list[Coded], shape: Design, doubts: list[str | None]
 ) -> dict[str, Any]:
     """Fit the model, and return the fields of its result."""
-    solved = solve_outcome(analysis, Marginal, rows, steps, shape=shape)
+    marginal = marginal_summary(shape, rows.roles.treatments, rows.source.columns)
+    solved = solve_outcome(analysis, Marginal, rows, steps, marginal=marginal)
     problem, output, uncertainty = solved.problem, solved.output, solved.uncertainty
     summary, found, fitted = solved.pipeline.summary, solved.found, solved.pipeline.model
     assert isinstance(fitted, Steps)
     small = (on_small_arms(problem.of_step(k), found.row_weights, False) for k in range(len(steps)))
     notes = (
-        note,
+        *doubts,
         *(part._advice(fit) for part, fit in zip(fitted.parts, output.fit.steps, strict=True)),
         found.alone.any()
         and f"{summary.describe_alone(output.fit, found, problem)} They are listed in "

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from causaljax._errors import DataError, listing
+from causaljax.analysis._imputations import check_imputations
 from causaljax.pipeline import Contrast
 from causaljax.results import (
     Estimate,
@@ -44,6 +45,7 @@ def pool(results: Iterable[Any]) -> Any:
         raise DataError(
             f"The results must have the same arms in one order, unlike {listing(arms)}."
         )
+    check_imputations([_weightings(part) for part in parts])
     if isinstance(parts[0], SurvivalResult):
         samples = [sample for part in parts for sample in part._samples]
         return SurvivalResult(_weighting=by_imputation(parts), _samples=samples)
@@ -56,9 +58,12 @@ def _arms(result: Any) -> tuple[Any, ...]:
     """Return the levels of the arms, for a result whose title and labels do not show them."""
     if isinstance(result, SurvivalResult):
         return tuple(result._samples[0].arms.shown)
-    while not isinstance(result, Weighting):
-        result = (
-            next(iter(result.parts.values())) if isinstance(result, Stack) else result._weighting
-        )
-    is_effect = type(result.solved.pipeline.summary) is Contrast
-    return result.treatments[0].coded.levels if is_effect else ()
+    weighting = _weightings(result)[0]
+    is_effect = type(weighting.solved.pipeline.summary) is Contrast
+    return weighting.treatments[0].coded.levels if is_effect else ()
+
+
+def _weightings(result: Any) -> list[Weighting]:
+    if isinstance(result, Stack):
+        return [each for part in result.parts.values() for each in _weightings(part)]
+    return [result] if isinstance(result, Weighting) else _weightings(result._weighting)

@@ -25,6 +25,7 @@ from causaljax.frames import (
 from causaljax.models import scores_of
 from causaljax.pipeline import (
     Analysis,
+    Marginal,
     Summary,
     build_pipeline,
     contrast_of,
@@ -77,12 +78,12 @@ def solve_outcome(
     rows: Rows,
     treatments: Sequence[Coded],
     names: tuple[str, ...] = (),
-    shape: Design | None = None,
+    marginal: Marginal | None = None,
     points: Floats | None = None,
 ) -> Solved:
     """Code the outcome, and estimate a `kind` of summary of it.
 
-    `names` are those of a single treatment's arms. A marginal model has a `shape` in their place.
+    `names` are those of a single treatment's arms. A `marginal` model takes their place.
     """
     column, t = rows.column(rows.roles.outcome), treatments[0].values
     coding: dict[str, Any] = {"exposed": analysis.exposure is not None, "scale": analysis.scale}
@@ -91,10 +92,10 @@ def solve_outcome(
     else:
         outcome = code_censored(column, t, analysis.family, **coding)
     counts = [len(each.levels) for each in treatments]
-    pipeline = build_pipeline(analysis, kind, counts, outcome.family, outcome.events, shape)
+    pipeline = build_pipeline(analysis, kind, counts, outcome.family, outcome.events, marginal)
     if outcome.observed is None:
         pipeline = replace(pipeline, censoring=None)
-    steps = () if shape is None else tuple(treatments)
+    steps = () if marginal is None else tuple(treatments)
     if steps:
         t = np.column_stack([step.values for step in steps])
     problem = pose(

@@ -13,7 +13,17 @@ from causaljax.analysis._steps import advised, on_counterparts, select, trimmed,
 from causaljax.core import Estimand
 from causaljax.diagnostics import on_small_arms
 from causaljax.engine import solve
-from causaljax.frames import code_arms, code_follow_up, pose
+from causaljax.frames import (
+    as_frame,
+    as_numbers,
+    code_arms,
+    code_follow_up,
+    on_event_name,
+    on_several_rows_each,
+    pose,
+    refuse_blank_status,
+    rounding_of,
+)
 from causaljax.models import Model
 from causaljax.pipeline import AT_A_TIME, Analysis, Survival, Trim, build_pipeline
 from causaljax.results import FollowUp, SurvivalResult
@@ -46,10 +56,12 @@ def survival(
 ) -> SurvivalResult:
     """Estimate the survival curves of two or more arms, by weighted Kaplan-Meier.
 
-    Within an arm, the end of follow-up must be unrelated to the risk of the event.
+    Each row is one person, who is followed from time zero. Within an arm, the end of
+    follow-up must be unrelated to the risk of the event.
 
     Args:
         time: The name of the column of times to the event, or to the end of follow-up.
+            Durations such as timedeltas are read in days.
         event: The name of the column that is 1 for an event, and 0 for the end of follow-up.
 
     Returns:
@@ -60,8 +72,9 @@ def survival(
         ConvergenceError: A fit has no solution.
     """
     analysis = requested(propensity, also=["estimator"])
-    designs = list(analysis._models[0]._designs)
-    rows = select(analysis, data, designs, treatment=treatment, outcome=time, event=event)
+    designs, frame = list(analysis._models[0]._designs), as_frame(data)
+    refuse_blank_status(frame, time, event)
+    rows = select(analysis, frame, designs, treatment=treatment, outcome=time, event=event)
     arms = code_arms(rows, analysis.estimand, analysis.treated)
     pipeline = build_pipeline(analysis, Survival, [len(arms.levels)])
     rows, arms = trimmed(analysis, rows, arms, arms.names)
@@ -84,6 +97,8 @@ def survival(
         problem.having(event=events, points=np.array([horizon])),
     )
     notes = (
+        on_event_name(event),
+        on_several_rows_each(rows, times, events),
         on_counterparts(solved),
         *solved.uncertainty.notes,
         on_small_arms(solved.problem, solved.found.row_weights, few_events=False),
@@ -94,6 +109,7 @@ def survival(
         weighting=weighting_of(solved, arms, notes),
         subject=subject(arms, analysis.estimand),
         horizon=float(horizon),
+        rounding=rounding_of(as_numbers(rows.column(time), "time")),
         found={(AT_A_TIME, horizon): (solved.output.estimates, solved.uncertainty)},
     )
     return advised(SurvivalResult(_weighting=sample.weighting, _samples=[sample]))

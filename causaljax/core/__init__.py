@@ -1,5 +1,6 @@
 """What every array layer shares: status, input checks, families, estimands, linear algebra."""
 
+from causaljax.core._calibration import disagreement
 from causaljax.core._caps import capped, capped_by_arm, check_cap
 from causaljax.core._certainty import (
     CERTAIN,
@@ -10,6 +11,13 @@ from causaljax.core._certainty import (
     finite,
     has_run_off,
     to_limit,
+)
+from causaljax.core._contract import (
+    OWN_SCOPE,
+    array_function,
+    fill_ignored,
+    inside_variance,
+    unguarded,
 )
 from causaljax.core._derivatives import derivative_only_if, refuse_derivatives
 from causaljax.core._docstrings import complete_arguments, documented
@@ -64,6 +72,7 @@ from causaljax.core._programs import (
     Work,
     compile_once,
     compiler_options,
+    has_tracers,
     jit_with_user_code,
 )
 from causaljax.core._ranks import SortedColumns, arm_contrast, ks_distances, sort_columns
@@ -94,6 +103,7 @@ __all__ = [
     "KEPT_EXECUTABLES",
     "LINKS",
     "LOGIT",
+    "OWN_SCOPE",
     "POISSON",
     "SCALES",
     "TILTS",
@@ -111,6 +121,7 @@ __all__ = [
     "arm_contrast",
     "arm_members",
     "arms_status",
+    "array_function",
     "as_coef",
     "as_float",
     "as_rows",
@@ -129,18 +140,22 @@ __all__ = [
     "compiler_options",
     "complete_arguments",
     "derivative_only_if",
+    "disagreement",
     "documented",
     "eliminate",
     "escapes",
     "estimand_name",
     "estimand_position",
     "family_of",
+    "fill_ignored",
     "finite",
     "first_failure",
     "gram",
     "has_jumps",
     "has_run_off",
+    "has_tracers",
     "if_target",
+    "inside_variance",
     "is_target",
     "jit_with_user_code",
     "ks_distances",
@@ -170,6 +185,7 @@ __all__ = [
     "target_rows",
     "tilt_of",
     "to_limit",
+    "unguarded",
     "weights_status",
     "whiten",
 ]

@@ -126,18 +126,18 @@ def jit_with_user_code(*static: str) -> Callable[[Function], Function]:
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
-            if _has_tracers([kwargs.get(name) for name in static]):
+            if has_tracers([kwargs.get(name) for name in static]):
                 return function(*args, **kwargs)
             if not any(map(callable, (*args, *kwargs.values()))):
                 return jitted(*args, **kwargs)
             arrays = signature.bind(*args, **kwargs).arguments
             fixed = {name: arrays.pop(name) for name in static if name in arrays}
             bound = functools.partial(function, **fixed)
-            if not _has_tracers(arrays):
+            if not has_tracers(arrays):
                 traced = _trace(bound, **arrays)
                 # JAX passes a traced value that the function closes over as one more input.
                 inputs = len(traced.jaxpr.in_avals)
-                if inputs == len(jax.tree.leaves(arrays)) and not _has_tracers(traced.jaxpr.consts):
+                if inputs == len(jax.tree.leaves(arrays)) and not has_tracers(traced.jaxpr.consts):
                     return _executable(traced, {})(**arrays)
             return jax.jit(bound)(**arrays)
 
@@ -148,5 +148,5 @@ def jit_with_user_code(*static: str) -> Callable[[Function], Function]:
     return decorate
 
 
-def _has_tracers(tree: Any) -> bool:
+def has_tracers(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

@@ -14,12 +14,14 @@ from causaljax.diagnostics._balance import (
     effective_size,
     mean_differences,
 )
+from causaljax.diagnostics._scores import comes_from_outside, on_scores
 from causaljax.diagnostics._small_samples import on_influence, on_small_arms
 
 __all__ = [
     "BALANCE_LIMIT",
     "RowWeights",
     "balance_table",
+    "comes_from_outside",
     "correlation_table",
     "effective_size",
     "mean_differences",
@@ -27,6 +29,7 @@ __all__ = [
     "on_imbalance_left",
     "on_influence",
     "on_overlap",
+    "on_scores",
     "on_small_arms",
     "on_stabilised_weights",
 ]

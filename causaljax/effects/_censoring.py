@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -11,10 +10,10 @@ from causaljax.core import (
     TILTS,
     TOLERATED,
     Status,
+    array_function,
     as_float,
     as_rows,
     beyond_share,
-    documented,
     finite,
     first_failure,
     nan_unless_ok,
@@ -31,8 +30,7 @@ class CensoringWeights(NamedTuple):
     status: Array
 
 
-@jax.jit
-@documented
+@array_function(weighted=False)
 def censoring_weights(
     logit: ArrayLike,
     observed: ArrayLike,

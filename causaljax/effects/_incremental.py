@@ -1,19 +1,24 @@
 """Incremental effects (Kennedy, JASA 2019)."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 from jax.nn import sigmoid
 from jax.typing import ArrayLike
 
-from causaljax.core import TOLERATED, Status, as_float, documented, family_of, of_own_arm, require
+from causaljax.core import (
+    TOLERATED,
+    Status,
+    array_function,
+    as_float,
+    family_of,
+    of_own_arm,
+    require,
+)
 from causaljax.effects._effect import Effect, as_arms
 from causaljax.effects._outcomes import outcome_model, predict_arms
 
 
-@partial(jax.jit, static_argnames="family")
-@documented
+@array_function("family")
 def incremental(
     logit: ArrayLike,
     t: ArrayLike,

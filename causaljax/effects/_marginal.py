@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from causaljax.core import (
@@ -16,16 +16,17 @@ from causaljax.core import (
     Status,
     arm_members,
     arms_status,
+    array_function,
     as_float,
     beyond_share,
     capped,
-    documented,
     family_of,
     first_failure,
     nan_unless_ok,
     of_own_arm,
     require,
     tame,
+    unguarded,
     weights_status,
 )
 from causaljax.effects._effect import as_rates, exposure_status
@@ -49,8 +50,7 @@ class MarginalFit(NamedTuple):
     alone: Array
 
 
-@partial(jax.jit, static_argnames=("family", "cap"))
-@documented
+@array_function("family", "cap")
 def marginal_model(
     log_scores: Sequence[ArrayLike],
     treatments: Sequence[ArrayLike],
@@ -63,13 +63,16 @@ def marginal_model(
     cap: float | None = None,
     tolerated: ArrayLike = TOLERATED,
     factor: ArrayLike | None = None,
+    modelled: ArrayLike | None = None,
 ) -> MarginalFit:
     """A marginal structural model: a GLM of the outcome under stabilised weights.
 
         Σᵢ wᵢ xᵢ (Yᵢ − g⁻¹(xᵢ′β)) = 0,  where  w = Πₖ f(Aₖ | earlier treatments) / f(Aₖ | history)
 
     The numerators are the arms' frequencies within each history of treatments. After a dose, or
-    with more than 32 histories, they are regressions on the earlier treatments' main effects.
+    with more than 32 histories, they are regressions on the earlier treatments' main effects. A
+    treatment that x leaves out would confound the others, so no numerator conditions on it, and
+    its own is unconditional. It is then as if assigned at random.
 
     Args:
         log_scores: An entry for each step, in order of time. For arms it is the (arms, n) log of
@@ -77,6 +80,8 @@ def marginal_model(
         treatments: An entry for each step: the arms as 0, 1, and so on, or the doses.
         x: Functions of the treatments, with the intercept column.
         exposure: Each row's time at risk. The model is then that of the rate of y.
+        modelled: For each step, whether x uses its treatment. By default that is taken to be so
+            if x and the other treatments together determine the treatment linearly.
 
     Returns:
         The coefficients `coef`, the stabilised `row_weights`, and a `status`.
@@ -90,7 +95,10 @@ def marginal_model(
     ]
     if any(s.log_score.shape[-1:] != y.shape or s.log_score.ndim > 2 for s in steps):
         raise ValueError(f"Each of log_scores must have shape ({len(y)},) or (arms, {len(y)}).")
-    numerators = [_numerator(step, steps[:k], weights) for k, step in enumerate(steps)]
+    kept = _in_span(steps, x, weights) if modelled is None else jnp.asarray(modelled, bool)
+    if kept.shape != (len(steps),):
+        raise ValueError(f"modelled must have an entry for each of the {len(steps)} treatments.")
+    numerators = _numerators(steps, kept, weights)
     alone, log_ratio = jnp.zeros(len(y), bool), jnp.zeros_like(y)
     for step, (numerator, _) in zip(steps, numerators, strict=True):
         log_ratio += jnp.where(weights > 0, numerator.own - step.own, 0)
@@ -135,27 +143,80 @@ class _Step(NamedTuple):
         return of_own_arm(self.log_score, self.t) if self.arms else self.log_score
 
 
-def _numerator(step: _Step, earlier: Sequence[_Step], weights: Array) -> tuple[_Step, Array]:
-    t, histories = step.t, math.prod(past.arms for past in earlier)
-    if step.arms and 0 < histories <= _MOST_HISTORIES:
-        history = jnp.zeros(len(t), int)
-        for past in earlier:
-            history = history * past.arms + past.t.astype(int)
-        mass = arm_members(t, step.arms).T * weights[:, None]
-        counts = jax.ops.segment_sum(mass, history, histories).T
-        totals = counts.sum(axis=0, keepdims=True)
-        share = jnp.where(counts > 0, counts, 1) / jnp.where(totals > 0, totals, 1)
-        log_score = jnp.where(counts > 0, jnp.log(share), -jnp.inf)[:, history]
-        return _Step(t, log_score), arms_status(t, weights, step.arms)
-    effects = [arm_members(p.t, p.arms)[1:] if p.arms else p.t[None] for p in earlier]
-    x = jnp.concatenate([jnp.ones_like(t)[None], *effects]).T
-    if step.arms:
-        log_score, _, status = fit_multinomial(x, t, weights, step.arms, 0)
-        return _Step(t, log_score), first_failure(arms_status(t, weights, step.arms), status)
-    mean, status = jnp.average(t, weights=weights), jnp.zeros((), jnp.int32)
-    if earlier:
-        mean, *_, status = regress(x, t, weights, GAUSSIAN)
-    return _Step(t, GAUSSIAN.log_density(mean, t, weights)), status
+def _main_effects(steps: Sequence[_Step]) -> tuple[Array, Any]:
+    """Return the treatments' columns as (n, q), and the step that each column belongs to."""
+    parts = [arm_members(s.t, s.arms)[1:] if s.arms else s.t[None] for s in steps]
+    return jnp.concatenate(parts).T, np.repeat(np.arange(len(parts)), [len(p) for p in parts])
+
+
+def _in_span(steps: Sequence[_Step], x: Array, weights: Array) -> Array:
+    """Mark the steps whose treatment is a linear function of x and of the other treatments."""
+    if len(steps) == 1:
+        return jnp.ones(1, bool)
+    effects, owner = _main_effects(steps)
+    effects, x, weights = lax.stop_gradient((effects, x, weights))
+    treatments = lax.stop_gradient(jnp.stack([step.t for step in steps]))
+
+    def is_determined(k: Array) -> Array:
+        t, others = (
+            treatments[k],
+            jnp.column_stack([jnp.ones(len(x)), x, effects * (owner != k)[None]]),
+        )
+        left = weights @ (t - regress(others, t, weights, GAUSSIAN).natural) ** 2
+        return left < 1e-4 * (weights @ (t - jnp.average(t, weights=weights)) ** 2)
+
+    return lax.map(is_determined, jnp.arange(len(steps)))
+
+
+def _numerators(steps: Sequence[_Step], kept: Array, weights: Array) -> list[tuple[_Step, Array]]:
+    """Fit each treatment to those earlier ones that are `kept`, and return it with a status."""
+    found, by_regression = {}, dict[int, list[int]]()
+    for k, step in enumerate(steps):
+        if not k or (step.arms and 0 < math.prod(s.arms for s in steps[:k]) <= _MOST_HISTORIES):
+            found[k] = _by_history(step, steps[:k], kept & kept[k], weights)
+        else:
+            by_regression.setdefault(step.arms, []).append(k)
+    # The steps with equally many arms share one program, in which unused columns are zero.
+    effects, owner = _main_effects(steps)
+    for arms, places in by_regression.items():
+
+        def fit(pair: tuple[Array, Array], arms: int = arms) -> tuple[Array, Array]:
+            k, t = pair
+            used = (owner < k) & kept[owner] & kept[k]
+            return _by_regression(
+                jnp.column_stack([jnp.ones_like(t), effects * used[None]]), t, weights, arms
+            )
+
+        fits, statuses = lax.map(fit, (jnp.array(places), jnp.stack([steps[k].t for k in places])))
+        found |= {k: (fits[j], statuses[j]) for j, k in enumerate(places)}
+    return [(_Step(step.t, found[k][0]), found[k][1]) for k, step in enumerate(steps)]
+
+
+def _by_history(
+    step: _Step, earlier: Sequence[_Step], kept: Array, weights: Array
+) -> tuple[Array, Array]:
+    t = step.t
+    if not step.arms:  # the first step, which has no history
+        return GAUSSIAN.log_density(jnp.average(t, weights=weights), t, weights), jnp.zeros(
+            (), jnp.int32
+        )
+    history = jnp.zeros(len(t), int)
+    for k, past in enumerate(earlier):
+        history = history * past.arms + past.t.astype(int) * kept[k]
+    mass = arm_members(t, step.arms).T * weights[:, None]
+    counts = jax.ops.segment_sum(mass, history, math.prod(past.arms for past in earlier)).T
+    totals = counts.sum(axis=0, keepdims=True)
+    share = jnp.where(counts > 0, counts, 1) / jnp.where(totals > 0, totals, 1)
+    log_score = jnp.where(counts > 0, jnp.log(share), -jnp.inf)[:, history]
+    return log_score, arms_status(t, weights, step.arms)
+
+
+def _by_regression(x: Array, t: Array, weights: Array, arms: int) -> tuple[Array, Array]:
+    if arms:
+        log_score, _, status = fit_multinomial(x, t, weights, arms, 0)
+        return log_score, first_failure(arms_status(t, weights, arms), status)
+    mean, *_, status = regress(x, t, weights, GAUSSIAN)
+    return GAUSSIAN.log_density(mean, t, weights), status
 
 
 class DoseResponse(NamedTuple):
@@ -166,8 +227,7 @@ class DoseResponse(NamedTuple):
     row_weights: Array
 
 
-@partial(jax.jit, static_argnames=("family", "cap"))
-@documented
+@array_function("family", "cap", dose=True)
 def dose_response(
     log_density: ArrayLike,
     t: ArrayLike,
@@ -193,7 +253,7 @@ def dose_response(
     """
     log_density = as_float(log_density, "log_density", 1)
     design = as_float(curve, "curve", 2, log_density)
-    fit = marginal_model(
+    fit = unguarded(marginal_model)(
         [log_density], [t], y, design, weights=weights, family=family, exposure=exposure, cap=cap
     )
     return DoseResponse(*fit[:3])

@@ -17,15 +17,15 @@ from causaljax.core import (
     Estimand,
     Status,
     TracedEstimand,
+    array_function,
     as_float,
-    documented,
     family_of,
     first_failure,
     if_target,
-    jit_with_user_code,
     precision,
     require,
     tame,
+    unguarded,
     whiten,
 )
 from causaljax.effects._effect import Arms, Effect, as_arms, per_exposure
@@ -36,8 +36,7 @@ _MATCHING_ESTIMANDS = ("ATE", "ATT", "ATC")
 _BLOCK_CELLS = 2**16  # distances held at once
 
 
-@jit_with_user_code("estimand", "matches", "scale")
-@documented
+@array_function("estimand", "matches", "scale")
 def matching(
     logit: ArrayLike,
     t: ArrayLike,
@@ -123,7 +122,7 @@ def _match_on_both_scores(
     score = partial(prognostic_score, arms, xs=xs, family=family_of(family))
     found = [if_target(arms.estimand, arm, lambda: unused, partial(score, arm)) for arm in (0, 1)]
     scores, statuses, unpredicted, separated = map(jnp.stack, zip(*found, strict=True))
-    effect = matching(logit, t, y, prognostic=scores.T, **options)
+    effect = unguarded(matching)(logit, t, y, prognostic=scores.T, **options)
     effect = effect._replace(unpredicted=unpredicted, separated=separated)
     overlap = require(arms.few(arms.alone), Status.SEPARATION)
     return effect._with_status(first_failure(overlap, *statuses, effect.status))

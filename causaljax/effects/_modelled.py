@@ -9,10 +9,9 @@ from jax.typing import ArrayLike
 from causaljax.core import (
     TOLERATED,
     Estimand,
+    array_function,
     as_float,
-    documented,
     family_of,
-    jit_with_user_code,
     of_own_arm,
 )
 from causaljax.effects._effect import Arms, Effect, against_control, as_arms, per_exposure
@@ -20,8 +19,7 @@ from causaljax.effects._outcomes import Predictions, _fit_outcome, outcome_model
 from causaljax.effects._targeting import targeted
 
 
-@jit_with_user_code("estimand", "family", "scale", "cap", "orthogonal")
-@documented
+@array_function("estimand", "family", "scale", "cap", "orthogonal")
 def aipw(
     logit: ArrayLike,
     t: ArrayLike,
@@ -83,8 +81,7 @@ def aipw(
     return _effect(arms, found, scale, means, balancing, augmentation=against_control(change))
 
 
-@jit_with_user_code("estimand", "family", "scale", "orthogonal")
-@documented
+@array_function("estimand", "family", "scale", "orthogonal")
 def tmle(
     logit: ArrayLike,
     t: ArrayLike,
@@ -139,8 +136,7 @@ def tmle(
     return _plug_in(arms, predict_arms(arms, model, family_of(family)), scale)
 
 
-@jit_with_user_code("estimand", "family", "scale", "orthogonal")
-@documented
+@array_function("estimand", "family", "scale", "orthogonal")
 def g_computation(
     logit: ArrayLike,
     t: ArrayLike,
@@ -192,8 +188,7 @@ def g_computation(
     return _plug_in(arms, found, scale)
 
 
-@jit_with_user_code("estimand", "family", "scale", "orthogonal")
-@documented
+@array_function("estimand", "family", "scale", "orthogonal")
 def bang_robins(
     logit: ArrayLike,
     t: ArrayLike,

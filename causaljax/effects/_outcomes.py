@@ -13,9 +13,9 @@ from causaljax.core import (
     TOLERATED,
     Family,
     Status,
+    array_function,
     as_float,
     bounded,
-    documented,
     finite,
     first_failure,
     if_target,
@@ -49,7 +49,7 @@ class CrossFittedOutcome(NamedTuple):
     folds: Array
 
 
-@documented
+@array_function("family", "learners", "folds")
 def cross_fit_outcome(
     x: ArrayLike,
     t: ArrayLike,

@@ -6,10 +6,8 @@ a linear program. By duality it moves an arm's mean by Γ − 1/Γ times the lea
 of a regression on those columns, at the quantile Γ/(1 + Γ) or its mirror.
 """
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.nn import sigmoid
@@ -21,13 +19,14 @@ from causaljax.core import (
     Estimand,
     Status,
     arm_members,
+    array_function,
     as_float,
-    documented,
     finite,
     first_failure,
     is_target,
     nan_unless_ok,
     require,
+    unguarded,
 )
 from causaljax.effects._effect import Effect
 from causaljax.effects._weighting import ipw
@@ -44,8 +43,7 @@ class Bounds(NamedTuple):
     status: Array
 
 
-@partial(jax.jit, static_argnames=("estimand", "scale"))
-@documented
+@array_function("estimand", "scale")
 def sensitivity(
     logit: ArrayLike,
     t: ArrayLike,
@@ -75,7 +73,7 @@ def sensitivity(
     logit = as_float(logit, "logit", 1)
     t, y, x = as_float(t, "t", 1, logit), as_float(y, "y", 1, logit), as_float(x, "x", 2, logit)
     gamma = as_float(gamma, "gamma", 1).astype(t.dtype)
-    effect = ipw(logit, t, y, estimand=estimand, weights=weights, scale=scale)
+    effect = unguarded(ipw)(logit, t, y, estimand=estimand, weights=weights, scale=scale)
     hidden = _hidden_weights(logit, t, effect.row_weights, estimand)
     fitted, slopes, statuses = lax.map(
         lambda inside: fit_quantiles(x, y, hidden * inside, _quantile_levels(gamma)),

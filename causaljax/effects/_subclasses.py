@@ -12,8 +12,7 @@ from causaljax.core import (
     TOLERATED,
     Estimand,
     Status,
-    documented,
-    jit_with_user_code,
+    array_function,
     precision,
     refuse_derivatives,
     require,
@@ -30,8 +29,7 @@ def _check_subclasses(subclasses: int | None) -> None:
         check_count("subclasses", subclasses, least=2, most=_MOST)
 
 
-@jit_with_user_code("estimand", "subclasses", "scale")
-@documented
+@array_function("estimand", "subclasses", "scale")
 def subclassification(
     logit: ArrayLike,
     t: ArrayLike,

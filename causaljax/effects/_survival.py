@@ -1,9 +1,7 @@
 """Weighted survival curves and hazard ratios. Each takes one sort and a few running sums."""
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -12,10 +10,10 @@ from causaljax.core import (
     Status,
     arm_members,
     arms_status,
+    array_function,
     as_float,
     as_rows,
     check_arm_count,
-    documented,
     first_failure,
     nan_unless_ok,
     relabel,
@@ -23,6 +21,9 @@ from causaljax.core import (
     take,
 )
 from causaljax.solvers import Newton
+
+_TIED_BITS = 30  # times that agree in so many binary digits differ only by rounding
+_REACH = 1 + 2**-23  # a time that is asked for reaches those that float32 has rounded above it
 
 
 class Curves(NamedTuple):
@@ -47,6 +48,7 @@ class _RiskSets(NamedTuple):
     """
 
     time: Array
+    tied: Array  # the times again, rounded so that they can be compared
     event: Array
     mass: Array
     at_risk: Array
@@ -66,14 +68,19 @@ def _risk_sets(
         require(jnp.all(valid | (weights == 0)), Status.INVALID_INPUT),
     )
     time, event = jnp.where(valid, time, 0), jnp.where(valid, lax.stop_gradient(event), 0)
-    order = jnp.lexsort((event == 0, lax.stop_gradient(time)))
+    order = jnp.lexsort((event == 0, _rounded(time)))
     mass = arm_members(take(lax.stop_gradient(t), order), arms) * take(weights, order)[None]
     at_risk = lax.cumsum(mass, axis=1, reverse=True)
-    return _RiskSets(take(time, order), take(event, order), mass, at_risk, status)
+    time = take(time, order)
+    return _RiskSets(time, _rounded(time), take(event, order), mass, at_risk, status)
 
 
-@partial(jax.jit, static_argnames="arms")
-@documented
+def _rounded(time: Array) -> Array:
+    kind = jnp.finfo(time.dtype)
+    return lax.reduce_precision(lax.stop_gradient(time), kind.nexp, min(kind.nmant, _TIED_BITS))
+
+
+@array_function("arms")
 def kaplan_meier(
     t: ArrayLike,
     time: ArrayLike,
@@ -89,13 +96,14 @@ def kaplan_meier(
         Sₐ(s) = Π (1 − dₐ(u) / rₐ(u))  over the event times u ≤ s
 
     Here dₐ(u) is the weight of arm a's events at u, and rₐ(u) is the weight still at risk. For a
-    causal curve, give the `row_weights` of `ipw` as `weights`.
+    causal curve, give the `row_weights` of `ipw` as `weights`. Times that agree to about nine
+    digits are tied.
 
     Args:
         t: Each row's arm, as 0, 1, and so on.
         times: The times at which to read the curves.
-        extend: A time beyond an arm's follow-up is a failure, unless this extends each curve at its
-            last value, as a bootstrap draw needs.
+        extend: A time beyond an arm's follow-up is a failure unless its curve has reached zero.
+            This extends each curve at its last value instead, as a bootstrap draw needs.
 
     Returns:
         The `survival` and the restricted mean `rmst`, each as (arms, times), and a `status`.
@@ -108,11 +116,12 @@ def kaplan_meier(
     rows = _risk_sets(t, time, event, arms, weights)
     times = as_float(times, "times", 1).astype(rows.time.dtype)
     hazard, ended = _cumulative_hazard(rows, rows.event == 1)
-    survival, rmst = _read_steps(jnp.where(ended, 0, jnp.exp(-hazard)), rows.time, times)
-    follow_up = jnp.where(rows.mass > 0, rows.time[None], 0).max(axis=1).min()
+    survival, rmst = _read_steps(jnp.where(ended, 0, jnp.exp(-hazard)), rows, times)
+    follow_up = jnp.where(rows.mass > 0, rows.time[None], 0).max(axis=1) * _REACH
+    follow_up = jnp.where(ended[:, -1], jnp.inf, follow_up).min()  # a curve at zero stays there
     status = first_failure(
         rows.status,
-        require(jnp.all(times >= 0), Status.INVALID_INPUT),
+        require(jnp.all((times >= 0) & jnp.isfinite(times)), Status.INVALID_INPUT),
         require(jnp.all(times <= follow_up) | extend, Status.BEYOND_FOLLOW_UP),
     )
     return Curves(nan_unless_ok(survival, status), nan_unless_ok(rmst, status), status)
@@ -126,7 +135,7 @@ def _followed_share(
     Under a small constant hazard, that is the harmonic mean over time of the share uncensored.
     """
     rows = _risk_sets(t, time, event, arms, weights)
-    area = _read_steps(jnp.exp(_cumulative_hazard(rows, rows.event == 0)[0]), rows.time, times)[1]
+    area = _read_steps(jnp.exp(_cumulative_hazard(rows, rows.event == 0)[0]), rows, times)[1]
     return jnp.where(area > 0, times[None] / area, 1)
 
 
@@ -140,16 +149,15 @@ def _cumulative_hazard(rows: _RiskSets, leaves: Array) -> tuple[Array, Array]:
     return jnp.cumsum(steps, axis=1), ended
 
 
-def _read_steps(after: Array, time: Array, times: Array) -> tuple[Array, Array]:
+def _read_steps(after: Array, rows: _RiskSets, times: Array) -> tuple[Array, Array]:
     """The values at `times` of curves that start at 1, and the areas under them."""
-    curve, knots = jnp.pad(after, ((0, 0), (1, 0)), constant_values=1), jnp.pad(time, (1, 0))
+    curve, knots = jnp.pad(after, ((0, 0), (1, 0)), constant_values=1), jnp.pad(rows.time, (1, 0))
     area = jnp.pad(jnp.cumsum(curve[:, :-1] * jnp.diff(knots)[None], axis=1), ((0, 0), (1, 0)))
-    place = jnp.searchsorted(lax.stop_gradient(time), times, side="right")
+    place = jnp.searchsorted(rows.tied, lax.stop_gradient(times) * _REACH, side="right")
     return curve[:, place], area[:, place] + curve[:, place] * (times - knots[place])[None]
 
 
-@partial(jax.jit, static_argnames="arms")
-@documented
+@array_function("arms")
 def cox(
     t: ArrayLike,
     time: ArrayLike,
@@ -172,7 +180,7 @@ def cox(
     rows = _risk_sets(t, time, event, arms, weights)
     events = rows.mass * rows.event[None]
     by_arm, by_row = events.sum(axis=1) / events.sum(), events.sum(axis=0) / events.sum()
-    begins = jnp.diff(rows.time, prepend=-1) > 0
+    begins = jnp.diff(rows.tied, prepend=-1) > 0
     first_of_tie = lax.cummax(jnp.where(begins, jnp.arange(len(begins)), 0))
     at_risk = jnp.where(by_row[None] > 0, rows.at_risk[:, first_of_tie] / rows.mass.sum(), 1)
 

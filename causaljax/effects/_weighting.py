@@ -5,14 +5,12 @@ from jax.typing import ArrayLike
 from causaljax.core import (
     TOLERATED,
     Estimand,
-    documented,
-    jit_with_user_code,
+    array_function,
 )
 from causaljax.effects._effect import Effect, as_arms, per_exposure
 
 
-@jit_with_user_code("estimand", "scale", "cap")
-@documented
+@array_function("estimand", "scale", "cap")
 def ipw(
     logit: ArrayLike,
     t: ArrayLike,
@@ -51,8 +49,7 @@ def ipw(
     return arms.effect(arms.weighted_means(balancing), balancing, scale)
 
 
-@jit_with_user_code("estimand", "scale", "cap")
-@documented
+@array_function("estimand", "scale", "cap")
 def horvitz_thompson(
     logit: ArrayLike,
     t: ArrayLike,

@@ -11,7 +11,7 @@ from causaljax._errors import ConvergenceError
 from causaljax.engine._fold_threads import FoldThreads
 from causaljax.engine._programs import padded_data
 from causaljax.formulas import Design
-from causaljax.frames import Problem
+from causaljax.frames import Problem, variables
 from causaljax.pipeline import Analysis, Pipeline
 
 _QUIET_SECONDS = 3
@@ -34,6 +34,12 @@ def cross_fitted(analysis: Analysis, pipeline: Pipeline, problem: Problem) -> Pr
     if (patterns := _copied_patterns(problem, responses[0].by._designs[0])) is not None:
         data = data._replace(sampling=data.sampling._replace(cluster=patterns))
     data = padded_data(pipeline, data, runs=1)
+    for by in (each.by for each in responses if each.by._needs_table):
+        design = by._designs[0]
+        table = named_columns(
+            problem, design, problem.rows.frame([design]), data.matrices[design.key]
+        )
+        data = data._replace(matrices={**data.matrices, by._table_key: table})
     total = sum(
         each.by.folds * len(each.by._learners({}, each.family, each.of_outcome))
         for each in responses
@@ -54,6 +60,20 @@ def cross_fitted(analysis: Analysis, pipeline: Pipeline, problem: Problem) -> Pr
         learning=tuple(each.unpadded(count, widths) for each in done),
         notes=() if patterns is None else (_ON_COPIES,),
     )
+
+
+def named_columns(problem: Problem, design: Design, frame: pd.DataFrame, x: Any) -> Any:
+    """Return a design as a data frame, with each factor as its own column and not as dummies."""
+    table = pd.DataFrame(np.asarray(x), columns=problem.names(design))
+    for name in variables(design, frame.columns):
+        dummies = [
+            c
+            for c in map(str, table)
+            if c.startswith((f"{name}[", f"C({name})[")) and "]:" not in c
+        ]
+        if dummies or name in table:
+            table = table.drop(columns=dummies).assign(**{name: frame[name].array})
+    return table
 
 
 def pattern_codes(x: Any) -> Any:

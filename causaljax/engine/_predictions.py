@@ -9,7 +9,9 @@ from jax import Array
 from scipy.special import expit
 
 from causaljax._shapes import Sizes, known_program, padded, run_once
+from causaljax.core import unguarded
 from causaljax.effects import kaplan_meier
+from causaljax.engine._cross_fitting import named_columns
 from causaljax.engine._fold_threads import FoldThreads
 from causaljax.engine._run import Solved
 from causaljax.frames import Floats, Survey
@@ -28,6 +30,9 @@ def predict_logits(solved: Solved, frame: pd.DataFrame) -> Floats:
         if not model._facts.user_code:
             rows = Sizes.for_work(count, list(learned.widths.values())).rows(count)
         given = {key: padded(x, rows, learned.widths[key]) for key, x in matrices.items()}
+        if model._needs_table:
+            design = model._designs[0]
+            given[model._table_key] = named_columns(problem, design, frame, matrices[design.key])
         return np.asarray(model._predict_by(FoldThreads(), learned.found, given))[:count]
     if model._facts.user_code:
         return run_once(model._predict, solved.details, matrices)
@@ -61,7 +66,9 @@ def survival_curves(solved: Solved, times: Floats) -> Floats:
     """Return each arm's weighted Kaplan-Meier curve, as (arms, times), without its variance."""
     data, arms = solved.problem.data, solved.pipeline.arms
 
-    def curves(weights: Array, *rest: Any) -> Array:
-        return kaplan_meier(*rest, arms=arms, weights=weights, extend=True).survival
+    def curves(weights: Array, t: Array, time: Array, event: Array, at: Array) -> Array:
+        return unguarded(kaplan_meier)(
+            t, time, event, at, arms, weights=weights, extend=True
+        ).survival
 
     return run_once(curves, solved.found.row_weights, data.t, data.y, data.event, times)

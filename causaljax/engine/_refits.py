@@ -16,6 +16,7 @@ from causaljax._shapes import SMALL
 from causaljax.core import Status
 from causaljax.engine._programs import prepare
 from causaljax.frames import Floats, Problem
+from causaljax.inference import _check_jackknife_size
 from causaljax.pipeline import FEW_CLUSTERS, Pipeline, Support
 from causaljax.uncertainty import Refits
 
@@ -47,6 +48,7 @@ def jackknife_refits(
     pipeline: Pipeline, problem: Problem, support: Support, progress: bool
 ) -> Refits:
     units = np.flatnonzero(support.copies)
+    _check_jackknife_size(len(units))
     long = progress and (pipeline.without_learners().facts.costly or len(units) > FEW_CLUSTERS)
     values, statuses = _refit(
         _leave_out, pipeline, problem, units, None, "refits" if long else None

@@ -3,10 +3,19 @@
 from jax import Array
 from jax.typing import ArrayLike
 
-from causaljax.core import Estimand, as_coef, as_float, as_rows, documented, tame, tilt_of
+from causaljax.core import (
+    Estimand,
+    array_function,
+    as_coef,
+    as_float,
+    as_rows,
+    tame,
+    tilt_of,
+)
+from causaljax.equations._fractions import nan_unless_valid, over_both_arms
 
 
-@documented
+@array_function("estimand")
 def balance_moments(
     coef: ArrayLike,
     x: ArrayLike,
@@ -21,6 +30,7 @@ def balance_moments(
     JRSS B 2014.
 
     Args:
+        t: The treatment of each row, as 0 or 1, or the share of a group that is treated.
         coef: The coefficients, one for each column of `x`.
         balance: The columns g to balance. The default is `x`.
 
@@ -35,4 +45,5 @@ def balance_moments(
     t, weights = as_rows(x, t, weights)
     g = x if balance is None else as_float(balance, "balance", 2, x)
     logit = tame(x @ as_coef(coef, x), weights)
-    return (weights * tilt_of(estimand).imbalance(logit, t)) @ g / weights.sum()
+    each = over_both_arms(tilt_of(estimand).imbalance, logit, t)
+    return nan_unless_valid((weights * each) @ g / weights.sum(), t, weights)

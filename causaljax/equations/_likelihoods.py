@@ -7,16 +7,17 @@ from causaljax._errors import check_choice
 from causaljax.core import (
     LINKS,
     LOGIT,
+    array_function,
     as_coef,
     as_float,
     as_rows,
     combine_logits,
-    documented,
     tame,
 )
+from causaljax.equations._fractions import nan_unless_valid, over_both_arms
 
 
-@documented
+@array_function("link")
 def log_likelihood(
     coef: ArrayLike,
     x: ArrayLike,
@@ -29,6 +30,7 @@ def log_likelihood(
     `propensity.glm` maximises it. For the logit its gradient is the mean of x (T − e).
 
     Args:
+        t: The treatment of each row, as 0 or 1, or the share of a group that is treated.
         coef: The coefficients, one for each column of `x`.
         link: "logit", "probit" or "cloglog".
 
@@ -43,10 +45,10 @@ def log_likelihood(
     x = as_float(x, "x", 2)
     t, weights = as_rows(x, t, weights)
     index = tame(x @ as_coef(coef, x), weights)
-    return LOGIT.log_likelihood(LINKS[link].natural(index), t, weights)
+    return _mean_log_likelihood(LINKS[link].natural(index), t, weights)
 
 
-@documented
+@array_function()
 def integrated_log_likelihood(
     gamma: ArrayLike, logits: ArrayLike, t: ArrayLike, weights: ArrayLike | None = None
 ) -> Array:
@@ -56,6 +58,7 @@ def integrated_log_likelihood(
     the simplex. See Orihara, arXiv:2206.05640.
 
     Args:
+        t: The treatment of each row, as 0 or 1, or the share of a group that is treated.
         gamma: The K coefficients γ.
         logits: The (n, K) logits, with a column for each fitted candidate.
 
@@ -69,6 +72,11 @@ def integrated_log_likelihood(
     """
     logits = as_float(logits, "logits", 2)
     t, weights = as_rows(logits, t, weights)
-    return LOGIT.log_likelihood(
+    return _mean_log_likelihood(
         combine_logits(as_coef(gamma, logits, "gamma"), logits.T), t, weights
     )
+
+
+def _mean_log_likelihood(logit: Array, t: Array, weights: Array) -> Array:
+    each = over_both_arms(lambda own, arm: LOGIT.log_density(own, arm, weights), logit, t)
+    return nan_unless_valid(weights @ each / weights.sum(), t, weights)

@@ -1,13 +1,11 @@
 """The efficient score of the semiparametric model."""
 
-from functools import partial
-
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from causaljax.core import Status, as_float, as_rows, documented, nan_unless_ok, require
+from causaljax.core import Status, array_function, as_float, as_rows, nan_unless_ok, require
+from causaljax.equations._fractions import nan_unless_valid
 from causaljax.learners.smoother import (
     bandwidth_of,
     first_lines,
@@ -19,8 +17,7 @@ from causaljax.learners.smoother import (
 )
 
 
-@partial(jax.jit, static_argnames="bandwidth")
-@documented
+@array_function("bandwidth")
 def efficient_score(
     basis: ArrayLike,
     x: ArrayLike,
@@ -64,6 +61,5 @@ def efficient_score(
     held = lax.stop_gradient(sample), grid, lax.stop_gradient(kernel), lax.stop_gradient(white)
     link = fit_link(*held, first_lines(*held)[0], accuracy=0.4)
     score = score_at(sample, grid, kernel, white, link.lines)
-    return nan_unless_ok(
-        from_x.T @ score / weights.sum(), require(link.settled, Status.NOT_CONVERGED)
-    )
+    mean = nan_unless_valid(from_x.T @ score / weights.sum(), t, weights)
+    return nan_unless_ok(mean, require(link.settled, Status.NOT_CONVERGED))

@@ -28,7 +28,7 @@ def as_frame(data: Any) -> pd.DataFrame:
         return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
     if hasattr(data, "to_pandas"):
         from_arrow = type(data).__module__.startswith("pyarrow")
-        return as_frame(data.to_pandas(**{"integer_object_nulls": True} if from_arrow else {}))
+        return _from_arrow(data) if from_arrow else as_frame(data.to_pandas())
     if isinstance(data, Mapping):
         columns = {name: _from_values(values) for name, values in data.items()}
         if len({np.shape(column) for column in columns.values()} - {()}) > 1 or any(
@@ -37,6 +37,22 @@ def as_frame(data: Any) -> pd.DataFrame:
             raise DataError("The columns of a dict must be flat, and all of one length.")
         return pd.DataFrame(columns)
     raise DataError(f"data must be a pandas or polars data frame, not a {type(data).__name__}.")
+
+
+def _from_arrow(table: Any) -> pd.DataFrame:
+    try:
+        return table.to_pandas(integer_object_nulls=True)
+    except (NotImplementedError, TypeError, ValueError, OverflowError):
+        pass  # some column has a type that pandas lacks, which matters only if it is used
+    columns = {}
+    for name in table.column_names:
+        try:
+            columns[name] = table.select([name]).to_pandas(
+                integer_object_nulls=True, ignore_metadata=True
+            )[name]
+        except (NotImplementedError, TypeError, ValueError, OverflowError):
+            columns[name] = pd.Series(np.fromiter(table[name], object))
+    return pd.DataFrame(columns)
 
 
 def _from_values(values: Any) -> Any:
@@ -56,6 +72,7 @@ def _from_polars(column: Any) -> Any:
     if type(column.dtype).__name__ == "Enum":
         return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
     exact = column.dtype.is_float() or (column.dtype.is_integer() and not column.null_count())
+    exact = exact and "128" not in str(column.dtype)  # which NumPy lacks
     return column.to_numpy() if exact else np.fromiter(column.to_list(), object)
 
 

@@ -125,10 +125,10 @@ def with_one_spelling(rows: Rows, coded: Coded) -> Rows:
     return replace(rows, source=source)
 
 
-def code_step(rows: Rows, name: Any) -> Coded:
-    """Code one treatment of a marginal model: as arms, or as a dose if it has over ten numbers."""
+def code_step(rows: Rows, name: Any, is_factor: bool) -> Coded:
+    """Code one treatment of a marginal model. Over ten numbers are a dose, unless `is_factor`."""
     column = clean(rows.raw(name))
-    if is_numeric(column) and column.nunique() > MOST_ARMS:
+    if is_numeric(column) and column.nunique() > MOST_ARMS and not is_factor:
         return Coded(name, as_numbers(column, "treatment"))
     return code_levels(rows, name, "arm")
 

@@ -145,22 +145,6 @@ def code_censored(
     return outcome._replace(values=np.asarray(filled, np.float64), observed=observed)
 
 
-def code_follow_up(time: "pd.Series[Any]", event: "pd.Series[Any]") -> tuple[Floats, Floats]:
-    times, events = as_numbers(time, "time"), as_answers(event)
-    if negative := np.count_nonzero(times < 0):
-        raise DataError(
-            f"The time {time.name!r} is negative in {negative:,} rows. Count it from the start of "
-            "follow-up."
-        )
-    if events is None:
-        raise DataError(
-            f"The event {event.name!r} must be 1 for an event and 0 for a censored row, but holds "
-            f"{listing(tidy_levels(list(event.unique())), 5)}. Recode it; competing events are not "
-            "supported."
-        )
-    return times, np.asarray(events, np.float64)
-
-
 def code_weights(column: "pd.Series[Any]") -> Floats:
     weights = as_numbers(clean(column), "weights column")
     if negative := np.count_nonzero(weights < 0):

@@ -82,7 +82,18 @@ class Rows:
         return column if self.used.all() else column[self.used].reset_index(drop=True)
 
     def column(self, name: Any) -> "pd.Series[Any]":
-        return clean(self.raw(name))
+        """Return the column of a role, such as the outcome. Durations are read in days."""
+        column: Any = for_terms(self.raw(name))
+        if column.dtype.kind == "M":
+            raise DataError(
+                f"Column {name!r} holds dates. Subtract the date on which follow-up began, and "
+                "give that difference."
+            )
+        return column / pd.Timedelta(days=1) if column.dtype.kind == "m" else clean(column)
+
+    def is_duration(self, name: Any) -> bool:
+        column = self.source[name]
+        return column.dtype.kind == "m" or pd.api.types.infer_dtype(column) == "timedelta"
 
     def frame(self, designs: Iterable[Design]) -> pd.DataFrame:
         names = dict.fromkeys(
@@ -160,7 +171,7 @@ def select_rows(
     return _complete(rows, needed, [*designs, *later], missing)
 
 
-def _gaps(rows: Rows, roles: Sequence[Any], designs: Sequence[Design]) -> dict[Any, Mask]:
+def missing_values(rows: Rows, roles: Sequence[Any], designs: Sequence[Design]) -> dict[Any, Mask]:
     """Mark the missing values of each column, or of a term such as fillna() that handles them."""
     plain, terms = list(roles), {}
     for design in designs:
@@ -181,7 +192,7 @@ def _gaps(rows: Rows, roles: Sequence[Any], designs: Sequence[Design]) -> dict[A
 
 
 def _complete(rows: Rows, roles: Sequence[Any], designs: Sequence[Design], missing: str) -> Rows:
-    gaps = _gaps(rows, roles, designs)
+    gaps = missing_values(rows, roles, designs)
     if not gaps:
         return rows
     counts = ", ".join(f"{name!r} ({bad.sum():,})" for name, bad in gaps.items())

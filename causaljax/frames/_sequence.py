@@ -1,12 +1,22 @@
-"""Which columns the models of a sequence of treatments may use."""
+"""How the models of a marginal analysis use its treatments, and what they may not do."""
 
+import re
 from collections.abc import Collection, Sequence
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from causaljax._errors import DataError, listing
 from causaljax.formulas import Design
+from causaljax.frames._columns import check_names
 from causaljax.frames._design import variables
-from causaljax.models import TreatmentModel
+from causaljax.frames._rows import Roles, Rows, missing_values
+from causaljax.models import Censoring, TreatmentModel
+from causaljax.pipeline import Marginal
+
+_FACTOR_OF = re.compile(r"C\(\s*(`[^`]*`|Q\([^)]*\)|\w+)\s*[,)]")
+_BY_CHANCE = 1e-3
 
 
 def check_order(
@@ -36,3 +46,57 @@ def check_order(
         f"model uses {listing(late)}, which only a later step's model has. If treatment can change "
         "it, the coefficients are not effects: keep to baseline covariates."
     )
+
+
+def marginal_summary(design: Design, treatments: list[Any], columns: Collection[Any]) -> Marginal:
+    used = variables(design, columns)
+    return Marginal(design=design, modelled=tuple(name in used for name in treatments))
+
+
+def used_as_factor(name: Any, shape: Design) -> bool:
+    """Whether a marginal model has C(name), which says that the treatment's numbers are labels."""
+    return any(
+        (match := _FACTOR_OF.match(str(factor)))
+        and match[1].strip("`") in (str(name), f"Q({name!r})", f'Q("{name}")')
+        for factor in shape.parsed.factors
+    )
+
+
+def on_numbered_arms(shape: Design, numbered: Collection[Any]) -> str | None:
+    """Warn if the model takes as a number one of these treatments with more than two arms."""
+    for factor in shape.parsed.factors:
+        if not factor.is_code and (name := factor.source) in numbered:
+            return (
+                f"The treatment {name!r} has more than two arms, and model fits a straight line "
+                f"through their numbers. Write C({name}) for an effect of each arm, or I({name}) "
+                "if you mean the line."
+            )
+    return None
+
+
+def refuse_dropout(
+    frame: pd.DataFrame, roles: Roles, models: Sequence[TreatmentModel], censoring: Censoring | None
+) -> None:
+    """Refuse people who leave between treatments, whom a censoring model would never see."""
+    if censoring is None or not roles.earlier:
+        return
+
+    from scipy.stats import hypergeom  # slow to import, and seldom needed
+
+    def gaps(names: list[Any], models: Sequence[TreatmentModel]) -> Any:
+        designs = [design for model in models for design in model._designs]
+        check_names(frame, [*names, *(n for d in designs for n in variables(d, frame.columns))])
+        found = missing_values(Rows(frame, roles, np.ones(len(frame), bool)), names, designs)
+        return np.logical_or.reduce([np.zeros(len(frame), bool), *found.values()])
+
+    began, lost = ~gaps(roles.treatments[:1], models[:1]), gaps([roles.outcome], [])
+    incomplete = gaps(roles.treatments, [*models, censoring])
+    left, stayed = lost[began & incomplete], lost[~incomplete]
+    rows, without_outcome = len(left) + len(stayed), left.sum() + stayed.sum()
+    if left.any() and hypergeom.sf(left.sum() - 1, rows, len(left), without_outcome) < _BY_CHANCE:
+        raise DataError(
+            f"{left.sum():,} rows lack both the outcome and a later treatment or covariate, as "
+            "with dropout between steps. censoring= weights only for a missing outcome after the "
+            "last step, so dropping those rows would leave their bias. Impute them, or compute "
+            "weights for the dropout and give those as weights=."
+        )

@@ -5,6 +5,7 @@ from causaljax.inference._bootstrap import bootstrap
 from causaljax.inference._events import _effective_sizes as _effective_sizes
 from causaljax.inference._imputations import _rubin as _rubin
 from causaljax.inference._imputations import pool
+from causaljax.inference._jackknife import _check_jackknife_size as _check_jackknife_size
 from causaljax.inference._jackknife import _jackknife_covariance as _jackknife_covariance
 from causaljax.inference._jackknife import _jackknife_of as _jackknife_of
 from causaljax.inference._jackknife import jackknife

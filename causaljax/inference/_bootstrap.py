@@ -9,7 +9,8 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from causaljax._errors import check_count
-from causaljax.core import as_float, documented
+from causaljax.core import as_float, documented, inside_variance
+from causaljax.inference._checks import as_estimator, ignores_the_weights, without_variance
 from causaljax.inference._sampling import _as_sampling
 
 
@@ -55,10 +56,14 @@ def bootstrap(
     check_count("draws", draws, least=2)
     weights = as_float(weights, "weights", 1)
     sampling = _as_sampling(weights, cluster, strata, frequency)
-    values = lax.map(
-        lambda draw: estimator(sampling.resample(jax.random.fold_in(key, draw), weights)),
-        jnp.arange(draws),
-        batch_size=batch_size,
-    )
+    estimator = as_estimator(estimator)
+    with inside_variance("bootstrap"):
+        values = lax.map(
+            lambda draw: estimator(sampling.resample(jax.random.fold_in(key, draw), weights)),
+            jnp.arange(draws),
+            batch_size=batch_size,
+        )
     failed = jnp.isnan(values).reshape(draws, -1).any(axis=1).sum()
-    return Bootstrap(estimator(weights), _spread(values), values, failed)
+    estimate, moves = estimator(weights), jnp.nanmax(values, axis=0) != jnp.nanmin(values, axis=0)
+    result = Bootstrap(estimate, _spread(values), values, failed)
+    return without_variance(result, ignores_the_weights(estimate, moves))

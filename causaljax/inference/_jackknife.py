@@ -7,8 +7,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from causaljax.core import as_float, documented
+from causaljax._errors import DataError
+from causaljax.core import as_float, documented, inside_variance
+from causaljax.inference._checks import (
+    as_estimator,
+    ignores_the_weights,
+    is_not_linear,
+    without_variance,
+)
 from causaljax.inference._sampling import _as_sampling, _Sampling
+
+_MOST_REFITS = 50_000
 
 
 class Jackknife(NamedTuple):
@@ -32,7 +41,8 @@ def jackknife(
     """Refit `estimator(weights)` without each of the G rows, or clusters.
 
     The variance is (G − 1)/G times the refits' sum of squares about their mean, with G counted
-    within each stratum.
+    within each stratum. Without clusters it is limited to 50,000 rows. As for `sandwich`, the
+    standard error is NaN for an estimate that ignores the weights, and for a weighted quantile.
 
     Args:
         estimator: A function in JAX from the row weights to the estimate. It must do every fit
@@ -49,12 +59,39 @@ def jackknife(
     """
     weights = as_float(weights, "weights", 1)
     sampling = _as_sampling(weights, cluster, strata, frequency)
-    return _jackknife_of(estimator, estimator(weights), weights, sampling)
+    if cluster is None:
+        _check_jackknife_size(len(weights))
+    estimator = as_estimator(estimator)
+    estimate = estimator(weights)
+    with inside_variance("jackknife"):
+        values = _refits(estimator, estimate, weights, sampling)
+    influence = sampling.influences(estimate.ravel()[None] - values, weights)
+    used = sampling.copies(weights)[:, None] > 0
+    moves = (used & (values != values[used.argmax()][None])).any(axis=0)
+    doubtful = ignores_the_weights(estimate, moves.reshape(estimate.shape))
+    if cluster is None:  # leaving out whole clusters is valid for a quantile
+        doubtful |= is_not_linear(estimator, estimate, influence, weights, sampling)
+    return without_variance(_assembled(estimate, values, weights, sampling), doubtful)
+
+
+def _check_jackknife_size(units: int) -> None:
+    if units > _MOST_REFITS:
+        raise DataError(
+            f"The jackknife would refit {units:,} times, and its limit is {_MOST_REFITS:,}. With "
+            "so many rows or clusters the sandwich gives the same variance."
+        )
 
 
 def _jackknife_of(
     estimator: Callable[[Array], Array], estimate: Array, weights: Array, sampling: _Sampling
 ) -> Jackknife:
+    return _assembled(estimate, _refits(estimator, estimate, weights, sampling), weights, sampling)
+
+
+def _refits(
+    estimator: Callable[[Array], Array], estimate: Array, weights: Array, sampling: _Sampling
+) -> Array:
+    """Return the (units, k) estimates without each unit, and zeros for units that are absent."""
     copies = sampling.copies(weights)
     units = jnp.argsort(copies == 0)
 
@@ -62,8 +99,11 @@ def _jackknife_of(
         return values.at[units[k]].set(estimator(sampling.without(units[k], weights)).ravel())
 
     blank = jnp.zeros((len(units), estimate.size), estimate.dtype)
-    values = lax.fori_loop(0, jnp.count_nonzero(copies), refit, blank)
-    cov = _jackknife_covariance(values, copies, sampling.jackknife_mass(weights))
+    return lax.fori_loop(0, jnp.count_nonzero(copies), refit, blank)
+
+
+def _assembled(estimate: Array, values: Array, weights: Array, sampling: _Sampling) -> Jackknife:
+    cov = _jackknife_covariance(values, sampling.copies(weights), sampling.jackknife_mass(weights))
     se = jnp.sqrt(jnp.diagonal(cov)).reshape(estimate.shape)
     return Jackknife(estimate, se, cov.reshape(estimate.shape * 2), sampling.degrees(weights))
 

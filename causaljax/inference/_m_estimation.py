@@ -9,7 +9,14 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from causaljax.core import as_float, documented, first_failure, nan_unless_ok, weights_status
+from causaljax.core import (
+    as_float,
+    documented,
+    fill_ignored,
+    first_failure,
+    nan_unless_ok,
+    weights_status,
+)
 from causaljax.inference._sampling import _as_sampling
 from causaljax.inference._sandwich import _sandwich_with_extras
 from causaljax.solvers import NewtonRoot
@@ -58,6 +65,9 @@ def m_estimate(
     start, unravel = ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), init))
     ones = jnp.ones(len(columns[0]), dtype)
     weights = ones if weights is None else as_float(weights, "weights", 1, ones)
+
+    ignored = weights == 0
+    data = jax.tree.map(lambda values: fill_ignored(values, ignored, 0)[0], data)
 
     def terms(flat: Array) -> Array:
         values = jax.vmap(lambda row: ravel_pytree(psi(unravel(flat), row))[0])(data)

@@ -79,6 +79,19 @@ class _Sampling(NamedTuple):
             copies *= _inflation(sizes, copies)
         return (each.T * copies[None]) @ each
 
+    def shares(self, weights: Array) -> Array:
+        """Each row's part of a total that is spread evenly over the sampled units."""
+        copies, totals = self.copies(weights), self.totals(weights)
+        return weights * self._by_row(
+            copies / copies.sum() / jnp.where(totals > 0, totals, 1), weights
+        )
+
+    def influences(self, changes: Array, weights: Array) -> Array:
+        """Spread over its rows the (units, k) fall in an estimate without one copy of each unit."""
+        copies, totals = self.copies(weights), self.totals(weights)
+        each = changes * (copies / jnp.where(totals > 0, totals, 1))[:, None]
+        return weights[:, None] * self._by_row(each, weights)
+
     def degrees(self, weights: Array) -> Array:
         """Of freedom: the units with weight, less their strata, and at least one."""
         present = self.copies(weights) * (self.totals(weights) > 0)

@@ -8,7 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from causaljax.core import as_float, documented
+from causaljax.core import as_float, documented, inside_variance
+from causaljax.inference._checks import (
+    as_estimator,
+    ignores_the_weights,
+    is_not_linear,
+    without_variance,
+)
 from causaljax.inference._sampling import _as_sampling, _Sampling
 
 _CELLS_AT_ONCE = 2**20  # rows times estimates. Each pass needs many arrays of its rows
@@ -38,6 +44,10 @@ def sandwich(
     multiplied by G / (G − 1). With `strata` that is done within each stratum, about its mean. A row
     with no weight still counts in its stratum.
 
+    The influences are centred, which matters only if the estimate changes with the scale of the
+    weights. The standard error is NaN for an estimate that does not use the weights, and for a
+    weighted quantile. Outside `jit` a warning says so.
+
     Args:
         estimator: A function in JAX from the row weights to the estimate. It must do every fit
             under the weights that it is given.
@@ -53,13 +63,27 @@ def sandwich(
     """
     weights = as_float(weights, "weights", 1)
     sampling = _as_sampling(weights, cluster, strata, frequency)
-    return _sandwich_with_extras(lambda w: (estimator(w), None), weights, sampling)[0]
+    estimator = as_estimator(estimator)
+    with inside_variance("sandwich"):
+        estimate, influence, _ = _influences(lambda w: (estimator(w), None), weights)
+    doubtful = ignores_the_weights(estimate, (influence != 0).any(axis=0).reshape(estimate.shape))
+    doubtful |= is_not_linear(estimator, estimate, influence, weights, sampling)
+    if strata is None:  # strata are each centred in any case
+        influence -= jnp.outer(sampling.shares(weights), influence.sum(axis=0))
+    return without_variance(_assembled(estimate, influence, weights, sampling), doubtful)
 
 
 def _sandwich_with_extras(
     estimator: Callable[[Array], tuple[Array, Any]], weights: Array, sampling: _Sampling
 ) -> tuple[Sandwich, Any]:
-    """As `sandwich`, for a coded design and an estimator that also returns something else."""
+    """The sandwich of one of the package's own estimators, which also returns something else."""
+    estimate, influence, extras = _influences(estimator, weights)
+    return _assembled(estimate, influence, weights, sampling), extras
+
+
+def _influences(
+    estimator: Callable[[Array], tuple[Array, Any]], weights: Array
+) -> tuple[Array, Array, Any]:
     estimate, pull_back, extras = jax.vjp(estimator, weights, has_aux=True)
     directions = jnp.eye(estimate.size, dtype=estimate.dtype).reshape(-1, *estimate.shape)
     if estimate.size == 1:
@@ -68,8 +92,11 @@ def _sandwich_with_extras(
         slopes = jax.vmap(pull_back)(directions)[0]
     else:
         slopes = lax.map(pull_back, directions)[0]
-    influence = jnp.where(weights[:, None] == 0, 0, weights[:, None] * slopes.T)
+    return estimate, jnp.where(weights[:, None] == 0, 0, weights[:, None] * slopes.T), extras
+
+
+def _assembled(estimate: Array, influence: Array, weights: Array, sampling: _Sampling) -> Sandwich:
     cov = sampling.covariance(influence, weights)
     shape = estimate.shape
     se = jnp.sqrt(jnp.diagonal(cov)).reshape(shape)
-    return Sandwich(estimate, se, influence.reshape(-1, *shape), cov.reshape(shape * 2)), extras
+    return Sandwich(estimate, se, influence.reshape(-1, *shape), cov.reshape(shape * 2))

@@ -8,7 +8,7 @@ from jax import Array
 
 from causaljax._data import Data, first_rows
 from causaljax._errors import DataError, listing
-from causaljax.core import TOLERATED, Status, first_failure, nan_unless_ok
+from causaljax.core import TOLERATED, Status, first_failure, nan_unless_ok, unguarded
 from causaljax.effects import censoring_weights
 from causaljax.explanations import Evidence
 from causaljax.models._composite import Composite
@@ -32,7 +32,7 @@ class Censoring(Composite):
         assert data.observed is not None
         learned = data.learned and data.learned._replace(logit=data.learned.observed)
         fit = self.parts[0]._fit(data._replace(t=data.observed, learned=learned), {})
-        factor, lost, status = censoring_weights(
+        factor, lost, status = unguarded(censoring_weights)(
             fit.logit, data.observed, weights=data.weights, tolerated=data.tolerated
         )
         status = first_failure(fit.status, status)

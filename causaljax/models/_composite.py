@@ -1,10 +1,15 @@
 """Treatment models that are made of others."""
 
+import dataclasses
+import operator
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.nn import log_sigmoid
 
 from causaljax._data import Data
@@ -12,6 +17,8 @@ from causaljax.core import finite, first_failure
 from causaljax.explanations import Evidence
 from causaljax.formulas import Design
 from causaljax.models._treatment import TreatmentModel
+
+_FEWEST_LOOPED = 4
 
 
 @dataclass(frozen=True, repr=False)
@@ -44,9 +51,31 @@ class Steps(Composite):
     """One model for each of a sequence of treatments. The treatments are the columns of `t`."""
 
     def _fit(self, data: Data, fits: dict[TreatmentModel, Any]) -> StepFits:
-        each = tuple(p._fit(data._replace(t=data.t[:, k]), {}) for k, p in enumerate(self.parts))
+        alike: dict[Hashable, list[int]] = {}
+        for k, part in enumerate(self.parts):
+            alike.setdefault(_kind(part, data) or k, []).append(k)
+        found: dict[int, Any] = {}
+        for places in alike.values():
+            found |= dict(zip(places, self._fit_alike(data, places), strict=True))
+        each = tuple(found[k] for k in range(len(self.parts)))
         status = first_failure(*(fit.status for fit in each))
         return StepFits(each, tuple(map(_log_scores, each)), status)
+
+    def _fit_alike(self, data: Data, places: list[int]) -> list[Any]:
+        """Fit some steps that differ only in their terms. Many share one compiled loop."""
+        parts = [self.parts[k] for k in places]
+        if len(places) < _FEWEST_LOOPED:
+            return [self.parts[k]._fit(data._replace(t=data.t[:, k]), {}) for k in places]
+        xs = [data.matrices[part._designs[0].key] for part in parts]
+        width = max(x.shape[1] for x in xs)
+
+        def fit(pair: tuple[Array, Array]) -> Any:
+            x, t = pair
+            return parts[0]._fit(data._replace(matrices={parts[0]._designs[0].key: x}, t=t), {})
+
+        stacked = jnp.stack([jnp.pad(x, ((0, 0), (0, width - x.shape[1]))) for x in xs])
+        fitted = lax.map(fit, (stacked, data.t.T[np.array(places)]))
+        return [jax.tree.map(operator.itemgetter(j), fitted) for j in range(len(places))]
 
     def _unpadded(self, fit: Any, data: Data) -> Any:
         steps = (part._unpadded(own, data) for part, own in zip(self.parts, fit.steps, strict=True))
@@ -57,6 +86,17 @@ class Steps(Composite):
         k = next(k for k, own in enumerate(fit.steps) if own.status)
         where = f"At step {k + 1}: " if self.parts[1:] else ""
         return where + self.parts[k]._failure(fit.steps[k], evidence.of_step(k))
+
+
+def _kind(model: Any, data: Data) -> Any:
+    """Return all but the terms of a built-in model of one matrix, or None for any other model."""
+    if len(model._designs) != 1 or model._facts.user_code:
+        return None
+    (design,) = model._designs
+    names = (each.name for each in dataclasses.fields(model))
+    options = tuple(getattr(model, n) for n in names if n not in ("terms", "design", "designs"))
+    width = None if design.takes_zero_columns else data.matrices[design.key].shape[1]
+    return type(model), options, design.role, width
 
 
 def _log_scores(fit: Any) -> Array:

@@ -26,7 +26,13 @@ from causaljax.learners import (
 from causaljax.models._facts import Facts
 from causaljax.models._model import Model, Scores
 from causaljax.models._model_learners import OutcomeLearner, ScoreLearner
-from causaljax.models._sklearn import SklearnLearner, is_classifier, is_estimator
+from causaljax.models._sklearn import (
+    SklearnLearner,
+    is_classifier,
+    is_estimator,
+    names_its_columns,
+    offers,
+)
 from causaljax.models._treatment import ScoreModel, TreatmentModel
 from causaljax.models._user_model import as_model
 from causaljax.propensity import _as_scores
@@ -103,6 +109,15 @@ class CrossFit(Predicted):
     def _designs(self) -> tuple[Design, ...]:  # type: ignore[override]
         return self._designs_of(of_outcome=False)
 
+    @property
+    def _table_key(self) -> str:
+        """Where the matrices hold its covariates as a data frame, for learners that name them."""
+        return f"{self._designs[0].key} by name"
+
+    @property
+    def _needs_table(self) -> bool:
+        return any(map(names_its_columns, self._estimators))
+
     def _designs_of(self, of_outcome: bool) -> tuple[Design, ...]:
         wrapped = (
             OutcomeLearner(m, "") if of_outcome else ScoreLearner(m) for m in self._specified
@@ -138,8 +153,11 @@ class CrossFit(Predicted):
             found.append((own, [matrices.get(design.key) for design in own.designs]))
         # Classifiers serve a 0/1 response, and regressors any other, or one with no classifier.
         classify = family == "binomial" and any(map(is_classifier, self._estimators))
+        table = matrices.get(self._table_key)
         found += [
-            (SklearnLearner(e, family), x) for e in self._estimators if is_classifier(e) == classify
+            (SklearnLearner(e, family), table if names_its_columns(e) else x)
+            for e in self._estimators
+            if is_classifier(e) == classify
         ]
         if not found:
             raise DataError(
@@ -239,7 +257,7 @@ def _as_learner(value: Any) -> Any:
             f"A learner is one of {DEFAULT_LEARNERS}, a specification such as cj.GLM('age'), or a "
             f"scikit-learn estimator such as RandomForestRegressor(), not {value!r}."
         )
-    if is_classifier(value) and not hasattr(value, "predict_proba"):
+    if is_classifier(value) and not offers(value, "predict_proba"):
         raise DataError(f"The classifier {value!r} gives no probabilities. Use one that does.")
     return value
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from causaljax._errors import DataError
-from causaljax.core import Estimand, check_balance_for
+from causaljax.core import Estimand, check_balance_for, unguarded
 from causaljax.formulas import Design, Terms, freeze
 from causaljax.models._facts import Facts
 from causaljax.models._treatment import Candidate
@@ -68,7 +68,7 @@ class Custom(Candidate):
         return super()._for_estimand(estimand) if self.objective == "balance" else self
 
     def fit(self, x: Array, t: Array, weights: Array) -> Any:
-        return custom(
+        return unguarded(custom)(
             self.logit_fn,
             self.init,
             x,

@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 from causaljax._data import Data, first_rows
-from causaljax.core import Status
+from causaljax.core import Status, unguarded
 from causaljax.explanations import Evidence
 from causaljax.formulas import Design
 from causaljax.models._facts import Facts
@@ -39,8 +39,8 @@ class DoseModel(TreatmentModel):
     def _fit(self, data: Data, fits: dict[TreatmentModel, Any]) -> Any:
         xs = [data.matrices[design.key] for design in self.designs]
         if self.combine is None:
-            return gaussian(xs[0], data.t, weights=data.weights, **dict(self.options))
-        return self.combine(xs, data.t, weights=data.weights, **dict(self.options))
+            return unguarded(gaussian)(xs[0], data.t, weights=data.weights, **dict(self.options))
+        return unguarded(self.combine)(xs, data.t, weights=data.weights, **dict(self.options))
 
     def _unpadded(self, fit: Any, data: Data) -> Any:
         return first_rows(fit, len(data.t)) if self.combine else super()._unpadded(fit, data)

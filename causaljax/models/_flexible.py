@@ -6,7 +6,7 @@ from typing import Any
 from jax import Array
 
 from causaljax._errors import DataError, check_choice
-from causaljax.core import Estimand, check_balance_for
+from causaljax.core import Estimand, check_balance_for, unguarded
 from causaljax.formulas import Design, Terms, freeze, parse
 from causaljax.learners.smoother import make_grid
 from causaljax.learners.trees import Growth
@@ -82,7 +82,7 @@ class BoostedCART(_Flexible):
 
     def fit(self, x: Array, t: Array, weights: Array) -> Any:
         growth = self._growth._asdict()
-        return boosted_cart(
+        return unguarded(boosted_cart)(
             x, t, weights=weights, stop=self.stop, balance_for=self.balance_for, **growth
         )
 
@@ -137,7 +137,9 @@ class Semiparametric(_Flexible):
         return Facts(costly=True, prefers_bootstrap=self.dim > 1)
 
     def fit(self, x: Array, t: Array, weights: Array) -> Any:
-        return semiparametric(x, t, weights=weights, dim=self.dim, bandwidth=self.bandwidth)
+        return unguarded(semiparametric)(
+            x, t, weights=weights, dim=self.dim, bandwidth=self.bandwidth
+        )
 
     def _coef_labels(self, names: list[str], fit: Any) -> tuple[list[str], list[str] | None]:
         return names, [f"index_{k + 1}" for k in range(self.dim)] if self.dim > 1 else None

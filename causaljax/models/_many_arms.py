@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.nn import log_sigmoid, log_softmax
 
 from causaljax._data import Data, first_rows
-from causaljax.core import Estimand, Status, arms_status, finite, first_failure
+from causaljax.core import Estimand, Status, arms_status, finite, first_failure, unguarded
 from causaljax.explanations import Evidence, many_arms_failure
 from causaljax.formulas import Design
 from causaljax.models._composite import Composite
@@ -44,8 +44,8 @@ class MultinomialModel(TreatmentModel):
     def _fit(self, data: Data, fits: dict[TreatmentModel, Any]) -> Any:
         given = data.matrices[self.design.key], data.t, self.arms
         if self.balance_for is None:
-            return multinomial(*given, weights=data.weights, ridge=self.ridge)
-        return multinomial_cbps(
+            return unguarded(multinomial)(*given, weights=data.weights, ridge=self.ridge)
+        return unguarded(multinomial_cbps)(
             *given, weights=data.weights, ridge=self.ridge, balance_for=self.balance_for
         )
 

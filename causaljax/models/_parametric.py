@@ -8,7 +8,15 @@ import jax
 from jax import Array
 
 from causaljax._errors import DataError, check_choice
-from causaljax.core import LINKS, Estimand, Status, check_balance_for, check_ridge, relabel
+from causaljax.core import (
+    LINKS,
+    Estimand,
+    Status,
+    check_balance_for,
+    check_ridge,
+    relabel,
+    unguarded,
+)
 from causaljax.effects import _fit_outcome
 from causaljax.explanations import Evidence, separating_combination, unbalanced_columns
 from causaljax.formulas import Design, Terms, freeze
@@ -63,7 +71,7 @@ class GLM(Candidate):
         return not self.ridge
 
     def fit(self, x: Array, t: Array, weights: Array) -> Any:
-        return glm(x, t, weights=weights, link=self.link, ridge=self.ridge)
+        return unguarded(glm)(x, t, weights=weights, link=self.link, ridge=self.ridge)
 
     def predict(self, fit: Any, x: Array) -> Array:
         return LINKS[self.link].natural(x @ fit.coef)
@@ -154,7 +162,7 @@ class CBPS(ScoreModel):
 
     def fit(self, x: Any, t: Array, weights: Array) -> Any:
         x, balance = (x, None) if self.balance is None else x
-        return cbps(
+        return unguarded(cbps)(
             x,
             t,
             weights=weights,

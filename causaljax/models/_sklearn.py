@@ -2,6 +2,7 @@
 
 import inspect
 import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,8 +15,16 @@ from causaljax.learners import Task
 
 
 def is_estimator(value: Any) -> bool:
-    methods = ("fit", "predict", "get_params")
-    return not isinstance(value, type) and all(hasattr(value, name) for name in methods)
+    is_instance = not isinstance(value, type) and hasattr(value, "get_params")
+    return is_instance and hasattr(value, "fit") and offers(value, "predict")
+
+
+def offers(estimator: Any, method: str) -> bool:
+    """Whether it has a method. A stack with the default final estimator shows none until fitted."""
+    if hasattr(estimator, method):
+        return True
+    stacks = (getattr(part, "final_estimator", 0) is None for part in _parts(estimator))
+    return hasattr(type(estimator), method) and any(stacks)
 
 
 def is_classifier(estimator: Any) -> bool:
@@ -58,24 +67,21 @@ class SklearnLearner:
 
     def _fit(self, x: Any, y: Any, weights: Any, seed: int) -> Any:
         """Return a fitted copy, or the value of a constant response, which classifiers refuse."""
-        from sklearn.base import clone
+        from sklearn import clone, config_context
 
         if np.ptp(y) == 0:
             return float(y[0])
-        own, options = clone(self.estimator), {}
-        unseeded = (name for name, value in own.get_params().items() if value is None)
-        own.set_params(**{name: seed for name in unseeded if name.endswith("random_state")})
+        own, options, routes = clone(self.estimator), {}, False
+        for part in _parts(own):
+            if getattr(part, "random_state", 0) is None:
+                part.random_state = seed
         if np.ptp(weights) > 0:
-            prefix, last = _last_step(own)
-            if not {"sample_weight", "params"} & set(inspect.signature(last.fit).parameters):
-                raise DataError(
-                    f"{self.names[0]} takes no sample_weight, so it cannot serve weighted rows. "
-                    "Use another learner."
-                )
-            options[f"{prefix}sample_weight"] = weights
+            argument, routes = _prepare_for_weights(own)
+            options[argument] = weights
         try:
-            return own.fit(x, y, **options)
-        except (ValueError, TypeError) as error:
+            with config_context(enable_metadata_routing=routes):
+                return own.fit(x, y, **options)
+        except (ValueError, TypeError, NotImplementedError) as error:
             raise DataError(f"The learner {self.names[0]} cannot be fitted: {error}") from error
 
     @np.errstate(divide="ignore")
@@ -93,5 +99,63 @@ class SklearnLearner:
 
 def _last_step(estimator: Any) -> tuple[str, Any]:
     """Return a scikit-learn pipeline's last step, with the prefix that its arguments need."""
-    steps = getattr(estimator, "steps", None)
-    return (f"{steps[-1][0]}__", steps[-1][1]) if steps else ("", estimator)
+    if not (steps := getattr(estimator, "steps", None)):
+        return "", estimator
+    prefix, last = _last_step(steps[-1][1])
+    return f"{steps[-1][0]}__{prefix}", last
+
+
+def _parts(value: Any) -> Iterator[Any]:
+    """Yield an estimator and every object within it, such as its splitters and its grid."""
+    yield value
+    if hasattr(value, "get_params") and not isinstance(value, type):
+        value = value.get_params(deep=False)
+    if isinstance(value, dict | list | tuple):
+        for member in value.values() if isinstance(value, dict) else value:
+            yield from _parts(member)
+
+
+def names_its_columns(estimator: Any) -> bool:
+    """Whether a `ColumnTransformer` within it picks columns by name, and so needs a data frame."""
+    for part in _parts(estimator):
+        for *_, chosen in getattr(part, "transformers", ()):
+            ends = [chosen.start, chosen.stop] if isinstance(chosen, slice) else np.ravel(chosen)
+            if callable(chosen) or any(isinstance(name, str) for name in ends):
+                return True
+    return False
+
+
+def _prepare_for_weights(estimator: Any) -> tuple[str, bool]:
+    """Make every predictor within an estimator take the weights. Transformers do without.
+
+    Return the argument of `fit` that the weights go in, and whether it needs metadata routing.
+    """
+    from sklearn import config_context
+    from sklearn.metrics import get_scorer
+
+    prefix, last = _last_step(estimator)
+    predictors = [part for part in _parts(last) if is_estimator(part)]
+    # Bagging can resample by the weights, so what lies within it need not take them.
+    for part in () if hasattr(last, "max_samples") and _takes_weights(last, "fit") else predictors:
+        is_innermost = not any(map(is_estimator, list(_parts(part))[1:]))
+        if is_innermost and not _takes_weights(part, "fit"):
+            raise DataError(
+                f"{type(part).__name__} takes no sample_weight, so it cannot serve weighted rows. "
+                "Use another learner."
+            )
+    if not any(hasattr(part, "steps") for part in predictors):
+        return f"{prefix}sample_weight", False
+    # Only routing reaches a pipeline that lies within a stack, a vote or a search.
+    with config_context(enable_metadata_routing=True):
+        for part in _parts(estimator):
+            for method in ("fit", "score"):
+                if hasattr(part, f"set_{method}_request") and _takes_weights(part, method):
+                    getattr(part, f"set_{method}_request")(sample_weight=is_estimator(part))
+            if isinstance(getattr(part, "scoring", None), str):
+                part.scoring = get_scorer(part.scoring).set_score_request(sample_weight=True)
+    return "sample_weight", True
+
+
+def _takes_weights(estimator: Any, method: str) -> bool:
+    function = getattr(estimator, method, None)
+    return function is not None and "sample_weight" in inspect.signature(function).parameters

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 from jax import Array
 
 from causaljax._errors import DataError
-from causaljax.core import Estimand, Status, estimand_name
+from causaljax.core import Estimand, Status, estimand_name, unguarded
 from causaljax.explanations import ARMS, Evidence, many_arms_failure
 from causaljax.formulas import Design, Terms, freeze, parse
 from causaljax.models._facts import Facts
@@ -47,7 +47,7 @@ class _Tilting(ScoreModel):
         return replace(self._for_estimand(estimand), _arms=arms)
 
     def fit(self, x: Array, t: Array, weights: Array) -> Any:
-        function = ipt if self._above_one else entropy_balance
+        function = unguarded(ipt if self._above_one else entropy_balance)
         return function(x, t, self._arms, weights=weights, balance_for=self._target)
 
     def predict(self, fit: Any, x: Array) -> Array:

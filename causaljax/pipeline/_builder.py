@@ -28,7 +28,7 @@ def build_pipeline(
     arms: Sequence[int],
     family: str = "gaussian",
     events: str | None = None,
-    shape: Design | None = None,
+    marginal: Marginal | None = None,
 ) -> Pipeline:
     """Build what an analysis computes, and refuse the options that do not go together.
 
@@ -38,11 +38,11 @@ def build_pipeline(
         arms: The number of arms of each treatment, which is zero for a dose.
         family: The outcome's family, with "auto" resolved.
         events: "binomial" or "poisson" if the outcome counts events.
-        shape: The design of a marginal model.
+        marginal: The terms of a marginal model, as its summary.
     """
     if kind is Marginal:
-        assert shape is not None
-        return _marginal(analysis, arms, Marginal(design=shape, family=family, cap=analysis.cap))
+        assert marginal is not None
+        return _marginal(analysis, arms, replace(marginal, family=family, cap=analysis.cap))
     if kind is Survival:
         _check_weighting_alone("A survival analysis", analysis)
         if analysis.censoring is not None:

@@ -12,7 +12,7 @@ from causaljax import effects
 from causaljax._data import Data
 from causaljax._errors import DataError, check_choice, check_count, number
 from causaljax._shapes import run_once
-from causaljax.core import Estimand, tilt_of
+from causaljax.core import Estimand, tilt_of, unguarded
 from causaljax.effects import (
     _ESTIMATORS,
     _MATCHING_ESTIMANDS,
@@ -52,7 +52,7 @@ class Estimator(Specification):
 
     def _apply(self, logit: Array, data: Data, **options: Any) -> Any:
         """Compute the effect. `options` are keyword arguments for the function."""
-        return self._function(logit, data.t, data.y, **options)
+        return unguarded(self._function)(logit, data.t, data.y, **options)
 
     def _check(self, estimand: Estimand, rows: int) -> None:
         """Refuse an estimand, or a number of rows, that it cannot serve."""
@@ -108,7 +108,7 @@ class Incremental(Named):
 
     def _apply(self, logit: Array, data: Data, **options: Any) -> Any:
         own = {name: value for name, value in options.items() if self._takes(name)}
-        return self._function(logit, data.t, data.y, odds=data.points, **own)
+        return unguarded(self._function)(logit, data.t, data.y, odds=data.points, **own)
 
 
 @dataclass(frozen=True, repr=False)
@@ -129,7 +129,9 @@ class Subclassification(Estimator):
         _check_subclasses(self.subclasses)
 
     def _apply(self, logit: Array, data: Data, **options: Any) -> Any:
-        return self._function(logit, data.t, data.y, subclasses=self.subclasses, **options)
+        return unguarded(self._function)(
+            logit, data.t, data.y, subclasses=self.subclasses, **options
+        )
 
     def _remark(self, effect: Any) -> str:
         return f", {int(effect.subclasses)} subclasses"
@@ -183,7 +185,9 @@ class Matching(Estimator):
         if (frequency := data.sampling.frequency) is not None:
             options["frequency"] = frequency[: len(logit)]
         if not self._designs:
-            return effects.matching(logit, data.t, data.y, matches=self.matches, **options)
+            return unguarded(effects.matching)(
+                logit, data.t, data.y, matches=self.matches, **options
+            )
         xs = [data.matrices[design.key] for design in self._designs]
         return _match_on_both_scores(logit, data.t, data.y, xs, matches=self.matches, **options)
 

@@ -10,10 +10,14 @@ from jax import Array
 from causaljax import effects
 from causaljax._data import Data
 from causaljax._errors import ConvergenceError, DataError, listing
-from causaljax.core import TOLERATED, Status
+from causaljax.core import TOLERATED, Status, unguarded
 from causaljax.explanations import Evidence, describe_alone
 from causaljax.formulas import Design, Factor, Terms, freeze
 from causaljax.pipeline._summaries import Summary
+
+_ON_OMITTED = (
+    " If one treatment decides another, model needs them both, or the later must leave the list."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,7 +25,8 @@ class Marginal(Summary):
     """A regression of the outcome on functions of the treatments. It estimates the coefficients."""
 
     design: Design
-    family: str
+    modelled: tuple[bool, ...]  # for each treatment, whether the design uses it
+    family: str = "gaussian"
     cap: float | None = None
 
     @property
@@ -29,7 +34,7 @@ class Marginal(Summary):
         return (self.design,)
 
     def apply(self, fit: Any, data: Data) -> Any:
-        return effects.marginal_model(
+        return unguarded(effects.marginal_model)(
             fit.log_scores,
             list(data.t.T),
             data.y,
@@ -40,6 +45,7 @@ class Marginal(Summary):
             cap=self.cap,
             tolerated=data.tolerated,
             factor=data.factor,
+            modelled=np.array(self.modelled),
         )
 
     def estimates(self, found: Any) -> Array:
@@ -51,6 +57,8 @@ class Marginal(Summary):
             raise ConvergenceError(
                 f"{self.describe_alone(fit, found, evidence)} That separation is more than "
                 f"{TOLERATED:.0%}. Merge such levels, remove those rows, or set ridge."
+                + _ON_OMITTED
+                * (not all(self.modelled))
             )
         if (bad := ~np.isfinite(found.row_weights)).any():
             raise DataError(

@@ -9,7 +9,7 @@ from jax import Array
 from causaljax import effects
 from causaljax._data import Data
 from causaljax._errors import ConvergenceError
-from causaljax.core import Status, first_failure, nan_unless_ok
+from causaljax.core import Status, first_failure, nan_unless_ok, unguarded
 from causaljax.explanations import Evidence
 from causaljax.formulas import Design
 from causaljax.models import Facts
@@ -42,12 +42,14 @@ class Survival(Summary):
         return self.weighting.facts
 
     def apply(self, fit: Any, data: Data) -> Any:
+        assert data.event is not None
         effect = self.weighting.apply(fit, data)
         rows, options = (data.t, data.y, data.event), {"weights": effect.row_weights}
         if self.measures == HAZARD:
-            values, status = effects.cox(*rows, len(effect.means), **options)
+            values, status = unguarded(effects.cox)(*rows, len(effect.means), **options)
         else:
-            survival, rmst, status = effects.kaplan_meier(
+            assert data.points is not None
+            survival, rmst, status = unguarded(effects.kaplan_meier)(
                 *rows, data.points, len(effect.means), extend=self.extend | data.is_draw, **options
             )
             found = {"survival": survival, "risk": 1 - survival, "rmst": rmst}

@@ -13,12 +13,11 @@ from causaljax.core import (
     Estimand,
     Status,
     arms_status,
+    array_function,
     as_float,
     as_rows,
     check_balance_for,
-    documented,
     first_failure,
-    jit_with_user_code,
     nan_unless_ok,
     refuse_derivatives,
     require,
@@ -65,17 +64,9 @@ class BoostedFit(NamedTuple):
         return nan_unless_ok(logit, self.status)
 
 
-@jit_with_user_code(
-    "n_trees",
-    "splits",
-    "shrinkage",
-    "min_leaf",
-    "stop",
-    "patience",
-    "max_bins",
-    "balance_for",
+@array_function(
+    "n_trees", "splits", "shrinkage", "min_leaf", "stop", "patience", "max_bins", "balance_for"
 )
-@documented
 def boosted_cart(
     x: ArrayLike,
     t: ArrayLike,

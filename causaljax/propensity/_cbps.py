@@ -16,13 +16,12 @@ from causaljax.core import (
     Status,
     Tilt,
     arms_status,
+    array_function,
     as_float,
     as_rows,
     bernoulli_variance,
     check_ridge,
-    documented,
     first_failure,
-    jit_with_user_code,
     nan_unless_ok,
     relabel,
     require,
@@ -54,8 +53,7 @@ class CBPSFit(NamedTuple):
         return jnp.where(self.j_df > 0, tail, jnp.nan)
 
 
-@jit_with_user_code("method", "score", "balance_for", "ridge")
-@documented
+@array_function("method", "score", "balance_for", "ridge")
 def cbps(
     x: ArrayLike,
     t: ArrayLike,

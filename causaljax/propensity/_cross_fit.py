@@ -7,7 +7,7 @@ from jax import Array
 from jax.nn import sigmoid
 from jax.typing import ArrayLike
 
-from causaljax.core import documented
+from causaljax.core import array_function
 from causaljax.learners import DEFAULT_LEARNERS, Combined, cross_fit_arrays
 
 
@@ -32,7 +32,7 @@ def _as_scores(found: Combined) -> CrossFitted:
     )
 
 
-@documented
+@array_function("learners", "folds")
 def cross_fit(
     x: ArrayLike,
     t: ArrayLike,

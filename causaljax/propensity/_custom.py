@@ -17,14 +17,13 @@ from causaljax.core import (
     Solution,
     Status,
     arms_status,
+    array_function,
     as_float,
     as_rows,
     check_ridge,
     derivative_only_if,
-    documented,
     first_failure,
     gram,
-    jit_with_user_code,
     nan_unless_ok,
     needs_jax,
     precision,
@@ -62,8 +61,7 @@ def _check_custom(objective: str, ridge: float, max_steps: int) -> None:
     check_ridge(ridge)
 
 
-@jit_with_user_code("logit_fn", "objective", "balance_for", "optimizer", "ridge", "max_steps")
-@documented
+@array_function("logit_fn", "objective", "balance_for", "optimizer", "ridge", "max_steps")
 def custom(
     logit_fn: Callable[[Any, Array], Array],
     init: Any,

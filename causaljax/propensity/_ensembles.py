@@ -10,7 +10,15 @@ from jax import Array
 from jax.nn import sigmoid
 from jax.typing import ArrayLike
 
-from causaljax.core import LOGIT, as_float, as_rows, documented, first_failure, nan_unless_ok
+from causaljax.core import (
+    LOGIT,
+    array_function,
+    as_float,
+    as_rows,
+    first_failure,
+    nan_unless_ok,
+    unguarded,
+)
 from causaljax.learners import integrate, log_averaging_weights, mixture_logit
 from causaljax.propensity._glm import GLMFit, glm
 
@@ -60,7 +68,7 @@ def _fit_glms(xs: Sequence[Array], links: Sequence[str], t: Array, weights: Arra
     fits: dict[int, GLMFit] = {}
     for kind in dict.fromkeys(kinds):
         members = [k for k, other in enumerate(kinds) if other == kind]
-        fit = partial(glm, t=t, weights=weights, link=kind[0])
+        fit = partial(unguarded(glm), t=t, weights=weights, link=kind[0])
         stacked = jax.lax.map(fit, jnp.stack([xs[k] for k in members]))
         fits |= {k: GLMFit(*(part[row] for part in stacked)) for row, k in enumerate(members)}
     return [fits[k] for k in range(len(xs))]
@@ -75,8 +83,7 @@ def _fit_candidates(
     return _fit_glms(designs, links, t, weights), t, weights
 
 
-@partial(jax.jit, static_argnames=("constraint", "link"))
-@documented
+@array_function("constraint", "link")
 def integrated(
     xs: Sequence[ArrayLike],
     t: ArrayLike,
@@ -96,8 +103,7 @@ def integrated(
     return _integrate_fits(*_fit_candidates(xs, t, weights, link), constraint)
 
 
-@partial(jax.jit, static_argnames=("criterion", "link"))
-@documented
+@array_function("criterion", "link")
 def model_average(
     xs: Sequence[ArrayLike],
     t: ArrayLike,

@@ -1,10 +1,8 @@
 """The generalised propensity score of a continuous treatment: its Gaussian density given X."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.nn import logsumexp
@@ -13,15 +11,16 @@ from jax.typing import ArrayLike
 from causaljax.core import (
     GAUSSIAN,
     Status,
+    array_function,
     as_float,
     as_rows,
     check_ridge,
-    documented,
     first_failure,
     nan_unless_ok,
     precision,
     require,
     residual_sd,
+    unguarded,
     weights_status,
 )
 from causaljax.learners import integrate, log_averaging_weights, regress
@@ -53,8 +52,7 @@ def _fit_one(x: Array, t: Array, weights: Array, ridge: float = 0.0) -> tuple[De
     return _density_fit(fit.natural, fit.coef, fit.status, t, weights), fit.n_params
 
 
-@partial(jax.jit, static_argnames="ridge")
-@documented
+@array_function("ridge", dose=True)
 def gaussian(
     x: ArrayLike, t: ArrayLike, *, weights: ArrayLike | None = None, ridge: float = 0.0
 ) -> DensityFit:
@@ -71,8 +69,7 @@ def gaussian(
     return _fit_one(x, *as_rows(x, t, weights), ridge)[0]
 
 
-@partial(jax.jit, static_argnames="constraint")
-@documented
+@array_function("constraint", dose=True)
 def gaussian_integrated(
     xs: Sequence[ArrayLike],
     t: ArrayLike,
@@ -90,15 +87,14 @@ def gaussian_integrated(
     """
     designs = as_designs(xs)
     t, weights = as_rows(designs[0], t, weights)
-    fits = [gaussian(x, t, weights=weights) for x in designs]
+    fits = [unguarded(gaussian)(x, t, weights=weights) for x in designs]
     means = jnp.stack([fit.mean for fit in fits])
     mean, gamma, status = integrate(means, t, weights, GAUSSIAN, constraint)
     status = first_failure(*(fit.status for fit in fits), status)
     return _density_fit(mean, gamma, status, t, weights)
 
 
-@partial(jax.jit, static_argnames="criterion")
-@documented
+@array_function("criterion", dose=True)
 def gaussian_model_average(
     xs: Sequence[ArrayLike],
     t: ArrayLike,

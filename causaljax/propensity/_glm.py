@@ -1,9 +1,7 @@
 """Logistic, probit and complementary log-log propensity scores."""
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 from jax import Array
 from jax.nn import sigmoid
 from jax.typing import ArrayLike
@@ -12,10 +10,10 @@ from causaljax._errors import check_choice
 from causaljax.core import (
     LINKS,
     arms_status,
+    array_function,
     as_float,
     as_rows,
     check_ridge,
-    documented,
     first_failure,
     nan_unless_ok,
 )
@@ -32,8 +30,7 @@ class GLMFit(NamedTuple):
     n_params: Array
 
 
-@partial(jax.jit, static_argnames=("link", "ridge"))
-@documented
+@array_function("link", "ridge")
 def glm(
     x: ArrayLike,
     t: ArrayLike,

@@ -1,9 +1,7 @@
 """Multinomial logit scores of any number of arms, by likelihood or by balance."""
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.nn import log_softmax
@@ -14,18 +12,18 @@ from causaljax.core import (
     Status,
     arm_members,
     arms_status,
+    array_function,
     as_float,
     as_rows,
     check_arm_count,
     check_ridge,
-    documented,
     first_failure,
-    jit_with_user_code,
     log_scores,
     many_weight,
     nan_unless_ok,
     relabel,
     shares,
+    unguarded,
 )
 from causaljax.learners import against_first, column_variances, fit_multinomial, whiten_with_ridge
 from causaljax.solvers import NewtonRoot
@@ -46,8 +44,7 @@ class ArmScores(NamedTuple):
         return jnp.exp(self.logit)
 
 
-@partial(jax.jit, static_argnames=("arms", "ridge"))
-@documented
+@array_function("arms", "ridge")
 def multinomial(
     x: ArrayLike, t: ArrayLike, arms: int, *, weights: ArrayLike | None = None, ridge: float = 0.0
 ) -> ArmScores:
@@ -79,8 +76,7 @@ def spoilt_logits(logits: Array, status: Array) -> Array:
     return jnp.where(impossible, -jnp.inf, nan_unless_ok(jnp.where(impossible, 0, logits), status))
 
 
-@jit_with_user_code("arms", "balance_for", "ridge")
-@documented
+@array_function("arms", "balance_for", "ridge")
 def multinomial_cbps(
     x: ArrayLike,
     t: ArrayLike,
@@ -104,7 +100,7 @@ def multinomial_cbps(
     """
     x = as_float(x, "x", 2)
     t, weights = as_rows(x, t, weights)
-    start = multinomial(x, t, arms, weights=weights, ridge=ridge)
+    start = unguarded(multinomial)(x, t, arms, weights=weights, ridge=ridge)
     complete = ~jnp.isinf(start.logit).any(axis=0)
     share, members = shares(jnp.where(complete, weights, 0)), arm_members(t, arms)
     basis = whiten_with_ridge(lax.stop_gradient(x), lax.stop_gradient(share), ridge)[0]

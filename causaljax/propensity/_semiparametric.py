@@ -12,9 +12,9 @@ from jax.typing import ArrayLike
 from causaljax.core import (
     Status,
     arms_status,
+    array_function,
     as_float,
     as_rows,
-    documented,
     first_failure,
     nan_unless_ok,
     require,
@@ -70,8 +70,7 @@ class SemiparametricFit(NamedTuple):
         return nan_unless_ok(self.link(index), self.status)
 
 
-@partial(jax.jit, static_argnames=("dim", "bandwidth"))
-@documented
+@array_function("dim", "bandwidth")
 def semiparametric(
     x: ArrayLike,
     t: ArrayLike,

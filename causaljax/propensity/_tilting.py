@@ -1,9 +1,7 @@
 """Weights that give each arm the target's covariate means, by a convex fit of its own."""
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.nn import log_softmax, logsumexp, sigmoid, softplus
@@ -12,13 +10,14 @@ from jax.typing import ArrayLike
 from causaljax._errors import check_choice
 from causaljax.core import (
     Status,
+    array_function,
     as_float,
     as_rows,
-    documented,
     first_failure,
     nan_unless_ok,
     relabel,
     target_arm,
+    unguarded,
 )
 from causaljax.learners import fit_index
 from causaljax.propensity._many_arms import multinomial, spoilt_logits
@@ -42,8 +41,7 @@ class TiltedFit(NamedTuple):
         return sigmoid(self.logit) if self.logit.ndim == 1 else jnp.exp(self.logit)
 
 
-@partial(jax.jit, static_argnames=("arms", "balance_for"))
-@documented
+@array_function("arms", "balance_for")
 def entropy_balance(
     x: ArrayLike,
     t: ArrayLike,
@@ -68,8 +66,7 @@ def entropy_balance(
     return _tilt(x, t, arms, weights, balance_for or "ATE", above_one=False)
 
 
-@partial(jax.jit, static_argnames=("arms", "balance_for"))
-@documented
+@array_function("arms", "balance_for")
 def ipt(
     x: ArrayLike,
     t: ArrayLike,
@@ -108,7 +105,7 @@ def _tilt(
     check_choice("balance_for", estimand, _TILTED_FOR)
     x = as_float(x, "x", 2)
     t, weights = as_rows(x, t, weights)
-    probe, focal = multinomial(x, t, arms, weights=weights), target_arm(estimand)
+    probe, focal = unguarded(multinomial)(x, t, arms, weights=weights), target_arm(estimand)
     complete = ~jnp.isinf(probe.logit).any(axis=0)
     target = jnp.ones_like(t) if focal is None else (t == focal).astype(t.dtype)
 

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from causaljax._errors import listing, warn
@@ -25,6 +26,17 @@ STATISTICAL = {
 
 
 _STATA_PERIOD = re.compile(r"%-?t([wmqhy])")
+# Display formats of dates that pyreadstat may leave as numbers, with their unit and their origin.
+_SAS_DATES = "DATE|DDMMYY|MMDDYY|YYMMDD|MONYY|YYMON|MMYY|YYMM|YYQ|WORDDAT|WEEKDAT|[BE]8601DA"
+_DATE_FORMATS: dict[str, list[tuple[str, Any, str]]] = {
+    "read_dta": [(r"%-?t?d", "D", "1960"), (r"%-?t[cC]", "ms", "1960")],
+    "read_sas7bdat": [("DATETIME|DATEAMPM|[BE]8601DT", "s", "1960"), (_SAS_DATES, "D", "1960")],
+    "read_sav": [("[AESJ]?DATE|MOYR|QYR|WKYR|YMDHMS", "s", "1582-10-14")],
+}
+_DATE_FORMATS |= {
+    "read_xport": _DATE_FORMATS["read_sas7bdat"],
+    "read_por": _DATE_FORMATS["read_sav"],
+}
 
 
 def holds_parquet(folder: Path) -> bool:
@@ -91,9 +103,27 @@ def read_statistical(path: Path, request: Request) -> pd.DataFrame:
         labels = meta.variable_value_labels.get(stored[str(name)], {})
         if labels and not (name in request.coded and codes.dropna().isin([0, 1]).all()):
             table[name] = _labelled(codes, labels)
-        elif period := _STATA_PERIOD.match(meta.original_variable_types[stored[str(name)]] or ""):
-            table[name] = _period_starts(codes, period[1])
+        elif (
+            codes.dtype.kind in "iuf"
+            or codes.isna().all()
+            or isinstance(codes.dropna().iloc[0], int)
+        ):
+            shown_as = meta.original_variable_types[stored[str(name)]] or ""
+            table[name] = _dates(codes, shown_as, STATISTICAL[suffix])
     return table
+
+
+def _dates(codes: "pd.Series[Any]", shown_as: str, reader: str) -> "pd.Series[Any]":
+    """Convert numbers to dates, if their display format is that of a date."""
+    if period := _STATA_PERIOD.match(shown_as):
+        return _period_starts(codes, period[1])
+    for pattern, unit, origin in _DATE_FORMATS[reader]:
+        if re.match(pattern, shown_as):
+            before = (np.datetime64("1970", "ms") - np.datetime64(origin, "ms")) / np.timedelta64(
+                1, unit
+            )
+            return pd.to_datetime(codes.astype(float) - before, unit=unit)
+    return codes
 
 
 def _labelled(codes: "pd.Series[Any]", labels: Mapping[Any, str]) -> "pd.Series[Any]":

@@ -1,8 +1,10 @@
 """Compiling and running the replicates of a simulation study."""
 
 from causaljax.replicates._coding import Coding
+from causaljax.replicates._functions import FunctionJob
 from causaljax.replicates._jobs import ModelJob
-from causaljax.replicates._replicate import Cells, FunctionJob, Replicate
+from causaljax.replicates._randomness import check_randomness
+from causaljax.replicates._replicate import Cells, Replicate
 from causaljax.replicates._runner import Runner
 from causaljax.replicates._scenario import Columns, Scenario
 
@@ -15,4 +17,5 @@ __all__ = [
     "Replicate",
     "Runner",
     "Scenario",
+    "check_randomness",
 ]

@@ -24,6 +24,7 @@ class Computed(NamedTuple):
     """What compiled code returns for some cells of a study, with an entry for each cell.
 
     `means` and `sizes` have a column for each of two arms. Score limits for few events need them.
+    `limits` is the interval that a user's function returned.
     """
 
     estimate: Any
@@ -33,6 +34,7 @@ class Computed(NamedTuple):
     degrees: Any
     means: Any
     sizes: Any
+    limits: Any
 
     @classmethod
     def of(cls, estimate: Array, status: Array, **known: Any) -> Self:
@@ -41,7 +43,14 @@ class Computed(NamedTuple):
         absent = jnp.full_like(estimate, jnp.nan)
         by_arm = jnp.stack([absent, absent], axis=1)
         blank = cls(
-            estimate, absent, status, 0 * status, jnp.full_like(estimate, jnp.inf), by_arm, by_arm
+            estimate,
+            absent,
+            status,
+            0 * status,
+            jnp.full_like(estimate, jnp.inf),
+            by_arm,
+            by_arm,
+            by_arm,
         )
         made = blank._replace(**known)
         return made._replace(

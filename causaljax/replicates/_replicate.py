@@ -1,6 +1,5 @@
 """One replicate: draw the data, and run every analysis on it."""
 
-import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,16 +12,14 @@ from jax import Array
 
 from causaljax._data import Data
 from causaljax._errors import DataError
-from causaljax.core import Estimand, Status, first_failure, needs_jax, require
 from causaljax.frames import Levels
 from causaljax.pipeline import Pipeline
 from causaljax.replicates._coding import Coding
+from causaljax.replicates._functions import HOW_TO_RETURN, MISREAD, FunctionJob
 from causaljax.replicates._jobs import Computed, ModelJob
-from causaljax.replicates._scenario import Columns, Scenario
+from causaljax.replicates._scenario import Scenario
 from causaljax.replicates._stages import Fits, Found, Stage, plan_stages
 from causaljax.uncertainty import Events, confidence_limits, interval
-
-_RETURNED = ("estimate", "se", "status")  # by a user's analysis function
 
 
 class Cells(NamedTuple):
@@ -37,15 +34,6 @@ class Cells(NamedTuple):
     failed_draws: Any
     ci_low: Any = None
     ci_high: Any = None
-
-
-@dataclass(frozen=True)
-class FunctionJob:
-    """A user's own analysis, for one estimand."""
-
-    function: Callable[..., Any]
-    estimand: Estimand
-    cells: tuple[int]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -70,8 +58,7 @@ class Replicate:
 
     @property
     def draws_with_user_code(self) -> bool:
-        built_in = str(getattr(self.scenario.draw, "__module__", "")).startswith("causaljax.")
-        return bool(self.functions) or not built_in
+        return bool(self.functions) or not self.scenario._is_built_in
 
     @cached_property
     def stages(self) -> list[Stage]:
@@ -96,7 +83,7 @@ class Replicate:
             )
             for k, coding in enumerate(self.codings)
         ]
-        return data, {job.cells: _run_function(job, columns) for job in self.functions}
+        return data, {job.cells: job.run(columns) for job in self.functions}
 
     def analyse(
         self, runs: Sequence[Callable[..., Any]], data: list[Data], key: Array, found: Found
@@ -118,9 +105,14 @@ class Replicate:
     def finish(self, computed: Computed) -> Cells:
         """Add the confidence limits. This runs in NumPy, since JAX has no quantiles of t."""
         cells = Cells(*computed[:4])
+        if (cells.status == MISREAD).any():
+            raise DataError(HOW_TO_RETURN)
         if self.level is None:
             return cells
         limits = np.array(interval(cells.estimate, cells.se, self.level, computed.degrees))
+        limits = np.where(
+            np.isnan(computed.limits[..., 0]), limits, np.moveaxis(computed.limits, -1, 0)
+        )
         for job in self.models:
             own, level = Computed(*(part[:, job.cells] for part in computed)), job.analysis.level
             events = None
@@ -131,28 +123,3 @@ class Replicate:
             )
         low, high = np.where(cells.status == 0, limits, np.nan)
         return cells._replace(ci_low=low, ci_high=high)
-
-
-def _run_function(job: FunctionJob, columns: Columns) -> Computed:
-    asks = "estimand" in inspect.signature(job.function).parameters
-    with needs_jax("An analysis function"):
-        result = job.function(dict(columns), **({"estimand": job.estimand} if asks else {}))
-    if hasattr(result, "estimate"):
-        result = {name: getattr(result, name) for name in _RETURNED if hasattr(result, name)}
-    elif not isinstance(result, dict):
-        result = dict(
-            zip(_RETURNED, result if isinstance(result, tuple) else (result,), strict=False)
-        )
-    values = {"se": jnp.nan, "status": 0} | result
-    if set(values) != set(_RETURNED) or any(jnp.ndim(value) for value in values.values()):
-        raise DataError(
-            "An analysis function must return one number, or (estimate, se), or "
-            "(estimate, se, status)."
-        )
-    estimate, se = (jnp.asarray(values[name], float)[None] for name in ("estimate", "se"))
-    status = first_failure(
-        jnp.asarray(values["status"], jnp.int32)[None],
-        require(jnp.isfinite(estimate), Status.NOT_FINITE),
-        require(jnp.isfinite(se) | ("se" not in result), Status.NO_VARIANCE),
-    )
-    return Computed.of(estimate, status, se=se)

@@ -1,6 +1,8 @@
 """A data-generating process and its true effects."""
 
+import inspect
 import math
+import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
@@ -14,6 +16,7 @@ from causaljax import _runtime
 from causaljax._errors import DataError, check_count, listing, warn
 from causaljax._runtime import root_key
 from causaljax.core import compile_once, needs_jax
+from causaljax.frames import check_design
 
 Columns = dict[str, Array]
 Truth = float | Mapping[str, float] | None
@@ -39,6 +42,20 @@ class Scenario:
     name: str = ""
     _scale: str | None = field(default=None, repr=False)  # the truth's, where it is known
 
+    def __post_init__(self) -> None:
+        if not callable(self.draw):
+            raise DataError(
+                f"draw must be a function of (key, n), not a {type(self.draw).__name__}."
+            )
+        if not isinstance(self.parameters, Mapping):
+            raise DataError("parameters must be a dict from names to numbers.")
+        if not callable(self.truth):
+            _check_truth(self.truth)
+
+    @property
+    def _is_built_in(self) -> bool:
+        return str(getattr(self.draw, "__module__", "")).startswith("causaljax.")
+
     @_runtime.in_float64
     def sample(
         self,
@@ -61,6 +78,7 @@ class Scenario:
         """
         check_count("n", n, least=2)
         check_count("replicate", replicate, least=0)
+        check_design(n, 2)
 
         def draw(root: Array, number: Array, values: dict[str, Array]) -> Columns:
             return self._columns(replicate_key(root, n, number), n, values)
@@ -82,8 +100,20 @@ class Scenario:
             )
         return {name: jnp.asarray(values, float) for name, values in drawn.items()}
 
+    def _truth_at(self, parameters: Mapping[str, float]) -> Truth:
+        if not callable(self.truth):
+            return self.truth
+        try:
+            inspect.signature(self.truth).bind(**parameters)
+        except TypeError as error:
+            raise DataError(
+                f"truth is called with the parameters {listing(parameters)}: {error}."
+            ) from None
+        _check_truth(truth := self.truth(**parameters))
+        return truth
+
     def _truth(self, estimand: str, scale: str, parameters: Mapping[str, float]) -> float | None:
-        truth = self.truth(**parameters) if callable(self.truth) else self.truth
+        truth = self._truth_at(parameters)
         if self._scale not in (None, scale):
             warn(
                 f"The scenario's truth is a {self._scale}, so there is no bias on the scale "
@@ -94,6 +124,16 @@ class Scenario:
             warn(f"The scenario has no truth for {estimand!r}, only for {listing(truth)}.")
         value = truth.get(estimand) if isinstance(truth, Mapping) else truth
         return None if value is None or math.isnan(value) else float(value)
+
+
+def _check_truth(truth: Any) -> None:
+    for value in truth.values() if isinstance(truth, Mapping) else [truth]:
+        is_number = isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
+        if value is not None and not is_number:
+            raise DataError(
+                "truth must be a number, a dict of numbers by estimand, or a function of the "
+                f"parameters that returns one of those, and not {value!r:.60}."
+            )
 
 
 def replicate_key(root: Array, n: int, replicate: Array) -> Array:

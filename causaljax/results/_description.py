@@ -1,6 +1,6 @@
 """The lines of a summary that describe the rows, the models and the weights."""
 
-from causaljax._errors import number
+from causaljax._errors import listing, number
 from causaljax.models import share_text
 from causaljax.results._weighting import Weighting, measures_in
 
@@ -56,6 +56,9 @@ def describe_rows(weighting: Weighting) -> dict[str, str]:
         "Exposure": rows.roles.exposure,
     }
     facts |= {label: str(name) for label, name in named.items() if name is not None}
+    timed = (name for name in (rows.roles.outcome, rows.roles.exposure) if name is not None)
+    if durations := [name for name in timed if rows.is_duration(name)]:
+        facts["Unit of time"] = f"days, for {listing(durations)}"
     if (censoring := solved.pipeline.censoring) is not None:
         missing = solved.problem.survey.counts[~solved.problem.observed].sum()
         facts["Censoring"] = (

@@ -1,5 +1,6 @@
 """Weighted survival curves, and what can be read from them."""
 
+import datetime
 import numbers
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,7 +12,7 @@ import pandas as pd
 from causaljax._errors import ConvergenceError, DataError, warn
 from causaljax._runtime import in_float64
 from causaljax.engine import Solved, survival_curves
-from causaljax.frames import Coded, Floats
+from causaljax.frames import Coded, Floats, as_observed
 from causaljax.pipeline import AT_A_TIME, HAZARD
 from causaljax.results._diagnosed import Diagnosed, figures_of
 from causaljax.results._estimate import COLUMNS, Estimate, shown
@@ -45,6 +46,7 @@ class FollowUp:
     weighting: Weighting
     subject: str
     horizon: float  # the time that a summary shows
+    rounding: float  # times that lie this close are the same
     found: dict[Any, tuple[Floats, Uncertainty]]
 
     @property
@@ -57,7 +59,7 @@ class FollowUp:
 
     def measure(self, measures: tuple[str, ...], times: Floats) -> tuple[Floats, Uncertainty]:
         summary = replace(self.solved.pipeline.summary, measures=measures)
-        solved = self.solved.rerun(summary, points=times)
+        solved = self.solved.rerun(summary, points=as_observed(times, self.time, self.rounding))
         return solved.output.estimates, solved.uncertainty
 
     @cached_property
@@ -65,6 +67,18 @@ class FollowUp:
         """The last time of follow-up in each arm."""
         counted, t = self.weighting.row_weights.after > 0, self.arms.values
         return np.array([self.time[counted & (t == arm)].max() for arm in self.arms.order])
+
+    @cached_property
+    def limits(self) -> Floats:
+        """The last time at which each arm's curve is known. A curve at zero stays there."""
+        censored = (self.weighting.row_weights.after > 0) & (self.solved.problem.data.event == 0)
+        last = zip(self.arms.order, self.ends, strict=True)
+        is_open = [
+            np.any(censored & (self.arms.values == arm) & (self.time == end)) for arm, end in last
+        ]
+        return np.where(
+            is_open, self.ends + np.maximum(self.rounding, 2.0**-23 * self.ends), np.inf
+        )
 
     def estimates(self, name: str, time: float) -> Estimates:
         measures, order = HAZARD if name in HAZARD else AT_A_TIME, list(self.arms.order)
@@ -110,6 +124,7 @@ class FollowUp:
             len(self.arms.order),
         )
         order = np.argsort(times)
+        times = as_observed(times, self.time, self.rounding)
         passed = np.searchsorted(times[order], self.time, side="right")
         table = np.bincount(passed * arms + t, counts, (len(times) + 1) * arms).reshape(-1, arms)
         return np.cumsum(table[::-1], axis=0)[::-1][1:][np.argsort(order)][:, list(self.arms.order)]
@@ -128,7 +143,7 @@ class SurvivalResult(Diagnosed):
         """Estimate each arm's probability of surviving beyond a time.
 
         Args:
-            time: A time within the follow-up of every arm.
+            time: A time within the follow-up of every arm whose curve has not reached zero.
 
         Returns:
             The probabilities, labelled by arm.
@@ -139,7 +154,7 @@ class SurvivalResult(Diagnosed):
         """Estimate each arm's probability of an event by a time.
 
         Args:
-            time: A time within the follow-up of every arm.
+            time: A time within the follow-up of every arm whose curve has not reached zero.
 
         Returns:
             The risks, labelled by arm. Their `contrast` gives risk differences and ratios.
@@ -150,7 +165,7 @@ class SurvivalResult(Diagnosed):
         """Estimate each arm's restricted mean survival time: the area under its curve to a time.
 
         Args:
-            time: A time within the follow-up of every arm.
+            time: A time within the follow-up of every arm whose curve has not reached zero.
 
         Returns:
             The restricted means, labelled by arm.
@@ -208,7 +223,9 @@ class SurvivalResult(Diagnosed):
         padded = np.resize(times, _MOST_STEPS)
         values = np.mean([sample.curves(padded) for sample in self._samples], axis=0)[: len(times)]
         names = [first.arms.names[arm] for arm in first.arms.order]
-        curves = pd.DataFrame(np.where(times[:, None] <= self._ends, values, np.nan), times, names)
+        curves = pd.DataFrame(
+            np.where(times[:, None] <= self._limits, values, np.nan), times, names
+        )
         bands = [table for _, table in self._default_frame.groupby("arm", sort=False)]
         label = f"Survival, with {100 * first.level:g}% pointwise bands"
         time = first.weighting.rows.roles.outcome
@@ -220,6 +237,10 @@ class SurvivalResult(Diagnosed):
     @property
     def _ends(self) -> Floats:
         return np.min([sample.ends for sample in self._samples], axis=0)
+
+    @property
+    def _limits(self) -> Floats:
+        return np.min([sample.limits for sample in self._samples], axis=0)
 
     @property
     def _band_size(self) -> int:
@@ -271,15 +292,13 @@ class SurvivalResult(Diagnosed):
             pd.DataFrame({"arm": level, "time": times} | {n: v[:, k] for n, v in columns.items()})[
                 times <= end
             ]
-            for k, (level, end) in enumerate(zip(first.arms.shown, self._ends, strict=True))
+            for k, (level, end) in enumerate(zip(first.arms.shown, self._limits, strict=True))
         ]
         return pd.concat(tables, ignore_index=True)
 
     def _followed(self, time: Any) -> float:
-        counts, arms = (
-            self._at_risk(np.array([time := self._checked(time)]))[0],
-            self._samples[0].arms,
-        )
+        time, arms = self._checked(time), self._samples[0].arms
+        counts = np.where(time > self._ends, _FEW_AT_RISK, self._at_risk(np.array([time]))[0])
         if counts.min() < _FEW_AT_RISK:
             warn(
                 f"At time {time:g} the {arms.names[arms.order[counts.argmin()]]} arm has only "
@@ -288,11 +307,18 @@ class SurvivalResult(Diagnosed):
         return time
 
     def _checked(self, time: Any, every_arm: bool = True) -> float:
-        if not (isinstance(time, numbers.Real) and float(time) >= 0):
+        rows = self._samples[0].weighting.rows
+        if isinstance(time, datetime.timedelta | np.timedelta64):
+            if not rows.is_duration(rows.roles.outcome):
+                raise DataError(
+                    f"Give the time as a number, in the unit of {rows.roles.outcome!r}."
+                )
+            time = pd.Timedelta(time) / pd.Timedelta(days=1)
+        if not (isinstance(time, numbers.Real) and 0 <= float(time) < np.inf):
             raise DataError(f"A time is one number, zero or more, not {time!r}.")
-        arms, ends = self._samples[0].arms, self._ends
-        k = ends.argmin() if every_arm else ends.argmax()
-        if float(time) > ends[k]:
+        arms, ends, limits = self._samples[0].arms, self._ends, self._limits
+        k = limits.argmin() if every_arm else limits.argmax()
+        if float(time) > limits[k]:
             raise DataError(
                 f"The time {float(time):g} is beyond the follow-up of the "
                 f"{arms.names[arms.order[k]]} arm, which ends at {float(ends[k])!r}."

@@ -14,11 +14,13 @@ from causaljax.core import target_arm
 from causaljax.diagnostics import (
     RowWeights,
     balance_table,
+    comes_from_outside,
     correlation_table,
     mean_differences,
     on_balance,
     on_imbalance_left,
     on_overlap,
+    on_scores,
     on_stabilised_weights,
 )
 from causaljax.engine import Solved
@@ -33,10 +35,14 @@ from causaljax.frames import (
     covariates,
     variables,
 )
+from causaljax.models import Steps, scores_of
 from causaljax.pipeline import Learning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+_OBSERVED = ("a missing outcome", "an observed outcome")
 
 
 class Treatment(NamedTuple):
@@ -225,7 +231,7 @@ class Weighting:
     @cached_property
     def notes(self) -> tuple[str, ...]:
         """Everything that needs the user's attention. The analysis gives each as a warning."""
-        solved, advice = self.solved, []
+        solved, advice = self.solved, list(self._on_scores())
         if self.arms is None:
             dosed = not all(each.coded.levels for each in self.treatments)
             advice.append(on_stabilised_weights(self.row_weights, dosed))
@@ -240,6 +246,18 @@ class Weighting:
                 words = "standardised difference" if measure == "smd" else measure
                 advice.append(on_balance(after, words, solved.pipeline.model._facts.balances))
         return tuple(filter(None, (*advice, *self.warnings)))
+
+    def _on_scores(self) -> Iterator[str | None]:
+        pipeline, problem = self.solved.pipeline, self.solved.problem
+        models = pipeline.model.parts if isinstance(pipeline.model, Steps) else [pipeline.model]
+        for model, (coded, scores, *_) in zip(models, self.treatments, strict=True):
+            if coded.levels and comes_from_outside(model._facts):
+                yield on_scores(scores, coded.values, problem, coded.names)
+        if pipeline.censoring is not None and comes_from_outside(pipeline.censoring._facts):
+            score = scores_of(self.solved.output.censoring_fit.fit)
+            yield on_scores(
+                np.stack([1 - score, score]), 1.0 * problem.observed, problem, _OBSERVED
+            )
 
 
 def measures_in(table: pd.DataFrame) -> list[str]:

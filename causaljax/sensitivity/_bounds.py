@@ -11,7 +11,7 @@ import pandas as pd
 from causaljax import _runtime
 from causaljax._errors import DataError, listing
 from causaljax._shapes import run_once, run_padded
-from causaljax.core import estimand_name
+from causaljax.core import estimand_name, unguarded
 from causaljax.effects import _BOUNDED, _hidden_weights
 from causaljax.engine import Solved
 from causaljax.formulas import Design
@@ -159,8 +159,8 @@ class Sensitivity:
 
 
 def _plain(x: Any, t: Any, weights: Any) -> Any:
-    return glm(x, t, weights=weights)
+    return unguarded(glm)(x, t, weights=weights)
 
 
 def _penalised(x: Any, t: Any, weights: Any) -> Any:
-    return glm(x, t, weights=weights, ridge=_LIGHT_RIDGE)
+    return unguarded(glm)(x, t, weights=weights, ridge=_LIGHT_RIDGE)

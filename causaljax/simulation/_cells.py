@@ -13,7 +13,13 @@ from causaljax._data import Data
 from causaljax._errors import DataError, warn
 from causaljax.core import SCALES, estimand_name
 from causaljax.formulas import Design
-from causaljax.frames import check_order, column_names, find_levels
+from causaljax.frames import (
+    check_order,
+    column_names,
+    find_levels,
+    marginal_summary,
+    on_numbered_arms,
+)
 from causaljax.models import Facts
 from causaljax.pipeline import (
     HAZARD,
@@ -97,8 +103,12 @@ def cells_of(design: StudyDesign, analysis: Analysis, pilot: Pilot) -> Iterator[
     )
     if design.is_marginal:
         shape = marginal_design(design.model, design.treatments, arms)
-        pipeline = build(Marginal, shape=shape)
-        if note := check_order(design.treatments, list(analysis._models), shape, pilot.columns):
+        pipeline = build(
+            Marginal, marginal=marginal_summary(shape, design.treatments, pilot.columns)
+        )
+        numbered = [name for name, k in zip(design.treatments, arms, strict=True) if k > 2]
+        order = check_order(design.treatments, list(analysis._models), shape, pilot.columns)
+        for note in filter(None, (order, on_numbered_arms(shape, numbered))):
             warn(note)
         return _each_estimate(pipeline, column_names(shape, find_levels([shape], pilot.columns)))
     _check_arms(design, analysis, arms[0])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causaljax._errors import DataError, listing
+from causaljax._errors import DataError, listing, warn
 from causaljax.formulas import Design, Terms
 from causaljax.frames import (
     MOST_ARMS,
@@ -16,10 +16,15 @@ from causaljax.frames import (
     classify_outcome,
     code_frequency,
     drawn_column,
+    on_event_name,
+    refuse_dropout,
+    used_as_factor,
     variables,
 )
 from causaljax.pipeline import Analysis, Pipeline, as_odds, marginal_design
 from causaljax.replicates import Coding
+
+_MOST_FACTOR_ARMS = 100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,6 +80,7 @@ class Pilot:
     ) -> "Pilot":
         """Read the replicate in `frame`. The method's models use the columns in `designs`."""
         coding = _coding(frame, design, analysis, designs)
+        refuse_dropout(frame, coding.roles, analysis._models, analysis._censoring)
         frame = frame.loc[np.isfinite(frame[list(coding.required)].to_numpy(float)).all(axis=1)]
         if frame.empty:
             raise DataError(
@@ -82,13 +88,15 @@ class Pilot:
             )
         if analysis.frequency is not None:
             code_frequency(frame[analysis.frequency])
+        if design.event is not None and (note := on_event_name(design.event)):
+            warn(note)
         exposed, y = analysis.exposure is not None, frame.y.dropna().to_numpy()
         outcome = classify_outcome(y, "y", analysis.family, exposed=exposed, scale=analysis.scale)
         units = [name for name in (analysis.strata, analysis.cluster) if name is not None]
         return cls(
             coding=coding,
             columns={str(name): np.asarray(values) for name, values in frame.items()},
-            arms=[_count_arms(frame[name]) for name in design.treatments],
+            arms=[_count_arms(frame[name], design) for name in design.treatments],
             outcome=outcome if design.event is None else outcome._replace(events="binomial"),
             clusters=None if analysis.cluster is None else len(frame[units].drop_duplicates()),
             groups={"": None} if design.by is None else _groups(frame[design.by]),
@@ -135,8 +143,16 @@ def _coding(
     )
 
 
-def _count_arms(t: Any) -> int:
-    return max(int(t.max()) + 1, 2) if np.isin(t, range(MOST_ARMS)).all() else 0
+def _count_arms(t: "pd.Series[float]", design: StudyDesign) -> int:
+    """Count the arms 0, 1, 2, …, or return zero for a dose."""
+    is_factor = design.model is not None and used_as_factor(
+        t.name, marginal_design(design.model, [], [])
+    )
+    if np.isin(t, range(_MOST_FACTOR_ARMS if is_factor else MOST_ARMS)).all():
+        return max(int(t.max()) + 1, 2)
+    if is_factor:
+        raise DataError(f"model has C({t.name}), so draw must code its arms as 0, 1, 2, and so on.")
+    return 0
 
 
 def _groups(column: "pd.Series[float]") -> dict[str, float | None]:

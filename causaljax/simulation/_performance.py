@@ -46,7 +46,7 @@ def measure(
     found["rmse"], found["rmse_mcse"] = np.sqrt(mse), mse_mcse / (2 * np.sqrt(mse))
     found["mean_se"], found["mean_se_mcse"] = mean_and_mcse(se)
     for name, value, inside in (("coverage", truth, True), ("power", 0.0, False)):
-        if np.isfinite(found["mean_se"] + value):
+        if np.isfinite(value) and not np.isnan(low).any():
             found[name] = share = np.mean(((low <= value) & (value <= high)) == inside)
             found[f"{name}_mcse"] = np.sqrt(share * (1 - share) / count)
     return found

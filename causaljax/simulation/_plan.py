@@ -5,13 +5,16 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import jax
+import numpy as np
 import pandas as pd
 
-from causaljax._errors import DataError, check_choice, check_count, warn
-from causaljax.core import Estimand, estimand_name
+from causaljax._errors import DataError, check_choice, check_count, listing, warn
+from causaljax.core import Estimand, disagreement, estimand_name
 from causaljax.formulas import Design, Factor
-from causaljax.frames import find_levels
-from causaljax.models import Model, as_model
+from causaljax.frames import check_design, drawn_column, find_levels
+from causaljax.inference import _check_jackknife_size
+from causaljax.models import Model, Supplied, as_model
 from causaljax.pipeline import (
     Analysis,
     Contrast,
@@ -26,7 +29,14 @@ from causaljax.pipeline import (
     estimator_of,
     for_incremental,
 )
-from causaljax.replicates import Coding, FunctionJob, ModelJob, Replicate, Scenario
+from causaljax.replicates import (
+    Coding,
+    FunctionJob,
+    ModelJob,
+    Replicate,
+    Scenario,
+    check_randomness,
+)
 from causaljax.simulation._arguments import as_list, expand_grid
 from causaljax.simulation._cells import cells_of
 from causaljax.simulation._design import Pilot, StudyDesign
@@ -54,6 +64,8 @@ class Plan:
         self._check()
         points, shared = expand_grid(self.scenario, self.grid), self.shared._completed()
         frame = self.scenario.sample(min(self.sizes), seed=self.seed, parameters=points[0])
+        if not self.scenario._is_built_in:
+            check_randomness(self.scenario, min(self.sizes), points[0])
         parts = _Parts()
         for name, method in self.methods.items():
             if callable(method) and not isinstance(method, Model):
@@ -95,6 +107,11 @@ class Plan:
             )
         for n in self.sizes:
             check_count("n", n, least=2)
+            check_design(n, 2)
+        if not isinstance(self.grid, Mapping):
+            raise DataError(
+                "grid must be a dict from parameters to their values, such as {'effect': [0, 1]}."
+            )
         for name in self.outcome_model if isinstance(self.outcome_model, Mapping) else ():
             check_choice("A key of outcome_model", name, self.methods)
 
@@ -102,6 +119,14 @@ class Plan:
         scenario = self.scenario
         if scenario._scale is None and len(set(parts.scales)) > 1:
             scenario = replace(scenario, _scale=self.shared._completed().scale)
+        truth = scenario._truth_at(point)
+        # With no effect, all contrasts are zero. That does not hold for means and coefficients.
+        is_null = truth == 0 and not (self.design.is_marginal or self.design.odds)
+        if parts.unlike and not (truth is None or isinstance(truth, Mapping) or is_null):
+            warn(
+                f"The scenario has one truth, but the study estimates different things: "
+                f"{listing(parts.unlike)}. Give truth as a dict with those keys."
+            )
         keys = [(c["estimand"], scale) for c, scale in zip(parts.cells, parts.scales, strict=True)]
         truths = {key: scenario._truth(*key, point) for key in dict.fromkeys(keys)}
         return [
@@ -114,7 +139,9 @@ class Plan:
         parts.intervals |= _needs_limits(shared, Pilot.of(frame, self.design, shared, []))
         for estimand in ["ATO"] if self.design.odds else [each for each, _ in self.targets]:
             cell = parts.add_cell(shared.scale, name, estimand_name(estimand), "function", "", "")
-            parts.functions.append(FunctionJob(function, estimand, (cell,)))
+            parts.functions.append(job := FunctionJob(function, estimand, (cell,)))
+        columns = {name: jax.ShapeDtypeStruct((len(frame),), float) for name in frame}
+        parts.intervals |= "ci_low" in jax.eval_shape(job.returned, columns)
 
     def _add_models(self, parts: "_Parts", name: str, own: Analysis, frame: pd.DataFrame) -> None:
         """Add a method's cells. Those with the same model and variance share one fit."""
@@ -124,13 +151,15 @@ class Plan:
         if not (self.design.is_marginal or self.design.event):
             designs += [design for each in analyses for design in contrast_of(each).designs]
         pilot = Pilot.of(frame, self.design, first, designs)
+        _check_supplied(first, pilot)
         own_level = first.level != self.shared._completed().level
         parts.intervals |= _needs_limits(first, pilot) or (own_level and first.variance is not None)
         jobs: dict[tuple[Any, ...], dict[int, Summary]] = {}
         for analysis in analyses:
             estimator = estimator_of(analysis)
             estimator._check(analysis.estimand, max(self.sizes))
-            cells = cells_of(self.design, analysis, pilot)
+            cells = list(cells_of(self.design, analysis, pilot))
+            parts.unlike = parts.unlike or [cell.label for cell in cells if cells[1:]]
             for cell, (text, group) in itertools.product(cells, pilot.groups.items()):
                 variance = self._variance(analysis, cell.pipeline, pilot)
                 kind = "" if variance is None else variance.kind
@@ -181,6 +210,8 @@ class Plan:
             for note in filter(None, (contrast.on_validity(m._facts) for m in pipeline.models)):
                 warn(note)
         variance = choose_variance(analysis, pipeline, pilot.clusters, as_released=self.as_released)
+        if variance.kind == "jackknife":
+            _check_jackknife_size(pilot.clusters or max(self.sizes))
         # A study keeps no influences, so cells that differ in nothing else can share their draws.
         return variance._replace(holds_scores=variance.kind == "fixed")
 
@@ -213,6 +244,26 @@ class Plan:
         return "; ".join([*models, *(f"{k}={v!r}" for k, v in options.items() if v is not None)])
 
 
+def _check_supplied(analysis: Analysis, pilot: Pilot) -> None:
+    """Warn of a column of scores that contradicts the treatment of the first replicate."""
+    (model, *later), treated = analysis._models, 1 if analysis.treated is None else analysis.treated
+    if (
+        not isinstance(model, Supplied)
+        or later
+        or pilot.arms != [2]
+        or not pilot.coding.roles.independent
+    ):
+        return
+    score, t = (
+        drawn_column(pilot.columns, model.column),
+        pilot.columns[pilot.coding.roles.treatment],
+    )
+    if how := disagreement(score, t == treated, np.ones(len(t))):
+        warn(
+            f"The scores in {model.column!r} disagree with the first replicate's treatments: {how}."
+        )
+
+
 def _needs_limits(analysis: Analysis, pilot: Pilot) -> bool:
     """Whether intervals may differ from the normal ones, so that the study has to store them."""
     grouped = analysis.cluster is not None or analysis.strata is not None
@@ -231,6 +282,7 @@ class _Parts:
     codings: list[Coding] = field(default_factory=list)
     levels: dict[Factor, tuple[float, ...]] = field(default_factory=dict)
     intervals: bool = False
+    unlike: list[str] = field(default_factory=list)  # the cells of one analysis, if it has several
 
     def add_cell(self, scale: str, *labels: str) -> int:
         self.cells.append(dict(zip((*LABELS, "variance", "analysis"), labels, strict=True)))

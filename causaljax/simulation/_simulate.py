@@ -74,7 +74,8 @@ def simulate(
         scenario: What to draw, and the true effects.
         methods: A dict of named methods. Each is a propensity specification, the name of a column
             of scores, an `Analysis`, whose options win over those given here, or a function of
-            the dict of columns that returns an estimate, (estimate, se) or (estimate, se, status).
+            the dict of columns that returns an estimate, (estimate, se), (estimate, se, status), or
+            a dict with some of those and `ci_low` and `ci_high`.
         estimands: One estimand or several. The default is the ATE alone.
         estimators: The estimators for every estimand, or a dict from each estimand to its own.
             "augmentation" records AIPW's augmentation term.
@@ -148,7 +149,7 @@ def simulate(
         sizes=as_list(n, "n"),
         shared=shared,
         design=design,
-        grid=grid or {},
+        grid={} if grid is None else grid,
         outcome_model=outcome_model,
         seed=seed,
         as_released=folder is not None and folder.format() == 1,

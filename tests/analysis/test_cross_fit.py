@@ -198,6 +198,7 @@ def test_padding_changes_no_result(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["three treated", "no events", "rare levels", "wide"])
+@pytest.mark.sampled(2)
 def test_awkward_data_is_answered(kind):
     data, random, terms = frame(), np.random.default_rng(2), TERMS
     if kind == "three treated":
@@ -235,6 +236,7 @@ def test_an_ordinary_analysis_raises_no_warning():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_right_linear_model_gains_little_on_it_and_its_interval_covers():
     methods = {"linear": cj.GLM("x1 + x2 + x3"), "crossfit": cj.CrossFit("x1 + x2 + x3")}
     options = {"estimands": ["ATE", "ATO"], "estimators": "aipw", "variance": "auto"}
@@ -246,6 +248,8 @@ def test_a_right_linear_model_gains_little_on_it_and_its_interval_covers():
 
 
 @pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.extended
 def test_it_repairs_kang_and_schafers_wrong_covariates():
     methods = {"crossfit": cj.CrossFit("x1 + x2 + x3 + x4")}
     table = simulate(cj.scenarios.kang_schafer("effect"), methods, n=1000).summary()

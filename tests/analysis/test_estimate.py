@@ -1,5 +1,7 @@
 """The data-frame functions: invariances, diagnostics and results."""
 
+import collections
+import functools
 import gc
 import pickle
 
@@ -14,6 +16,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import causaljax as cj
+from causaljax import _shapes
 from tests.helpers import (
     LALONDE_TERMS,
     assert_same,
@@ -88,13 +91,21 @@ def test_new_data_of_the_same_shape_compiles_nothing(compilations):
 
 
 @pytest.mark.slow
-def test_many_different_analyses_do_not_pile_up_compiled_code():
+def test_many_different_analyses_do_not_pile_up_compiled_code(monkeypatch, compilations):
+    """Each cap is another program, whatever the padding. Here only two are kept."""
+    monkeypatch.setattr("causaljax.core._programs.KEPT_EXECUTABLES", 2)
+    monkeypatch.setattr("causaljax.core._programs._EXECUTABLES", collections.OrderedDict())
+    assert _shapes._compile.cache_parameters()["maxsize"] <= 64
+    monkeypatch.setattr(_shapes, "_compile", functools.lru_cache(2)(_shapes._compile.__wrapped__))
     counts = []
-    for n in range(100, 116):
-        run(frame(n=n), GLM)
+    for k in range(7):
+        compilations.clear()
+        run(frame(), GLM, cap=0.9 + k / 1001, variance="fixed")
+        assert compilations
         gc.collect()
         counts.append(memory_maps())
-    assert counts[-1] - counts[9] < 300  # one such program holds about that many
+    one_program = counts[1] - counts[0]
+    assert counts[-1] - counts[3] <= one_program
 
 
 def test_fixed_scores_with_weights_and_clusters_match_weighted_least_squares():

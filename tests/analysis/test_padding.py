@@ -63,6 +63,7 @@ ANALYSES = {
 
 
 @pytest.mark.parametrize("name", quick_among(ANALYSES, "glm"))
+@pytest.mark.sampled(7)
 def test_padding_changes_no_result(name, monkeypatch):
     row = np.arange(300)
     data = frame().assign(g=row % 11, s=row % 3, k=(1 + row) % 4)

@@ -6,7 +6,7 @@ from scipy.optimize import linprog
 
 import causaljax as cj
 from benchmarks.hidden import bound_coverage, gaussian_reach, gaussian_sample
-from tests.helpers import frame, quick_among, run
+from tests.helpers import frame, quick_among, run, short_and_full
 
 MODEL = cj.GLM("a + b + c")
 
@@ -43,6 +43,8 @@ def test_the_bounds_solve_the_linear_program(estimand, tied):
     ("kind", "columns", "estimand"),
     [(cj.GLM, 2, "ATE"), (cj.GLM, 60, "ATT"), (cj.CrossFit, 2, "ATE")],
 )
+@pytest.mark.sampled(1)
+@pytest.mark.long
 def test_they_equal_the_gaussian_formula(kind, columns, estimand):
     data, model = gaussian_sample(0, 20_000, columns), kind([f"x{k}" for k in range(columns)])
     table = run(data, model, estimand=estimand, variance="auto").sensitivity([2, 5])
@@ -52,13 +54,18 @@ def test_they_equal_the_gaussian_formula(kind, columns, estimand):
 
 
 @pytest.mark.slow
-def test_the_interval_holds_both_bounds():
-    width, covered = bound_coverage(cj.GLM, 1000, 4, 0.4, 400, [2])
-    assert width == pytest.approx(1, abs=0.02)
-    assert 0.92 <= covered <= 0.98
+@pytest.mark.long
+@pytest.mark.parametrize("replicates", short_and_full(80, 400))
+def test_the_interval_holds_both_bounds(replicates):
+    width, covered = bound_coverage(cj.GLM, 1000, 4, 0.4, replicates, [2])
+    reach = (400 / replicates) ** 0.5  # Monte Carlo errors, against those of the full run
+    assert width == pytest.approx(1, abs=0.02 * reach)
+    assert covered == pytest.approx(0.95, abs=0.03 * reach)
 
 
 @pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.extended
 def test_it_holds_them_in_a_small_arm_whose_quantiles_overfit():
     assert bound_coverage(cj.GLM, 1000, 3, 0.04, 200, [5])[1] >= 0.88
 
@@ -100,6 +107,7 @@ OPTIONS = {
 
 
 @pytest.mark.parametrize("name", quick_among(OPTIONS))
+@pytest.mark.sampled(2)
 def test_at_one_they_are_the_estimate(name):
     data = frame().assign(w=lambda d: 1 + d.c, site=np.arange(300) % 15)
     data["y"] = data.y.mask((data.index % 7 == 0) & (name == "censoring"))

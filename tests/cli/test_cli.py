@@ -150,6 +150,7 @@ def test_a_missing_reader_says_how_to_install_it(estimate, tmp_path, monkeypatch
 
 
 @pytest.mark.parametrize("method", quick_among(METHODS, "logistic", "cbps", "integrated"))
+@pytest.mark.sampled(4)
 def test_every_method_is_reachable(method, command, tmp_path):
     frame().to_csv(tmp_path / "d.csv")
     name, options = METHODS[method]

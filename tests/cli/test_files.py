@@ -1,6 +1,6 @@
 """The readers alone: every format gives the same table, and any bytes give it or one message."""
 
-import contextlib
+import csv
 
 import numpy as np
 import pandas as pd
@@ -163,7 +163,29 @@ PIECES = [
 )
 def test_any_bytes_give_a_table_or_one_clear_message(tmp_path, start, raw):
     (tmp_path / "d.csv").write_bytes(start + raw)
-    with contextlib.suppress(cj.DataError):
+    try:
         table = read(tmp_path / "d.csv", ["t", "y"])
+    except cj.DataError as error:
+        assert 0 < len(str(error)) < 2000  # noqa: PT017
+    else:
         assert list(table) == ["t", "y"]
         assert all(len(clean(column)) == len(table) for _, column in table.items())
+
+
+@settings(max_examples=100)
+@given(st.lists(st.text(st.characters(codec="utf-8", exclude_categories=["Cc"])), min_size=1))
+def test_any_text_in_an_unused_column_leaves_the_others_readable(tmp_path, notes):
+    written = pd.DataFrame({"t": np.arange(len(notes)) % 2, "note": notes, "y": 0.5})
+    written.to_csv(tmp_path / "d.csv", index=False, quoting=csv.QUOTE_NONNUMERIC)
+    table = read(tmp_path / "d.csv", ["t", "y"])
+    assert table[["t", "y"]].to_numpy().tolist() == written[["t", "y"]].to_numpy().tolist()
+
+
+@pytest.mark.parametrize(
+    ("shown_as", "per_day"), [("%tdDD/NN/CCYY", 1), ("%dD_m_Y", 1), ("%tcDDmonCCYY_HH:MM", 864e5)]
+)
+def test_stata_dates_are_dates_under_any_display_format(tmp_path, shown_as, per_day):
+    written = pd.DataFrame({"t": [0, 1], "day": [0.0, 21915.0 * per_day]})
+    pyreadstat.write_dta(written, tmp_path / "d.dta", variable_format={"day": shown_as})
+    found = read(tmp_path / "d.dta", ["t", "day"]).day
+    assert list(found) == [pd.Timestamp("1960-01-01"), pd.Timestamp("2020-01-01")]

@@ -6,16 +6,19 @@ from numpy.testing import assert_allclose
 
 import causaljax as cj
 from benchmarks.design_coverage import ARMS, DESIGNS, DOSE, SEQUENCE, STEPS, SURVIVAL, performance
-from tests.helpers import simulate
+from tests.helpers import short_and_full, simulate
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", DESIGNS)
-def test_each_design_recovers_its_truth_and_covers(name):
-    table = performance(name, 2000)
+@pytest.mark.long
+@pytest.mark.parametrize("replicates", short_and_full(400, 2000))
+def test_each_design_recovers_its_truth_and_covers(name, replicates):
+    table = performance(name, replicates)
+    reach = (2000 / replicates) ** 0.5  # Monte Carlo errors, against those of the full run
     assert not table.failed.any()
-    assert (table.bias.abs() < 0.1 * table.sd).all()
-    assert table.coverage.between(0.93, 0.97).all()
+    assert (table.bias.abs() < 0.1 * reach * table.sd).all()
+    assert table.coverage.between(0.95 - 0.02 * reach, 0.95 + 0.02 * reach).all()
 
 
 def assert_replays(study, numbers):

@@ -43,6 +43,7 @@ def assert_same_table(first, second):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_killed_run_resumes_to_the_same_bytes(tmp_path):
     killed, whole = tmp_path / "killed", tmp_path / "whole"
     script = f"import tests.helpers as t; t.simulate(replicates=40000, out={str(killed)!r})"

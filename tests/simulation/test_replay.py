@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 import causaljax as cj
+from tests.helpers import short_and_full
 
 N, ODDS, TIME = 240, [0.5, 2], 0.5
 TERMS = "x1 + x2"
@@ -169,9 +170,12 @@ def analyses(draw, design):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("design", ARGUMENTS)
-@settings(max_examples=3)
-@given(data=st.data())
-def test_a_replicate_equals_the_data_frame_function(design, data):
-    outcome, model, options = data.draw(analyses(design))
-    assert_replays(design, outcome, {"method": (model, options)})
+@pytest.mark.parametrize("examples", short_and_full(8, 60))
+def test_a_replicate_equals_the_data_frame_function(examples):
+    @settings(max_examples=examples)
+    @given(design=st.sampled_from(list(ARGUMENTS)), data=st.data())
+    def check(design, data):
+        outcome, model, options = data.draw(analyses(design))
+        assert_replays(design, outcome, {"method": (model, options)})
+
+    check()

@@ -234,6 +234,7 @@ def test_a_process_pool_gives_the_same_replicates():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_dask_survives_a_worker_killed_midway(tmp_path):
     options = {
         "n_workers": 2,

@@ -26,6 +26,7 @@ def draw_survey(key, n):
 @pytest.mark.parametrize(
     "options", [{}, {"variance": "auto", "strata": "s", "weights": "w"}], ids=str
 )
+@pytest.mark.sampled(1)
 def test_early_and_late_replicates_are_those_of_one_whole_program(options, monkeypatch):
     monkeypatch.setattr(_runner, "_EARLY", 5)
     options = options | {"methods": METHODS, "n": [200, 300], "replicates": 9, "estimators": "aipw"}

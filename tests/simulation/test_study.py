@@ -33,6 +33,8 @@ def test_the_truth_is_computed_from_the_scenario(paper):
 
 
 @pytest.mark.parametrize("n", [800, 1600])
+@pytest.mark.sampled(1)
+@pytest.mark.long
 def test_parametric_rows_agree_with_an_independent_run(paper, n):
     methods = {name: model for name, model in METHODS.items() if name not in ("bcart", "liu")}
     methods["integrated_simplex"] = cj.Integrated(
@@ -53,6 +55,7 @@ def test_parametric_rows_agree_with_an_independent_run(paper, n):
     assert np.all(np.abs(gap) < 4 * rows.sd_expected / np.sqrt(500))
 
 
+@pytest.mark.long
 def test_boosting_agrees_with_twang_and_the_semiparametric_fit_never_fails(paper):
     methods = {name: METHODS[name] for name in ("bcart", "liu")}
     summary = summarise(paper, methods, estimands=["ATE", "ATO"], n=800, replicates=150)
@@ -60,6 +63,7 @@ def test_boosting_agrees_with_twang_and_the_semiparametric_fit_never_fails(paper
     assert np.all(np.abs(summary["mean"][:2] - twang_mean) < 3 * twang_sd * np.sqrt(2 / 150))
 
 
+@pytest.mark.long
 def test_sandwich_intervals_cover_under_the_true_model(paper):
     summary = summarise(
         paper,
@@ -72,6 +76,7 @@ def test_sandwich_intervals_cover_under_the_true_model(paper):
     assert 0.93 <= summary.coverage[0] <= 0.965
 
 
+@pytest.mark.long
 def test_overidentified_cbps_has_the_right_se_under_a_right_and_a_wrong_model():
     methods = {
         "right": cj.CBPS("x1 + x2", method="cue"),
@@ -81,6 +86,7 @@ def test_overidentified_cbps_has_the_right_se_under_a_right_and_a_wrong_model():
     np.testing.assert_allclose(summary.mean_se, summary.sd, rtol=0.1)
 
 
+@pytest.mark.long
 def test_cluster_intervals_cover_where_row_wise_ones_do_not():
     def draw(key, n):
         site = jnp.arange(n) // 10
@@ -104,6 +110,8 @@ def test_cluster_intervals_cover_where_row_wise_ones_do_not():
     assert coverage() < 0.75
 
 
+@pytest.mark.long
+@pytest.mark.extended
 def test_kang_and_schafer():
     terms = {"right": "z1 + z2 + z3 + z4", "wrong": CONFOUNDERS}
     methods = {
@@ -119,6 +127,7 @@ def test_kang_and_schafer():
     assert np.all(np.abs(summary.rmse - rmse) < 4 * np.sqrt(2) * summary.rmse_mcse + 0.005)
 
 
+@pytest.mark.long
 def test_matching_on_both_scores_needs_only_one_right_model():
     right, wrong = cj.GLM("x1 + x2 + x3"), cj.GLM("x2 + x3")
     options = {"estimands": "ATT", "n": 600, "replicates": 400, "variance": "auto"}
@@ -136,6 +145,8 @@ def test_matching_on_both_scores_needs_only_one_right_model():
     assert summary.coverage.between(0.915, 0.98).all()
 
 
+@pytest.mark.long
+@pytest.mark.extended
 def test_subclassification_recovers_the_truth_with_bootstrap_intervals():
     options = {"n": 1000, "replicates": 200, "variance": "auto", "draws": 40}
     summary = summarise(
