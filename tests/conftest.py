@@ -1,3 +1,4 @@
+import collections
 import gc
 import os
 from importlib import metadata
@@ -23,12 +24,30 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--optimise", action="store_true", help="compile as for users, not quickly")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a test marked `sampled(k)`, k evenly spaced slow cases stay, and the rest are extended."""
+    cases = collections.defaultdict(list)
+    for item in items:
+        if item.get_closest_marker("sampled") and item.get_closest_marker("slow"):
+            cases[item.function].append(item)
+    for each in cases.values():
+        (count,) = each[0].get_closest_marker("sampled").args
+        kept = {k * len(each) // count for k in range(count)}
+        for place in set(range(len(each))) - kept:
+            each[place].add_marker("extended")
+
+
 def pytest_configure(config):
     """Compilation is most of the suite's time, so spend little on it, and only once."""
     flags = []
     if metadata.version("jaxlib").startswith("0.10."):  # later versions lack the old emitters
         flags.append("--xla_cpu_use_fusion_emitters=false")
-    if config.option.markexpr != "long":
+    if not config.option.optimise:
         flags += ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_passes=true"]
         flags.append("--xla_cpu_parallel_codegen_split_count=1")
     os.environ.setdefault("XLA_FLAGS", " ".join(flags))
