@@ -45,7 +45,7 @@ def pool(results: Iterable[Any]) -> Any:
         raise DataError(
             f"The results must have the same arms in one order, unlike {listing(arms)}."
         )
-    check_imputations([_weightings(part) for part in parts])
+    check_imputations([_weighting_of(part) for part in parts])
     if isinstance(parts[0], SurvivalResult):
         samples = [sample for part in parts for sample in part._samples]
         return SurvivalResult(_weighting=by_imputation(parts), _samples=samples)
@@ -58,12 +58,15 @@ def _arms(result: Any) -> tuple[Any, ...]:
     """Return the levels of the arms, for a result whose title and labels do not show them."""
     if isinstance(result, SurvivalResult):
         return tuple(result._samples[0].arms.shown)
-    weighting = _weightings(result)[0]
+    weighting = _weighting_of(result)
     is_effect = type(weighting.solved.pipeline.summary) is Contrast
     return weighting.treatments[0].coded.levels if is_effect else ()
 
 
-def _weightings(result: Any) -> list[Weighting]:
-    if isinstance(result, Stack):
-        return [each for part in result.parts.values() for each in _weightings(part)]
-    return [result] if isinstance(result, Weighting) else _weightings(result._weighting)
+def _weighting_of(result: Any) -> Weighting:
+    """Return the weighting of a result, or that of its first subgroup."""
+    while not isinstance(result, Weighting):
+        result = (
+            next(iter(result.parts.values())) if isinstance(result, Stack) else result._weighting
+        )
+    return result

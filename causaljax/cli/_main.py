@@ -20,7 +20,7 @@ from causaljax.cli._cache import CACHE_FAULT, mend_cache, open_cache
 _KEYWORD = re.compile(
     r"\b(treated|missing|variance|estimand|estimator|trim|scale|family|cluster|strata|frequency|exposure|weights|cap|censoring)=(?:'(\w+)'|(\d[\d.]*\d))?"
 )
-_DOOR = re.compile(r"\bcj\.(estimate|arm_means|marginal_model|dose_response)\b")
+_FUNCTION_NAME = re.compile(r"\bcj\.(estimate|arm_means|marginal_model|dose_response)\b")
 _COMMANDS = {"arm_means": "arm-means"} | dict.fromkeys(
     ("marginal_model", "dose_response"), "marginal-model"
 )
@@ -56,7 +56,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _say(kind: str, message: object) -> None:
     in_flags = _KEYWORD.sub(lambda m: f"--{m[1]} {m[2] or m[3] or ''}".rstrip(), str(message))
-    in_flags = _DOOR.sub(lambda m: f"causaljax {_COMMANDS.get(m[1], m[1])}", in_flags)
+    in_flags = _FUNCTION_NAME.sub(lambda m: f"causaljax {_COMMANDS.get(m[1], m[1])}", in_flags)
     print(f"causaljax: {kind}: {' '.join(in_flags.splitlines())}", file=sys.stderr)
 
 

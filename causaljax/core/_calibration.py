@@ -6,7 +6,8 @@ import numpy as np
 from scipy.special import logit
 
 # Any model is wrong by more than chance in a large sample, so a gap must also be large.
-_LEAST_LOG_ODDS, _LEAST_SLOPE, _LEAST_SPREAD = 0.4, 0.25, 0.02
+_LEAST_LOG_ODDS, _LEAST_SPREAD, _SLOPES = 0.4, 0.02, (0.25, 2)
+_FEWEST_IN_ARM = 10
 
 
 @np.errstate(all="ignore")
@@ -33,6 +34,17 @@ def disagreement(
     slope = (share * centred) @ t / spread
     if abs(logit(mean) - logit(observed)) > _LEAST_LOG_ODDS and is_beyond_chance(1):
         return f"they average {mean:.3g}, but the observed share is {observed:.3g}"
-    if spread > _LEAST_SPREAD**2 and slope < _LEAST_SLOPE and is_beyond_chance(centred):
+    if (
+        spread > _LEAST_SPREAD**2
+        and not _SLOPES[0] < slope < _SLOPES[1]
+        and is_beyond_chance(centred)
+    ):
         return f"the observed share has a slope of {slope:.2f} on them, where it should have 1"
+    arms = score[t == 0], score[t == 1]
+    if (
+        min(map(len, arms)) >= _FEWEST_IN_ARM
+        and arms[0].max() < arms[1].min()
+        and is_beyond_chance(centred)
+    ):
+        return "they separate the arms completely, as overfitted scores do"
     return None

@@ -47,7 +47,7 @@ _VARIANCE: ContextVar[str | None] = ContextVar("variance", default=None)
 def array_function(
     *static: str, dose: bool = False, weighted: bool = True
 ) -> Callable[[Function], Function]:
-    """Compile and document a public function of arrays, and make it keep the promises.
+    """Compile a public function of arrays, make it ignore weightless rows and fail with NaN.
 
     Args:
         static: The arguments that are options, and not arrays.
@@ -200,10 +200,10 @@ def _check_logit(logit: Any, t: Any, weights: Any) -> None:
     weights = np.ones(len(logit)) if weights is None else weights
     logit, t, weights = (np.asarray(values, float)[::step] for values in (logit, t, weights))
     logit, t, weights = (values[weights > 0] for values in (logit, t, weights))
-    if not len(logit):
+    if not len(logit) or logit.min() == logit.max():  # equal logits ask for a crude difference
         return
     # Logits that all lie between 0 and 1 are probably scores, so less evidence is needed.
-    least_z = 3 if 0 <= logit.min() < logit.max() <= 1 else 5
+    least_z = 3 if logit.min() >= 0 and logit.max() <= 1 else 5
     if how := disagreement(expit(logit), t, weights, least_z=least_z):
         warn(
             f"The scores that these logits stand for disagree with the data: {how}. Give the logit "

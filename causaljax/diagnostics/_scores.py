@@ -20,7 +20,7 @@ def on_scores(scores: Floats, t: Any, problem: Problem, names: Sequence[str]) ->
             return (
                 f"The scores disagree with the data. As probabilities of {names[arm]}, {how}. "
                 "They may be those of another arm, or come from a classifier with class weights, "
-                "resampling or too much noise. The estimate may be badly biased."
+                "or one that is overfitted or shrunk too far. The estimate may be badly biased."
             )
     return None
 

@@ -63,8 +63,10 @@ class Effect(NamedTuple):
 
 
 class Arms(NamedTuple):
-    """`alone` marks the target's rows that have no counterparts; `logit` is finite even there.
+    """An estimator's checked inputs, with methods for its weights and means.
 
+    `alone` marks the target's rows that have no counterparts, and `logit` is finite even there.
+    `tolerated` is the largest share of the target that they may be.
     `factor` multiplies each row's weight in its arm, and is zero where its outcome is missing.
     """
 
@@ -110,6 +112,7 @@ class Arms(NamedTuple):
         return (self.members == 1) | ~self.alone[None]
 
     def balancing(self, cap: float | None = None) -> Array:
+        """Each row's balancing weight, times `factor`, capped, and then times `weights`."""
         if self.impossible is None:
             each = tilt_of(self.estimand).weight(tame(self.logit, self.observed), self.t)
         else:
@@ -145,6 +148,7 @@ class Arms(NamedTuple):
     def effect(
         self, means: Array, row_weights: Array, scale: str, *statuses: Array, **parts: Any
     ) -> Effect:
+        """Compare the arms' `means` on a scale, check for failures, and return the result."""
         check_choice("scale", scale, SCALES)
         estimate = against_control(SCALES[scale](means))
         logit = self.logit if self.impossible is None else self.logit[0]
@@ -202,8 +206,10 @@ def as_arms(
     *,
     many: bool = False,
 ) -> Arms:
-    """Certain rows that the estimand gives no weight leave here, so no outcome model sees them.
+    """Check an estimator's inputs.
 
+    A row with an infinite logit that is outside the target population gets a weight of zero, so
+    that no outcome model sees it.
     An estimator that serves `many` arms takes their logits as (arms, n).
     """
     many = many and jnp.ndim(logit) == 2 and jnp.shape(logit)[1:] == jnp.shape(t)

@@ -10,6 +10,7 @@ from causaljax.frames._columns import (
     clean,
     is_numeric,
     refuse_numbers_as_text,
+    share_paired,
     tidy_levels,
 )
 from causaljax.frames._covariates import covariates
@@ -110,6 +111,7 @@ __all__ = [
     "refuse_numbers_as_text",
     "rounding_of",
     "select_rows",
+    "share_paired",
     "survey_of",
     "tidy_levels",
     "used_as_factor",

@@ -197,6 +197,13 @@ def as_numbers(column: "pd.Series[Any]", role: str) -> Floats:
     return column.to_numpy()
 
 
+def share_paired(values: Any, others: Any) -> float:
+    """Return the share of the values that can each be paired with an equal one of the others."""
+    counts, available = (pd.Series(each).value_counts() for each in (values, others))
+    pairs = np.minimum(counts, available.reindex(counts.index, fill_value=0)).sum()
+    return float(pairs / max(len(values), 1))
+
+
 def tidy_levels(levels: Collection[Any]) -> list[Any]:
     """Return the levels as people write them: 2 and not 2.0."""
     plain = [level.item() if isinstance(level, np.generic) else level for level in levels]

@@ -7,7 +7,14 @@ import numpy as np
 import pandas as pd
 
 from causaljax._errors import DataError, listing
-from causaljax.frames._columns import Floats, as_numbers, check_names, tidy_levels, unusable
+from causaljax.frames._columns import (
+    Floats,
+    as_numbers,
+    check_names,
+    share_paired,
+    tidy_levels,
+    unusable,
+)
 from causaljax.frames._roles import as_answers
 from causaljax.frames._rows import Rows
 
@@ -15,8 +22,10 @@ _ROUNDING = 1e-8  # of a typical time: ample for what a subtraction in float64 c
 _FLOAT32_STEP = 2.0**-23
 _COARSEST_NOISE = 2.0**-13  # the step of float32 near the year 2000
 _APART = 1000  # steps between clusters of times, which shows that a few steps are only noise
+# The word must be nearly the whole name: death_censored_graft_failure marks an event.
 _CENSORED = re.compile(
-    r"(?<![a-z])(?<!not.)(?<!non.)(cnsr|censor(ed|ing)?|alive|survived)(?![a-z])"
+    r".*cnsr.*|((?!not|non|un|death)[a-z]{1,5}[\W_])?"
+    r"(cens|censor|censored|censoring|alive|survived|event[\W_]?free)([\W_]?(flag|ind|status|\d+))?"
 )
 _START = re.compile(r"start|entry|enter|begin|^_?t0$|time1")
 _BY_CHANCE = 1e-4
@@ -85,29 +94,32 @@ def refuse_blank_status(frame: pd.DataFrame, time: Any, event: Any) -> None:
     """Refuse blanks that stand for one status, since dropping them would leave only the other."""
     check_names(frame, [time, event])
     no_time, no_event = unusable(frame[time]), unusable(frame[event])
-    if not (no_time | no_event).any() or no_event.all():
+    at_zero = frame[time].isin([0]).to_numpy()
+    if not (no_time | no_event | at_zero).any() or no_event.all():
         return
     if (status := as_answers(frame[event][~no_event])) is None:
         return
     had_event, blank = np.asarray(status) == 1, no_time[~no_event]
-    if no_event.mean() > 0.02 and had_event.all():
+    if at_zero[~no_event][~had_event].sum() >= max(10, 0.9 * np.sum(~had_event)):
+        blank = blank | at_zero[~no_event]  # blanks that were filled with zeros
+    if no_event.mean() > 0.02 and had_event.any() and no_event.sum() > 10 * np.sum(~had_event):
         raise DataError(
-            f"The event {event!r} is blank wherever it is not 1, so every censored row would be "
-            f"dropped. Set it to 0 in those rows, and {time!r} to the end of their follow-up."
+            f"The event {event!r} is blank where it is not 1, so nearly every censored row "
+            f"would be dropped. Set it to 0 there, and {time!r} to the end of their follow-up."
         )
     for kind, rows in (("censored row", ~had_event), ("row with an event", had_event)):
         if rows.any() and not rows.all() and blank[rows].mean() > 0.5 + blank[~rows].mean():
             extent = "every" if blank[rows].all() else "many a"
             raise DataError(
-                f"The time {time!r} is blank for {extent} {kind} ({blank[rows].sum():,} of "
-                f"{rows.sum():,}), and seldom for the others. Dropping them would bias the "
+                f"The time {time!r} is blank or 0 for {extent} {kind} ({blank[rows].sum():,} "
+                f"of {rows.sum():,}), and seldom for the others. Losing them would bias the "
                 "curves. Fill in the time at which their follow-up ended."
             )
 
 
 def on_event_name(name: Any) -> str | None:
     words = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", str(name)).lower()
-    if not _CENSORED.search(words):
+    if not _CENSORED.fullmatch(words):
         return None
     return (
         f"The event column is named {name!r}, which usually marks the rows without an event. Here "
@@ -118,15 +130,13 @@ def on_event_name(name: Any) -> str | None:
 def on_several_rows_each(rows: Rows, times: Floats, events: Floats) -> str | None:
     """Warn of start-stop data, which has a row for each interval of a person's follow-up."""
     for name, column in rows.source.items():
-        if _START.search(str(name).lower()) and column.dtype.kind in "iuf":
-            start = column.to_numpy(float, na_value=np.nan)[rows.used][1:]
-            goes_on = (
-                np.isclose(start, times[:-1], rtol=1e-5) & (events[:-1] == 0) & (start < times[1:])
-            )
-            if goes_on.sum() >= max(10, 0.9 * np.count_nonzero(start > 0)):
+        if _START.search(str(name).lower()) and column.dtype.kind in "iufm":
+            given: Any = column / pd.Timedelta(days=1) if column.dtype.kind == "m" else column  # type: ignore[operator]
+            start = given.to_numpy(float, na_value=np.nan)[rows.used]
+            later, ends = (v.astype(np.float32) for v in (start[start > 0], times[events == 0]))
+            if len(later) >= 10 and np.all(start < times) and share_paired(later, ends) >= 0.9:
                 return (
-                    f"{name!r} begins where the row before ends, as in start-stop data. "
-                    f"{_ONE_ROW_EACH}"
+                    f"{name!r} begins where other rows end, as in start-stop data. {_ONE_ROW_EACH}"
                 )
     if (cluster := rows.roles.cluster) is None:
         return None

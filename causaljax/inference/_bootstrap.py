@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from causaljax._errors import check_count
+from causaljax._errors import DataError, check_count
 from causaljax.core import as_float, documented, inside_variance
 from causaljax.inference._checks import as_estimator, ignores_the_weights, without_variance
 from causaljax.inference._sampling import _as_sampling
@@ -54,6 +54,8 @@ def bootstrap(
         The `estimate`, its `se`, the `draws`, and how many of them `failed`.
     """
     check_count("draws", draws, least=2)
+    if isinstance(key, int):
+        raise DataError(f"key must be a JAX key, such as jax.random.key({key}).")
     weights = as_float(weights, "weights", 1)
     sampling = _as_sampling(weights, cluster, strata, frequency)
     estimator = as_estimator(estimator)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Literal, jaxprs_in_params
 
-from causaljax._errors import warn
-from causaljax.core import OWN_SCOPE, has_tracers
+from causaljax._errors import DataError, warn
+from causaljax.core import OWN_SCOPE, has_tracers, needs_jax
 from causaljax.inference._sampling import _Sampling
 
 Estimator = Callable[[Array], Array]
@@ -23,7 +23,8 @@ def as_estimator(estimator: Callable[[Array], Any]) -> Estimator:
     """Accept a function that returns a number, an array or a list of numbers."""
 
     def checked(weights: Array) -> Array:
-        value = estimator(weights)
+        with needs_jax("The estimator"):
+            value = estimator(weights)
         if isinstance(value, dict) or hasattr(value, "_fields"):
             raise TypeError(
                 "The estimator must return a number or an array, not a whole "
@@ -103,7 +104,7 @@ def _warn_if(marks: Array, message: str) -> None:
 def _ranks_by_weight(estimator: Estimator, weights: Array) -> bool:
     try:
         jaxpr = jax.make_jaxpr(lambda w: estimator(w))(weights).jaxpr
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+    except DataError:
         return False  # it branches on values, so it could not be traced for the test either
     moved = set(jaxpr.invars)
     for equation in jaxpr.eqns:

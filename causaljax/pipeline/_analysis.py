@@ -66,6 +66,11 @@ def _check_trim(trim: Any) -> None:
         raise DataError(f"trim must be (low, high) with 0 ≤ low < high ≤ 1, not {trim!r}.")
 
 
+def _check_name(name: Any) -> None:
+    if not isinstance(name, str | numbers.Number | tuple):
+        raise DataError(f"Give a column's name, not a {type(name).__name__}.")
+
+
 def check_level(level: float) -> None:
     check_between("level", level, 0, 1)
 
@@ -131,11 +136,11 @@ class Analysis(Specification):
     family: str = _option("auto", lambda v: check_choice("family", v, ("auto", *FAMILIES)))
     scale: str = _option("difference", lambda v: check_choice("scale", v, SCALES))
     variance: str | None = _option("auto", _check_variance)  # None, in a study, skips it
-    weights: Hashable | None = _option(None)
-    cluster: Hashable | None = _option(None)
-    strata: Hashable | None = _option(None)
-    frequency: Hashable | None = _option(None)
-    exposure: Hashable | None = _option(None)
+    weights: Hashable | None = _option(None, _check_name)
+    cluster: Hashable | None = _option(None, _check_name)
+    strata: Hashable | None = _option(None, _check_name)
+    frequency: Hashable | None = _option(None, _check_name)
+    exposure: Hashable | None = _option(None, _check_name)
     treated: Any = _option(None)
     missing: str = _option("raise", lambda v: check_choice("missing", v, ("raise", "drop")))
     trim: Trim = _option(None, _check_trim)
@@ -180,7 +185,7 @@ class Analysis(Specification):
         return {name: v for name in DEFAULTS if (v := getattr(self, name)) is not _Unset.UNSET}
 
     @property
-    def _unusual(self) -> dict[str, Any]:
+    def _non_default(self) -> dict[str, Any]:
         """The options that have been set to something other than their defaults."""
         return {name: v for name, v in self._given.items() if not _same(v, DEFAULTS[name])}
 

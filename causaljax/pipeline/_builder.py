@@ -12,7 +12,7 @@ import numpy as np
 from causaljax._errors import DataError, about, check_between
 from causaljax.formulas import Design, freeze
 from causaljax.models import CrossFit, Steps, TreatmentModel, scores_of, show
-from causaljax.pipeline._analysis import Analysis
+from causaljax.pipeline._analysis import DEFAULTS, Analysis
 from causaljax.pipeline._estimators import INCREMENTAL, Estimator, as_estimator
 from causaljax.pipeline._marginal import Marginal
 from causaljax.pipeline._pipeline import Pipeline
@@ -20,6 +20,12 @@ from causaljax.pipeline._summaries import Contrast, IncrementalMeans, Means, Sum
 from causaljax.pipeline._survival import Survival
 
 _MOST_ODDS = 500
+# The options that an analysis by weights alone can have. It refuses any other, such as a new one.
+_OF_WEIGHTING = {
+    *("estimand", "estimator", "outcome_model", "censoring", "family", "scale", "treated"),
+    *("weights", "cluster", "strata", "frequency", "exposure", "missing", "trim", "cap"),
+    *("variance", "level", "draws", "seed", "progress"),
+}
 
 
 def build_pipeline(
@@ -145,12 +151,12 @@ def _check_weighting_alone(what: str, analysis: Analysis) -> None:
         )
     if (name := estimator_of(analysis)._name) != "ipw":
         raise DataError(f"{what} uses weights alone, and does not go with the estimator {name}.")
-    refuse_options(analysis, ("target",), what.lower())
+    refuse_options(analysis, DEFAULTS.keys() - _OF_WEIGHTING, what.lower())
 
 
 def refuse_options(analysis: Analysis, names: Collection[str], what: str) -> None:
     """Refuse any of the named options that is not at its default, since `what` cannot use it."""
-    for name, value in analysis._unusual.items():
+    for name, value in analysis._non_default.items():
         if name in names:
             raise DataError(f"{name}={show(value)} does not go with {what}. Leave it out.")
 

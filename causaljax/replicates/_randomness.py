@@ -3,26 +3,32 @@
 A `draw` is traced once and compiled, so only what flows from its key can change.
 """
 
+import dis
 import inspect
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxprs_in_params
 
 from causaljax._errors import DataError, listing, warn
 from causaljax._runtime import root_key
 from causaljax.replicates._scenario import Scenario
 
+_FEWEST_RUNS = 20  # distinct runs of six values
 _SEEDING = {"default_rng", "RandomState", "Generator", "Random", "seed", "rvs", "sample"}
 _USE_THE_KEY = "Draw every random number with jax.random, from the key that draw is given."
 
 
 def check_randomness(scenario: Scenario, n: int, parameters: Mapping[str, float]) -> None:
     """Refuse a `draw` with another library's random numbers, and warn if it repeats any."""
+
+    scenario = replace(scenario, draw=_without_jit(scenario.draw))
 
     def trace() -> Any:
         return jax.make_jaxpr(
@@ -51,28 +57,47 @@ def check_randomness(scenario: Scenario, n: int, parameters: Mapping[str, float]
         return
     draws = [equation for equation in jaxpr.eqns if _is_draw(equation)]
     from_fixed_key = any(n in v.aval.shape for e in draws for v in e.outvars if v not in varying)
-    from_seed = any(n in np.shape(c) for c in program.consts) and _seeds(scenario.draw, set())
+    from_seed = _seeds(scenario.draw, set()) and any(map(_is_a_sample, _constants(program)))
     if from_fixed_key or from_seed:
         which = f" The columns {listing(fixed)} never vary." if fixed else ""
         warn(
-            "draw has a seed of its own, so some of its random numbers are the same in every "
+            "draw has a seed or a generator of its own, so some of its random numbers are the same in every "
             f"replicate.{which} {_USE_THE_KEY} For a fixed design, make its columns outside draw."
         )
-    if _reuses_a_key(jaxpr):
+    keys = list(_keys_used(program, [root_key(0), *[None] * len(parameters)]))
+    if len(set(keys)) < len(keys):
         warn(
             "draw uses one key for two draws, which are then the same numbers or strongly "
-            "dependent. Give each its own key, from jax.random.split."
+            "dependent. Give each its own key, from one jax.random.split into enough parts. To "
+            "share random numbers on purpose, draw them once and use that array twice."
         )
+
+
+def _without_jit(function: Any) -> Any:
+    """A jitted function is not traced a second time, which would hide NumPy's numbers."""
+    return function.__wrapped__ if isinstance(function, jax.stages.Wrapped) else function  # type: ignore[attr-defined]
+
+
+def _constants(program: Any) -> Iterator[Any]:
+    yield from (value for value in program.consts if not _is_key(value))
+    for equation in program.jaxpr.eqns:
+        yield from (
+            v.val for v in equation.invars if isinstance(v, Literal) and not _is_key(v.aval)
+        )
+        if _is_users_jit(equation):
+            yield from _constants(equation.params["jaxpr"])
+
+
+def _is_a_sample(values: Any) -> bool:
+    """Whether a constant is long and irregular, unlike a few coefficients or a pattern of labels."""
+    values = np.ravel(values)
+    runs = {tuple(values[k : k + 6]) for k in range(min(len(values), 200) - 6)}
+    return len(runs) >= _FEWEST_RUNS
 
 
 def _is_repeated(first: Any, second: Any) -> bool:
     """Whether two traces of one function have the same constants."""
-
-    def constants(program: Any) -> list[Any]:
-        literals = (v.val for e in program.jaxpr.eqns for v in e.invars if isinstance(v, Literal))
-        return [c for c in (*program.consts, *literals) if not _is_key(c)]
-
-    ours, theirs = constants(first), constants(second)
+    ours, theirs = list(_constants(first)), list(_constants(second))
     return len(ours) == len(theirs) and all(
         map(partial(np.array_equal, equal_nan=True), ours, theirs)
     )
@@ -93,20 +118,42 @@ def _is_draw(equation: Any) -> bool:
     return takes_key and is_sampler and not any(_is_key(v.aval) for v in equation.outvars)
 
 
-def _reuses_a_key(jaxpr: Any) -> bool:
-    origins: dict[Any, Any] = {}  # keys that are derived alike, as by keys[0] twice, are equal
-    used = []
+def _is_users_jit(equation: Any) -> bool:
+    """The jitted functions of jax.random have names that begin with an underscore."""
+    return equation.primitive.name in ("jit", "pjit") and equation.params["name"][0] != "_"
+
+
+def _keys_used(program: Any, arguments: list[Any]) -> Iterator[bytes]:
+    """Work out the keys, and no random numbers, and yield the key of each draw.
+
+    Values are compared because keys can be equal in many ways, such as by an index out of range.
+    """
+    jaxpr = program.jaxpr
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *arguments], strict=True))
     for equation in jaxpr.eqns:
-        inputs = tuple(
-            str(v.val) if isinstance(v, Literal) else origins.get(v, v) for v in equation.invars
-        )
-        if not _is_draw(equation):
-            for k, v in enumerate(equation.outvars):
-                if _is_key(v.aval):
-                    origins[v] = equation.primitive.name, str(equation.params), inputs, k
-        elif str(equation.params.get("name", "_")).startswith("_"):  # one of jax.random's own
-            used += [origins.get(v, v) for v in _inputs(equation) if _is_key(v.aval)]
-    return len(set(used)) < len(used)
+        inputs: list[Any] = [
+            v.val if isinstance(v, Literal) else known.get(v) for v in equation.invars
+        ]
+        if _is_draw(equation) and _is_users_jit(equation):
+            yield from _keys_used(equation.params["jaxpr"], inputs)
+        elif _is_draw(equation):
+            yield from (
+                np.asarray(jax.random.key_data(v)).tobytes() for v in filter(_is_key, inputs)
+            )
+        elif all(v is not None for v in inputs) and _leads_to_keys(equation):
+            known[equation.outvars[0]] = equation.primitive.bind(*inputs, **equation.params)
+        elif equation.primitive.name == "unstack" and _is_key(inputs[0]):
+            known |= zip(
+                equation.outvars, equation.primitive.bind(*inputs, **equation.params), strict=True
+            )
+
+
+def _leads_to_keys(equation: Any) -> bool:
+    """Whether it is a plain operation that gives keys, or one whole number such as an index."""
+    if equation.primitive.multiple_results or list(jaxprs_in_params(equation.params)):
+        return False
+    result = equation.outvars[0].aval
+    return _is_key(result) or (not result.shape and result.dtype.kind in "iub")
 
 
 def _seeds(function: Any, seen: set[Any]) -> bool:
@@ -120,6 +167,12 @@ def _seeds(function: Any, seen: set[Any]) -> bool:
         return False
     seen.add(function)
     named = inspect.getclosurevars(function)
-    return not _SEEDING.isdisjoint(function.__code__.co_names) or any(
-        _seeds(value, seen) for value in (*named.globals.values(), *named.nonlocals.values())
+    words = [str(each.argval) for each in dis.get_instructions(function)]
+    uses_numpy = not {("np", "random"), ("numpy", "random")}.isdisjoint(itertools.pairwise(words))
+    return (
+        uses_numpy
+        or not _SEEDING.isdisjoint(function.__code__.co_names)
+        or any(
+            _seeds(value, seen) for value in (*named.globals.values(), *named.nonlocals.values())
+        )
     )

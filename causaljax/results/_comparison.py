@@ -55,6 +55,8 @@ class Comparison(Summarised):
             balance = mean_differences(columns, result._weighting.row_weights, focal)
             sizes = {f"ess_{arm}": size for arm, size in result.ess.items()}
             tables[name] = result.to_frame().assign(**sizes, max_smd=balance.smd_after.abs().max())
+            if len({r._weighting.treatments[0].coded.levels for r in self.results.values()}) > 1:
+                tables[name]["treated"] = result._weighting.treatments[0].coded.levels[1]
             if self._shared_level is None:
                 tables[name]["level"] = result._level
         return pd.concat(tables).droplevel(1).reindex(self._names).rename_axis("model")
@@ -91,6 +93,7 @@ class Comparison(Summarised):
     def _report(self) -> Report:
         table, facts = self._table, {}
         differing = [c for c in ("estimand", "estimator", "scale") if table[c].nunique() > 1]
+        differing += ["treated"] * ("treated" in table)
         if "estimator" not in differing:
             facts["Estimator"] = table.estimator.dropna().iloc[0]
         if self._shared_level is None:

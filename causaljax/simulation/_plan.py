@@ -127,6 +127,8 @@ class Plan:
                 f"The scenario has one truth, but the study estimates different things: "
                 f"{listing(parts.unlike)}. Give truth as a dict with those keys."
             )
+        if truth is not None and len({c.treated in (None, 1) for c in parts.codings}) > 1:
+            warn("The methods differ in which arm is treated, but are measured against one truth.")
         keys = [(c["estimand"], scale) for c, scale in zip(parts.cells, parts.scales, strict=True)]
         truths = {key: scenario._truth(*key, point) for key in dict.fromkeys(keys)}
         return [
@@ -239,7 +241,7 @@ class Plan:
             **{name: own._given.get(name) for name in ("level", "seed")},
         }
         elsewhere = (*options, "estimand", "estimator", "variance", "progress")
-        options |= {name: v for name, v in analysis._unusual.items() if name not in elsewhere}
+        options |= {name: v for name, v in analysis._non_default.items() if name not in elsewhere}
         models = [repr(model._for_estimand(analysis.estimand)) for model in analysis._models]
         return "; ".join([*models, *(f"{k}={v!r}" for k, v in options.items() if v is not None)])
 

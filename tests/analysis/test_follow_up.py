@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import causaljax as cj
-from causaljax.frames import Roles, Rows, on_several_rows_each
+from causaljax.frames import Roles, Rows, on_event_name, on_several_rows_each
 
 pytestmark = pytest.mark.filterwarnings("error::causaljax.CausalWarning")
 
@@ -89,11 +89,14 @@ def test_a_curve_that_has_reached_zero_stays_there():
         found.at(20)
 
 
-@pytest.mark.parametrize("name", ["CNSR", "censored", "os_censor", "isCensored"])
+@pytest.mark.parametrize(
+    "name", ["CNSR", "censored", "os_censor", "isCensored", "AVALCNSR", "event_free"]
+)
 def test_an_event_that_is_named_for_censoring_gets_a_warning(name):
     with pytest.warns(cj.CausalWarning, match="1 must mark an event"):
         curves(cohort().rename(columns={"ev": name}), name)
-    assert curves(cohort().rename(columns={"ev": "not_censored"}), "not_censored").n == 400
+    for right in ("not_censored", "death_censored_graft_failure", "discharged_alive"):
+        assert not on_event_name(right)
 
 
 @pytest.mark.parametrize("missing", ["raise", "drop"])
@@ -102,6 +105,8 @@ def test_blanks_for_all_the_censored_are_refused(column, missing):
     data = cohort()
     with pytest.raises(cj.DataError, match="every censored row"):
         curves(data.assign(**{column: data[column].where(data.ev == 1)}), missing=missing)
+    with pytest.raises(cj.DataError, match="every censored row"):
+        curves(data.assign(time=data.time * data.ev))
 
 
 def on_layout(data, cluster):
@@ -116,7 +121,7 @@ def test_start_stop_rows_are_noticed_and_ordinary_clusters_are_not():
     stop = np.minimum(start + 2, rows.time)
     rows = rows.assign(ev=rows.ev * (stop == rows.time), time=stop)
     with pytest.warns(cj.CausalWarning, match="start-stop"):
-        curves(rows.assign(tstart=start))
+        curves(rows.assign(tstart=start).sample(frac=1, random_state=0))
     assert on_layout(rows, "id")
     assert on_layout(rows.assign(time=stop - start), "id")
     for seed in range(100):

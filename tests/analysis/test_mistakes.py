@@ -82,7 +82,7 @@ def test_dropout_between_steps_is_refused(missing):
 
 def test_scores_that_contradict_the_treatments_get_a_warning():
     data = frame().assign(e=lambda d: cj.fit_propensity(d, "t", GLM).propensity)
-    for wrong in (1 - data.e, 4 * data.e / (1 + 3 * data.e)):
+    for wrong in (1 - data.e, 4 * data.e / (1 + 3 * data.e), 0.1 + 0.4 * data.t + 0.35 * data.e):
         with pytest.warns(cj.CausalWarning, match="scores disagree"):
             run(data.assign(e=wrong), "e")
     assert "disagree" not in run(data, "e").summary()
@@ -104,6 +104,7 @@ def test_results_that_are_not_of_imputations_are_not_pooled():
     others = {
         "incomplete original": run(data.assign(a=data.a.mask(data.index < 5)), GLM, missing="drop"),
         "another unit": run(data.assign(y=2.2 * data.y), GLM),
+        "different models": run(data, cj.GLM("a")),
         "different people": run(data[:200], GLM),
     }
     for message, other in others.items():

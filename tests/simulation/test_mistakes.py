@@ -27,6 +27,17 @@ def with_noise(noise):
     return cj.Scenario(draw, None)
 
 
+def beyond_the_last_key(key, n):
+    keys = jax.random.split(jax.random.fold_in(key, 7))
+    return jax.random.normal(keys[1], (n,)) + jax.random.normal(keys[2], (n,))
+
+
+def from_two_splits(key, n):
+    key = jax.random.fold_in(key, 7)
+    (_, first), (_, second, _) = jax.random.split(key), jax.random.split(key, 3)
+    return jax.random.normal(first, (n,)) + jax.random.normal(second, (n,))
+
+
 def study(scenario, method=mean, **options):
     return simulate(scenario, {"m": method}, **{"replicates": 2} | options)
 
@@ -42,14 +53,19 @@ def study(scenario, method=mean, **options):
 def test_random_numbers_that_would_be_drawn_once_are_refused(noise):
     with pytest.raises(cj.DataError, match="drawn once for all"):
         study(with_noise(noise))
+    with pytest.raises(cj.DataError, match="drawn once for all"):
+        study(cj.Scenario(jax.jit(with_noise(noise).draw, static_argnums=1), None))
 
 
 @pytest.mark.parametrize(
     ("noise", "message"),
     [
-        (lambda key, n: np.random.default_rng(1).normal(size=n), "seed of its own"),
-        (lambda key, n: jax.random.normal(jax.random.key(1), (n,)), "seed of its own"),
+        (lambda key, n: np.random.default_rng(1).normal(size=n), "of its own"),
+        (lambda key, n: jax.random.normal(jax.random.key(1), (n,)), "of its own"),
         (lambda key, n: jax.random.uniform(key, (n,)), "one key for two draws"),
+        (lambda key, n: jax.jit(lambda k: jax.random.uniform(k, (n,)))(key), "one key"),
+        (beyond_the_last_key, "one key"),
+        (from_two_splits, "one key"),
     ],
 )
 def test_random_numbers_that_repeat_get_a_warning(noise, message):
