@@ -10,6 +10,12 @@ import pytest
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLES = [
+    pytest.param(
+        path, marks=[pytest.mark.extended] * (path.stem in ("kang_schafer", "paper_study"))
+    )
+    for path in sorted((ROOT / "examples").glob("*.py"))
+]
 
 
 def code_of(page):
@@ -21,7 +27,7 @@ def code_of(page):
 @pytest.mark.manual
 @pytest.mark.parametrize(
     "source",
-    [*filter(code_of, PAGES), *sorted((ROOT / "examples").glob("*.py"))],
+    [*filter(code_of, PAGES), *EXAMPLES],
     ids=lambda path: path.name,
 )
 def test_it_runs(source, tmp_path, tmp_path_factory):

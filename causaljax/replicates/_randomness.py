@@ -61,8 +61,9 @@ def check_randomness(scenario: Scenario, n: int, parameters: Mapping[str, float]
     if from_fixed_key or from_seed:
         which = f" The columns {listing(fixed)} never vary." if fixed else ""
         warn(
-            "draw has a seed or a generator of its own, so some of its random numbers are the same in every "
-            f"replicate.{which} {_USE_THE_KEY} For a fixed design, make its columns outside draw."
+            "draw has a seed or a generator of its own, so some of its random numbers are the "
+            f"same in every replicate.{which} {_USE_THE_KEY} For a fixed design, make its columns "
+            "outside draw."
         )
     keys = list(_keys_used(program, [root_key(0), *[None] * len(parameters)]))
     if len(set(keys)) < len(keys):
@@ -89,7 +90,7 @@ def _constants(program: Any) -> Iterator[Any]:
 
 
 def _is_a_sample(values: Any) -> bool:
-    """Whether a constant is long and irregular, unlike a few coefficients or a pattern of labels."""
+    """Whether a constant is long and irregular, unlike coefficients or a pattern of labels."""
     values = np.ravel(values)
     runs = {tuple(values[k : k + 6]) for k in range(min(len(values), 200) - 6)}
     return len(runs) >= _FEWEST_RUNS

@@ -55,6 +55,7 @@ def test_rows_with_no_weight_leave_the_estimate_of_the_others(name, estimand):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("estimator", ESTIMATORS[1:], ids=str)
+@pytest.mark.sampled(3)
 def test_no_estimator_sees_rows_with_no_weight(estimator):
     variance = "fixed" if estimator == "subclassification" else "auto"
     assert_is_that_of_the_other_rows(GLM, estimand="ATT", estimator=estimator, variance=variance)

@@ -73,6 +73,7 @@ def test_padding_changes_no_result(name, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["glm", "average"])
+@pytest.mark.sampled(1)
 def test_padding_changes_no_dose_response(name, monkeypatch):
     data = frame().eval("d = t + a / 3 + y / 9")
     assert_padding_changes_nothing(

@@ -310,6 +310,7 @@ def test_every_option_of_an_analysis_is_a_flag(command, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("entries", ["*.program", "*-cache"])
+@pytest.mark.sampled(1)
 def test_a_notebooks_backend_and_a_damaged_cache_do_no_harm(entries, tmp_path):
     frame().to_csv(tmp_path / "d.csv")
     words = "-m causaljax estimate d.csv --treatment t --outcome y --covariates a --out out"

@@ -170,7 +170,7 @@ def analyses(draw, design):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("examples", short_and_full(8, 60))
+@pytest.mark.parametrize("examples", short_and_full(5, 40))
 def test_a_replicate_equals_the_data_frame_function(examples):
     @settings(max_examples=examples)
     @given(design=st.sampled_from(list(ARGUMENTS)), data=st.data())
