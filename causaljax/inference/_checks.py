@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal, jaxprs_in_params
 
@@ -41,8 +42,7 @@ def ignores_the_weights(estimate: Array, moves: Array) -> Array:
 
     Beside entries that do move, an exact 0 or 1 is taken for a constant, such as a reference level.
     """
-    is_constant = ((estimate == 0) | (estimate == 1)) & moves.any()
-    stuck = ~moves & ~is_constant & ~jnp.isnan(estimate)
+    stuck = _stuck(estimate, moves)
     _warn_if(
         stuck,
         "The estimate does not change with the weights, so its standard error is NaN. Either the "
@@ -50,6 +50,12 @@ def ignores_the_weights(estimate: Array, moves: Array) -> Array:
         "needs cj.inference.bootstrap.",
     )
     return stuck
+
+
+@jax.jit
+def _stuck(estimate: Array, moves: Array) -> Array:
+    is_constant = ((estimate == 0) | (estimate == 1)) & moves.any()
+    return ~moves.reshape(estimate.shape) & ~is_constant & ~jnp.isnan(estimate)
 
 
 def is_not_linear(
@@ -87,6 +93,7 @@ def is_not_linear(
     return bent.reshape(estimate.shape)
 
 
+@jax.jit
 def without_variance(result: Any, doubtful: Array) -> Any:
     """Put NaN in the `se`, and in any `cov`, of the doubtful entries."""
     factor = jnp.where(doubtful, jnp.nan, 1).astype(result.se.dtype)
@@ -97,7 +104,7 @@ def without_variance(result: Any, doubtful: Array) -> Any:
 
 
 def _warn_if(marks: Array, message: str) -> None:
-    if not has_tracers(marks) and marks.any():
+    if not has_tracers(marks) and np.any(np.asarray(marks)):
         warn(message)
 
 

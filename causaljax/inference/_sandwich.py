@@ -66,11 +66,21 @@ def sandwich(
     estimator = as_estimator(estimator)
     with inside_variance("sandwich"):
         estimate, influence, _ = _influences(lambda w: (estimator(w), None), weights)
-    doubtful = ignores_the_weights(estimate, (influence != 0).any(axis=0).reshape(estimate.shape))
+    result, moves = _centred(estimate, influence, weights, sampling)
+    doubtful = ignores_the_weights(estimate, moves)
     doubtful |= is_not_linear(estimator, estimate, influence, weights, sampling)
-    if strata is None:  # strata are each centred in any case
+    return without_variance(result, doubtful)
+
+
+@jax.jit
+def _centred(
+    estimate: Array, influence: Array, weights: Array, sampling: _Sampling
+) -> tuple[Sandwich, Array]:
+    """Return the sandwich of the centred influences, and which entries have any influence."""
+    moves = (influence != 0).any(axis=0)
+    if sampling.strata is None:  # strata are each centred in any case
         influence -= jnp.outer(sampling.shares(weights), influence.sum(axis=0))
-    return without_variance(_assembled(estimate, influence, weights, sampling), doubtful)
+    return _assembled(estimate, influence, weights, sampling), moves
 
 
 def _sandwich_with_extras(
