@@ -18,6 +18,7 @@ from causaljax.frames import (
     as_numbers,
     code_arms,
     code_follow_up,
+    on_censored_at_zero,
     on_event_name,
     on_several_rows_each,
     pose,
@@ -98,6 +99,7 @@ def survival(
     )
     notes = (
         on_event_name(event),
+        on_censored_at_zero(time, times, events),
         on_several_rows_each(rows, times, events),
         on_counterparts(solved),
         *solved.uncertainty.notes,

@@ -19,6 +19,7 @@ from causaljax.frames._factors import BUILTIN
 from causaljax.frames._follow_up import (
     as_observed,
     code_follow_up,
+    on_censored_at_zero,
     on_event_name,
     on_several_rows_each,
     refuse_blank_status,
@@ -102,6 +103,7 @@ __all__ = [
     "find_levels",
     "is_numeric",
     "marginal_summary",
+    "on_censored_at_zero",
     "on_event_name",
     "on_numbered_arms",
     "on_several_rows_each",

@@ -94,14 +94,11 @@ def refuse_blank_status(frame: pd.DataFrame, time: Any, event: Any) -> None:
     """Refuse blanks that stand for one status, since dropping them would leave only the other."""
     check_names(frame, [time, event])
     no_time, no_event = unusable(frame[time]), unusable(frame[event])
-    at_zero = frame[time].isin([0]).to_numpy()
-    if not (no_time | no_event | at_zero).any() or no_event.all():
+    if not (no_time | no_event).any() or no_event.all():
         return
     if (status := as_answers(frame[event][~no_event])) is None:
         return
     had_event, blank = np.asarray(status) == 1, no_time[~no_event]
-    if at_zero[~no_event][~had_event].sum() >= max(10, 0.9 * np.sum(~had_event)):
-        blank = blank | at_zero[~no_event]  # blanks that were filled with zeros
     if no_event.mean() > 0.02 and had_event.any() and no_event.sum() > 10 * np.sum(~had_event):
         raise DataError(
             f"The event {event!r} is blank where it is not 1, so nearly every censored row "
@@ -111,10 +108,20 @@ def refuse_blank_status(frame: pd.DataFrame, time: Any, event: Any) -> None:
         if rows.any() and not rows.all() and blank[rows].mean() > 0.5 + blank[~rows].mean():
             extent = "every" if blank[rows].all() else "many a"
             raise DataError(
-                f"The time {time!r} is blank or 0 for {extent} {kind} ({blank[rows].sum():,} "
-                f"of {rows.sum():,}), and seldom for the others. Losing them would bias the "
+                f"The time {time!r} is blank for {extent} {kind} ({blank[rows].sum():,} "
+                f"of {rows.sum():,}), and seldom for the others. Dropping them would bias the "
                 "curves. Fill in the time at which their follow-up ended."
             )
+
+
+def on_censored_at_zero(name: Any, times: Floats, events: Floats) -> str | None:
+    censored = times[events == 0]
+    if np.sum(censored == 0) < max(10, 0.9 * len(censored)):
+        return None
+    return (
+        f"The time {name!r} is 0 for nearly every censored row, so those rows are never at risk. "
+        "If the zeros stand for blanks, fill in the time at which their follow-up ended."
+    )
 
 
 def on_event_name(name: Any) -> str | None:

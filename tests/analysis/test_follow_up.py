@@ -105,7 +105,7 @@ def test_blanks_for_all_the_censored_are_refused(column, missing):
     data = cohort()
     with pytest.raises(cj.DataError, match="every censored row"):
         curves(data.assign(**{column: data[column].where(data.ev == 1)}), missing=missing)
-    with pytest.raises(cj.DataError, match="every censored row"):
+    with pytest.warns(cj.CausalWarning, match="0 for nearly every censored row"):
         curves(data.assign(time=data.time * data.ev))
 
 
