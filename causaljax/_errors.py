@@ -100,6 +100,16 @@ def check_choice(option: str, value: object, choices: Collection[object]) -> Non
         )
 
 
+def check_name(name: object) -> None:
+    if not isinstance(name, str | numbers.Number | tuple):
+        raise DataError(f"Give a column's name, not a {type(name).__name__}.")
+
+
+def is_one_number(value: object) -> bool:
+    """Whether it is a Python number, or a NumPy or JAX scalar, which may be traced."""
+    return isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
+
+
 def check_count(option: str, value: object, least: int = 1, most: int | None = None) -> None:
     whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if not whole or not least <= int(value) <= (most or float("inf")):  # type: ignore[call-overload]

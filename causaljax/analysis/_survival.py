@@ -15,7 +15,6 @@ from causaljax.diagnostics import on_small_arms
 from causaljax.engine import solve
 from causaljax.frames import (
     as_frame,
-    as_numbers,
     code_arms,
     code_follow_up,
     on_censored_at_zero,
@@ -23,7 +22,6 @@ from causaljax.frames import (
     on_several_rows_each,
     pose,
     refuse_blank_status,
-    rounding_of,
 )
 from causaljax.models import Model
 from causaljax.pipeline import AT_A_TIME, Analysis, Survival, Trim, build_pipeline
@@ -79,7 +77,7 @@ def survival(
     arms = code_arms(rows, analysis.estimand, analysis.treated)
     pipeline = build_pipeline(analysis, Survival, [len(arms.levels)])
     rows, arms = trimmed(analysis, rows, arms, arms.names)
-    times, events = code_follow_up(rows.column(time), rows.raw(event))
+    times, events, rounding = code_follow_up(rows.column(time), rows.raw(event))
     counts = np.bincount(arms.values.astype(int), events)
     if not counts.all():
         raise DataError(
@@ -111,7 +109,7 @@ def survival(
         weighting=weighting_of(solved, arms, notes),
         subject=subject(arms, analysis.estimand),
         horizon=float(horizon),
-        rounding=rounding_of(as_numbers(rows.column(time), "time")),
+        rounding=rounding,
         found={(AT_A_TIME, horizon): (solved.output.estimates, solved.uncertainty)},
     )
     return advised(SurvivalResult(_weighting=sample.weighting, _samples=[sample]))

@@ -8,6 +8,7 @@ from causaljax.frames._columns import (
     as_text,
     check_names,
     clean,
+    in_days,
     is_numeric,
     refuse_numbers_as_text,
     share_paired,
@@ -23,7 +24,7 @@ from causaljax.frames._follow_up import (
     on_event_name,
     on_several_rows_each,
     refuse_blank_status,
-    rounding_of,
+    rounding_near,
 )
 from causaljax.frames._levels import (
     Coded,
@@ -101,6 +102,7 @@ __all__ = [
     "drawn_column",
     "find_level",
     "find_levels",
+    "in_days",
     "is_numeric",
     "marginal_summary",
     "on_censored_at_zero",
@@ -111,7 +113,7 @@ __all__ = [
     "refuse_blank_status",
     "refuse_dropout",
     "refuse_numbers_as_text",
-    "rounding_of",
+    "rounding_near",
     "select_rows",
     "share_paired",
     "survey_of",

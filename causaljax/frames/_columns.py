@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from causaljax._errors import DataError, listing, suggestion
+from causaljax._errors import DataError, check_name, listing, suggestion
 
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
@@ -79,8 +79,7 @@ def _from_polars(column: Any) -> Any:
 def check_names(frame: pd.DataFrame, names: Iterable[Any]) -> None:
     repeated = set(frame.columns[frame.columns.duplicated()])
     for name in names:
-        if not isinstance(name, str | numbers.Number | tuple):
-            raise DataError(f"Give a column's name, not a {type(name).__name__}.")
+        check_name(name)
         if name not in frame.columns:
             hint = (
                 suggestion(name, frame.columns) or f" The columns are {listing(frame.columns, 12)}."
@@ -150,6 +149,11 @@ def _as_times(column: "pd.Series[Any]", kind: str) -> "pd.Series[Any]":
         return column
     values = column.astype(object)
     return pd.to_datetime(values) if kind == "M" else pd.to_timedelta(values)
+
+
+def in_days(duration: Any) -> Any:
+    """Convert a duration, or a column of them, to days."""
+    return duration / pd.Timedelta(days=1)
 
 
 def as_text(value: Any) -> str:

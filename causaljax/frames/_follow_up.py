@@ -11,6 +11,7 @@ from causaljax.frames._columns import (
     Floats,
     as_numbers,
     check_names,
+    in_days,
     share_paired,
     tidy_levels,
     unusable,
@@ -35,8 +36,11 @@ _ONE_ROW_EACH = (
 )
 
 
-def code_follow_up(time: "pd.Series[Any]", event: "pd.Series[Any]") -> tuple[Floats, Floats]:
-    times, events = _with_ties(as_numbers(time, "time")), as_answers(event)
+def code_follow_up(time: "pd.Series[Any]", event: "pd.Series[Any]") -> tuple[Floats, Floats, float]:
+    """Return the times, the events, and the gap within which times have been tied."""
+    given = as_numbers(time, "time")
+    tolerance = _rounding_of(given)
+    times, events = _with_ties(given, tolerance), as_answers(event)
     if negative := np.count_nonzero(times < 0):
         raise DataError(
             f"The time {time.name!r} is negative in {negative:,} rows. Count it from the start of "
@@ -48,10 +52,10 @@ def code_follow_up(time: "pd.Series[Any]", event: "pd.Series[Any]") -> tuple[Flo
             f"{listing(tidy_levels(list(event.unique())), 5)}. Recode it; competing events are not "
             "supported."
         )
-    return times, np.asarray(events, np.float64)
+    return times, np.asarray(events, np.float64), tolerance
 
 
-def rounding_of(times: Floats) -> float:
+def _rounding_of(times: Floats) -> float:
     """Return the largest gap between two of these times that rounding alone could have made."""
     sizes = np.unique(np.abs(times[times != 0]))
     if not len(sizes):
@@ -69,10 +73,9 @@ def rounding_of(times: Floats) -> float:
     return float(tolerance)
 
 
-def _with_ties(times: Floats) -> Floats:
+def _with_ties(times: Floats, tolerance: float) -> Floats:
     """Give one value to the times that differ only by rounding."""
     distinct, places = np.unique(np.append(times, 0), return_inverse=True)
-    tolerance = rounding_of(distinct)
     begins = np.diff(distinct, prepend=-np.inf) > tolerance
     firsts, group = np.flatnonzero(begins), np.cumsum(begins) - 1
     low, high = distinct[firsts], np.maximum.reduceat(distinct, firsts)
@@ -81,13 +84,16 @@ def _with_ties(times: Floats) -> Floats:
     return np.where(is_tie[group], middle[group], distinct)[places[:-1]]
 
 
+def rounding_near(times: Floats, tolerance: float) -> Floats:
+    """Return how far from each of these times another may lie, and still be the same time."""
+    return np.maximum(tolerance, _FLOAT32_STEP * times)
+
+
 def as_observed(asked: Floats, times: Floats, tolerance: float) -> Floats:
     """Replace each time that is `asked` for by one of `times`, if they differ only by rounding."""
     known = np.unique(times)
     nearest = known[np.searchsorted((known[1:] + known[:-1]) / 2, asked)]
-    return np.where(
-        np.abs(nearest - asked) <= np.maximum(tolerance, _FLOAT32_STEP * asked), nearest, asked
-    )
+    return np.where(np.abs(nearest - asked) <= rounding_near(asked, tolerance), nearest, asked)
 
 
 def refuse_blank_status(frame: pd.DataFrame, time: Any, event: Any) -> None:
@@ -138,7 +144,7 @@ def on_several_rows_each(rows: Rows, times: Floats, events: Floats) -> str | Non
     """Warn of start-stop data, which has a row for each interval of a person's follow-up."""
     for name, column in rows.source.items():
         if _START.search(str(name).lower()) and column.dtype.kind in "iufm":
-            given: Any = column / pd.Timedelta(days=1) if column.dtype.kind == "m" else column  # type: ignore[operator]
+            given = in_days(column) if column.dtype.kind == "m" else column
             start = given.to_numpy(float, na_value=np.nan)[rows.used]
             later, ends = (v.astype(np.float32) for v in (start[start > 0], times[events == 0]))
             if len(later) >= 10 and np.all(start < times) and share_paired(later, ends) >= 0.9:

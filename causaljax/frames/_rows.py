@@ -10,7 +10,7 @@ import pandas as pd
 
 from causaljax._errors import DataError, warn
 from causaljax.formulas import Design
-from causaljax.frames._columns import Mask, check_names, clean, for_terms, unusable
+from causaljax.frames._columns import Mask, check_names, clean, for_terms, in_days, unusable
 from causaljax.frames._design import variables
 from causaljax.frames._factors import BUILTIN, FREQUENCY, Evaluator
 from causaljax.frames._roles import code_frequency, code_weights
@@ -83,13 +83,13 @@ class Rows:
 
     def column(self, name: Any) -> "pd.Series[Any]":
         """Return the column of a role, such as the outcome. Durations are read in days."""
-        column: Any = for_terms(self.raw(name))
+        column = for_terms(self.raw(name))
         if column.dtype.kind == "M":
             raise DataError(
                 f"Column {name!r} holds dates. Subtract the date on which follow-up began, and "
                 "give that difference."
             )
-        return column / pd.Timedelta(days=1) if column.dtype.kind == "m" else clean(column)
+        return in_days(column) if column.dtype.kind == "m" else clean(column)
 
     def is_duration(self, name: Any) -> bool:
         column = self.source[name]

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from causaljax._errors import DataError, check_count
 from causaljax.core import as_float, documented, inside_variance
-from causaljax.inference._checks import as_estimator, ignores_the_weights, without_variance
+from causaljax.inference._checks import checked_estimator, ignores_the_weights, without_variance
 from causaljax.inference._sampling import _as_sampling
 
 
@@ -58,7 +58,7 @@ def bootstrap(
         raise DataError(f"key must be a JAX key, such as jax.random.key({key}).")
     weights = as_float(weights, "weights", 1)
     sampling = _as_sampling(weights, cluster, strata, frequency)
-    estimator = as_estimator(estimator)
+    estimator = checked_estimator(estimator)
     with inside_variance("bootstrap"):
         values = lax.map(
             lambda draw: estimator(sampling.resample(jax.random.fold_in(key, draw), weights)),

@@ -20,7 +20,7 @@ _MOVES = 4
 _TOLERANCE = 0.1  # standard errors, after a move of about one
 
 
-def as_estimator(estimator: Callable[[Array], Any]) -> Estimator:
+def checked_estimator(estimator: Callable[[Array], Any]) -> Estimator:
     """Accept a function that returns a number, an array or a list of numbers."""
 
     def checked(weights: Array) -> Array:

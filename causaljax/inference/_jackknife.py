@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from causaljax._errors import DataError
 from causaljax.core import as_float, documented, inside_variance
 from causaljax.inference._checks import (
-    as_estimator,
+    checked_estimator,
     ignores_the_weights,
     is_not_linear,
     without_variance,
@@ -61,15 +61,15 @@ def jackknife(
     sampling = _as_sampling(weights, cluster, strata, frequency)
     if cluster is None:
         _check_jackknife_size(len(weights))
-    estimator = as_estimator(estimator)
+    estimator = checked_estimator(estimator)
     estimate = estimator(weights)
     with inside_variance("jackknife"):
         values = _refits(estimator, estimate, weights, sampling)
-    influence = sampling.influences(estimate.ravel()[None] - values, weights)
     used = sampling.copies(weights)[:, None] > 0
     moves = (used & (values != values[used.argmax()][None])).any(axis=0)
     doubtful = ignores_the_weights(estimate, moves.reshape(estimate.shape))
     if cluster is None:  # leaving out whole clusters is valid for a quantile
+        influence = sampling.influences(estimate.ravel()[None] - values, weights)
         doubtful |= is_not_linear(estimator, estimate, influence, weights, sampling)
     return without_variance(_assembled(estimate, values, weights, sampling), doubtful)
 

@@ -81,10 +81,8 @@ class _Sampling(NamedTuple):
 
     def shares(self, weights: Array) -> Array:
         """Each row's part of a total that is spread evenly over the sampled units."""
-        copies, totals = self.copies(weights), self.totals(weights)
-        return weights * self._by_row(
-            copies / copies.sum() / jnp.where(totals > 0, totals, 1), weights
-        )
+        copies = self.copies(weights)
+        return self.influences(jnp.ones_like(copies)[:, None] / copies.sum(), weights)[:, 0]
 
     def influences(self, changes: Array, weights: Array) -> Array:
         """Spread over its rows the (units, k) fall in an estimate without one copy of each unit."""

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from causaljax.core import as_float, documented, inside_variance
 from causaljax.inference._checks import (
-    as_estimator,
+    checked_estimator,
     ignores_the_weights,
     is_not_linear,
     without_variance,
@@ -63,7 +63,7 @@ def sandwich(
     """
     weights = as_float(weights, "weights", 1)
     sampling = _as_sampling(weights, cluster, strata, frequency)
-    estimator = as_estimator(estimator)
+    estimator = checked_estimator(estimator)
     with inside_variance("sandwich"):
         estimate, influence, _ = _influences(lambda w: (estimator(w), None), weights)
     result, moves = _centred(estimate, influence, weights, sampling)

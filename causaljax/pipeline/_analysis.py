@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from causaljax._errors import DataError, check_between, check_choice, check_count
+from causaljax._errors import DataError, check_between, check_choice, check_count, check_name
 from causaljax.core import FAMILIES, SCALES, Estimand, check_cap, complete_arguments, tilt_of
 from causaljax.formulas import Terms
 from causaljax.models import (
@@ -64,11 +64,6 @@ def _check_trim(trim: Any) -> None:
     is_pair = len(trim) == 2 and all(isinstance(end, numbers.Real) for end in trim)
     if not (is_pair and 0 <= trim[0] < trim[1] <= 1):
         raise DataError(f"trim must be (low, high) with 0 ≤ low < high ≤ 1, not {trim!r}.")
-
-
-def _check_name(name: Any) -> None:
-    if not isinstance(name, str | numbers.Number | tuple):
-        raise DataError(f"Give a column's name, not a {type(name).__name__}.")
 
 
 def check_level(level: float) -> None:
@@ -136,11 +131,11 @@ class Analysis(Specification):
     family: str = _option("auto", lambda v: check_choice("family", v, ("auto", *FAMILIES)))
     scale: str = _option("difference", lambda v: check_choice("scale", v, SCALES))
     variance: str | None = _option("auto", _check_variance)  # None, in a study, skips it
-    weights: Hashable | None = _option(None, _check_name)
-    cluster: Hashable | None = _option(None, _check_name)
-    strata: Hashable | None = _option(None, _check_name)
-    frequency: Hashable | None = _option(None, _check_name)
-    exposure: Hashable | None = _option(None, _check_name)
+    weights: Hashable | None = _option(None, check_name)
+    cluster: Hashable | None = _option(None, check_name)
+    strata: Hashable | None = _option(None, check_name)
+    frequency: Hashable | None = _option(None, check_name)
+    exposure: Hashable | None = _option(None, check_name)
     treated: Any = _option(None)
     missing: str = _option("raise", lambda v: check_choice("missing", v, ("raise", "drop")))
     trim: Trim = _option(None, _check_trim)

@@ -1,14 +1,13 @@
 """A user's own analysis function as a method of a study."""
 
 import inspect
-import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
 
-from causaljax._errors import DataError
+from causaljax._errors import DataError, is_one_number
 from causaljax.core import Estimand, Status, first_failure, needs_jax, require
 from causaljax.replicates._jobs import Computed
 from causaljax.replicates._scenario import Columns
@@ -42,7 +41,7 @@ class FunctionJob:
             result = dict(zip(_RETURNED, listed, strict=False)) if len(listed) <= 3 else {}
         is_known = {"estimate"} <= set(result) <= set(_RETURNED)
         is_paired = ("ci_low" in result) == ("ci_high" in result)
-        if not (is_known and is_paired and all(map(_is_number, result.values()))):
+        if not (is_known and is_paired and all(map(is_one_number, result.values()))):
             raise DataError(HOW_TO_RETURN)
         return result
 
@@ -61,7 +60,3 @@ class FunctionJob:
             require((low <= high) | ("ci_low" not in given), Status.NO_VARIANCE),
         )
         return Computed.of(estimate, status, se=se, limits=jnp.stack([low, high], axis=1))
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()

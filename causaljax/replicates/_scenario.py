@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import numbers
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
@@ -13,7 +12,7 @@ import pandas as pd
 from jax import Array
 
 from causaljax import _runtime
-from causaljax._errors import DataError, check_count, listing, warn
+from causaljax._errors import DataError, check_count, is_one_number, listing, warn
 from causaljax._runtime import root_key
 from causaljax.core import compile_once, needs_jax
 from causaljax.frames import check_design
@@ -112,8 +111,8 @@ class Scenario:
         _check_truth(truth := self.truth(**parameters))
         return truth
 
-    def _truth(self, estimand: str, scale: str, parameters: Mapping[str, float]) -> float | None:
-        truth = self._truth_at(parameters)
+    def _truth_of(self, truth: Truth, estimand: str, scale: str) -> float | None:
+        """Pick one estimand's value from what `_truth_at` returned."""
         if self._scale not in (None, scale):
             warn(
                 f"The scenario's truth is a {self._scale}, so there is no bias on the scale "
@@ -128,8 +127,7 @@ class Scenario:
 
 def _check_truth(truth: Any) -> None:
     for value in truth.values() if isinstance(truth, Mapping) else [truth]:
-        is_number = isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
-        if value is not None and not is_number:
+        if value is not None and not is_one_number(value):
             raise DataError(
                 "truth must be a number, a dict of numbers by estimand, or a function of the "
                 f"parameters that returns one of those, and not {value!r:.60}."

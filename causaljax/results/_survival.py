@@ -12,7 +12,7 @@ import pandas as pd
 from causaljax._errors import ConvergenceError, DataError, warn
 from causaljax._runtime import in_float64
 from causaljax.engine import Solved, survival_curves
-from causaljax.frames import Coded, Floats, as_observed
+from causaljax.frames import Coded, Floats, as_observed, in_days, rounding_near
 from causaljax.pipeline import AT_A_TIME, HAZARD
 from causaljax.results._diagnosed import Diagnosed, figures_of
 from causaljax.results._estimate import COLUMNS, Estimate, shown
@@ -76,9 +76,7 @@ class FollowUp:
         is_open = [
             np.any(censored & (self.arms.values == arm) & (self.time == end)) for arm, end in last
         ]
-        return np.where(
-            is_open, self.ends + np.maximum(self.rounding, 2.0**-23 * self.ends), np.inf
-        )
+        return np.where(is_open, self.ends + rounding_near(self.ends, self.rounding), np.inf)
 
     def estimates(self, name: str, time: float) -> Estimates:
         measures, order = HAZARD if name in HAZARD else AT_A_TIME, list(self.arms.order)
@@ -313,7 +311,7 @@ class SurvivalResult(Diagnosed):
                 raise DataError(
                     f"Give the time as a number, in the unit of {rows.roles.outcome!r}."
                 )
-            time = pd.Timedelta(time) / pd.Timedelta(days=1)
+            time = in_days(pd.Timedelta(time))
         if not (isinstance(time, numbers.Real) and 0 <= float(time) < np.inf):
             raise DataError(f"A time is one number, zero or more, not {time!r}.")
         arms, ends, limits = self._samples[0].arms, self._ends, self._limits

@@ -130,7 +130,7 @@ class Plan:
         if truth is not None and len({c.treated in (None, 1) for c in parts.codings}) > 1:
             warn("The methods differ in which arm is treated, but are measured against one truth.")
         keys = [(c["estimand"], scale) for c, scale in zip(parts.cells, parts.scales, strict=True)]
-        truths = {key: scenario._truth(*key, point) for key in dict.fromkeys(keys)}
+        truths = {key: scenario._truth_of(truth, *key) for key in dict.fromkeys(keys)}
         return [
             None if cell["estimator"] == "augmentation" else truths[key]
             for cell, key in zip(parts.cells, keys, strict=True)
