@@ -26,6 +26,9 @@ _ONE_AT_A_TIME = threading.RLock()
 
 @dataclass(frozen=True)
 class Uncompiled:
+    """A function that a study calls as ordinary Python."""
+
+    # Without that docstring, early releases of Python 3.11 fail to write one, over `__wrapped__`.
     function: Callable[..., Any]
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
