@@ -97,6 +97,12 @@ def installed(module: str) -> bool:
 
 def time_in_r(job: str, frames: Sequence[Any]) -> float | None:
     """Mean seconds of a job in peers.R over these data frames; None if it cannot run."""
+    seconds = run_in_r(job, frames)
+    return seconds and statistics.mean(seconds)
+
+
+def run_in_r(job: str, frames: Sequence[Any]) -> list[float] | None:
+    """The numbers that a job prints: for each data frame its seconds, and then any values."""
     if shutil.which("Rscript") is None:
         print(f"Skipped {job}: R is not installed.")
         return None
@@ -112,4 +118,4 @@ def time_in_r(job: str, frames: Sequence[Any]) -> float | None:
         print(f"Skipped {job}: R lacks {run.stdout.strip()}.")
         return None
     run.check_returncode()
-    return statistics.mean(map(float, run.stdout.split()))
+    return list(map(float, run.stdout.split()))

@@ -1,4 +1,5 @@
-# Times one job in the R packages on the CSV files given. Prints seconds for each file.
+# Times one job in the R packages on the CSV files given. Prints seconds for each file,
+# and the estimate and its standard error where the job has them.
 # Usage: Rscript peers.R JOB FILE...   Exits with status 3 if a package is not installed.
 arguments <- commandArgs(trailingOnly = TRUE)
 all_terms <- t ~ x1 + x2 + x3 + x4 + x5 + x6 + x7 + x8 + x9 + x10
@@ -34,6 +35,22 @@ jobs <- list(
     terms <- reformulate(grep("^x", names(d), value = TRUE), "arm")
     summary(PSweight::PSweight(terms, yname = "y", data = d, weight = "overlap"))
   }),
+  robust_risk = list(needs = "riskRegression", per = 1, has_values = TRUE, run = function(d) {
+    suppressMessages(library(survival))
+    suppressMessages(library(prodlim))
+    x <- grep("^x", names(d), value = TRUE)
+    d$t <- factor(d$t)
+    # These functions evaluate their calls again, elsewhere, so the formulas must be in them.
+    in_each_arm <- reformulate(c("strata(t)", x, paste0("t:", x)), "Hist(time, status)")
+    dropout <- reformulate(c("t", x), "Surv(time, status == 0)")
+    fit <- riskRegression::ate(
+      event = do.call(riskRegression::CSC, list(in_each_arm, d)),
+      treatment = do.call(glm, list(reformulate(x, "t"), "binomial", d)),
+      censor = do.call(coxph, list(dropout, d, x = TRUE, y = TRUE)),
+      data = d, times = 1, cause = 1, estimator = "AIPTW", se = TRUE, verbose = FALSE
+    )
+    unlist(fit$diffRisk[, c("estimate", "se")])
+  }),
   # The propensity fits alone: drawing the data and the estimators are not charged to R.
   study = list(needs = c("CBPS", "twang", "SDRcausal"), per = 1, run = function(d) {
     glm(all_terms, binomial, d)
@@ -54,6 +71,6 @@ if (!all(present)) {
 set.seed(0)
 for (file in arguments[-1]) {
   d <- read.csv(file)
-  seconds <- system.time(capture.output(suppressMessages(suppressWarnings(job$run(d)))))
-  cat(seconds[["elapsed"]] / job$per, "\n")
+  seconds <- system.time(capture.output(found <- suppressMessages(suppressWarnings(job$run(d)))))
+  cat(seconds[["elapsed"]] / job$per, if (isTRUE(job$has_values)) found, "\n")
 }

@@ -40,7 +40,12 @@ class Data(NamedTuple):
     learned: Learned | None = None
     observed: Array | None = None  # 1 where the outcome is not missing
     factor: Array | None = None  # the weights for missing outcomes, which the pipeline fills in
-    event: Array | None = None
+    present: Array | None = None  # with dropout between steps, 1 at each step that a row reaches
+    event: Array | None = None  # 1 for an event of the cause in question, and 2 for any other
+    entry: Array | None = None  # the time after which a row is at risk
+    person: Array | None = None  # with one row a person and period; `y` counts periods from 1
+    prescribed: Array | None = None  # with those rows, a column of treatments for each strategy
+    dropout: Any = None  # the fitted model of dropout over time, which the pipeline fills in
     points: Array | None = None  # the times, odds or gammas at which estimates are wanted
     quantiles: Any = None  # of the outcome, for sensitivity bounds, with the rows on the last axis
     group: Array | None = None  # the subgroup, in a study
@@ -81,7 +86,18 @@ class Data(NamedTuple):
         )
 
 
-_COLUMNS = ("t", "y", "exposure", "observed", "event", "group")
+_COLUMNS = (
+    "t",
+    "y",
+    "exposure",
+    "observed",
+    "present",
+    "event",
+    "entry",
+    "person",
+    "prescribed",
+    "group",
+)
 _BY_ROW = (
     "logit",
     "score",
@@ -95,6 +111,10 @@ _BY_ROW = (
     "lost",
     "alone",
     "log_numerator",
+    "log_relative",
+    "jump",
+    "eligible",
+    "by_step",
 )
 
 

@@ -88,6 +88,18 @@ def surviving(x, t, y, w):
     return curves.survival[1, 0] + curves.rmst[0, 0] + hazards.log_hazard[1], curves.status
 
 
+def dropping_out(x, t, y, w):
+    """Times with no ties, two causes, and both the weighted and the doubly robust risk."""
+    time, event = jnp.abs(y), jnp.round(1 + jnp.sin(20 * y))
+    dropout, logit = effects.dropout_model(x, time, event, weights=w), x[:, 1] / 2
+    weights, at = effects.ipw(logit, t, y, weights=w).row_weights, np.array([1.5])
+    weighted = effects.aalen_johansen(t, time, event, at, weights=weights, dropout=dropout)
+    robust = effects.aipw_survival(
+        logit, t, time, event, x, at, cause=1, dropout=dropout, weights=w
+    )
+    return weighted.risk[1, 0] + robust.risk[0, 0] + robust.rmst[1, 0], robust.status
+
+
 def shifted(x, t, y, w):
     effect = effects.incremental(x[:, 1] / 2, t, y, x, odds=np.array([0.5, 3]), weights=w)
     return effect.estimate, effect.status
@@ -150,6 +162,7 @@ SMOOTH = {
     "censoring": censored,
     "marginal": over_time,
     "survival": surviving,
+    "dropout": dropping_out,
     "pool": pooled_subgroups,
     "incremental": shifted,
     "sensitivity": bounded,

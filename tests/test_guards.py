@@ -25,6 +25,8 @@ COLUMNS = {
     "count": np.round(np.abs(Y)),
     "event": 1.0 * (np.sin(20 * Y) > -0.5),
     "size": 1 + X[:, 3],
+    "row": np.arange(300.0),
+    "rules": np.stack([0 * T, X[:, 3]], axis=1),
     "log_scores": -np.logaddexp(0, np.stack([LOGIT, -LOGIT], axis=1)),
 }
 SMALL = {"learners": ("trees",), "folds": 2}
@@ -88,6 +90,25 @@ CALLS = {
         c["t"], c["count"], c["event"], np.ones(1), weights=w
     ),
     "cox": lambda c, w: effects.cox(c["t"], c["count"], c["event"], weights=w),
+    "aalen_johansen": lambda c, w: effects.aalen_johansen(
+        c["t"],
+        c["count"] + 1,
+        c["event"] * c["size"],
+        np.full(1, 2),
+        weights=w,
+        entry=c["size"] / 4,
+    ),
+    "dropout_model": lambda c, w: effects.dropout_model(c["x"], c["count"], c["event"], weights=w),
+    "aipw_survival": lambda c, w: effects.aipw_survival(
+        *(c["logit"], c["t"], c["count"], c["event"], c["x"], np.ones(1)),
+        weights=w,
+        dropout=CALLS["dropout_model"](c, w),
+    ),
+    "per_protocol": lambda c, w: effects.per_protocol(
+        *(c["logit"], c["t"], c["event"], c["row"], 0 * c["row"], c["rules"].T, 1),
+        weights=w,
+        staying=c["logit"],
+    ),
     "marginal_model": lambda c, w: effects.marginal_model(
         [c["log_scores"].T], [c["t"]], c["y"], c["x"], weights=w
     ),

@@ -4,6 +4,7 @@ from causaljax.analysis._arms import arm_means
 from causaljax.analysis._generating import Generating, fit_generating_models
 from causaljax.analysis._incremental import incremental
 from causaljax.analysis._marginal import dose_response, marginal_model
+from causaljax.analysis._per_protocol import per_protocol
 from causaljax.analysis._pool import pool
 from causaljax.analysis._scores import fit_propensity
 from causaljax.analysis._survival import survival
@@ -19,6 +20,7 @@ __all__ = [
     "fit_propensity",
     "incremental",
     "marginal_model",
+    "per_protocol",
     "pool",
     "subgroups",
     "survival",

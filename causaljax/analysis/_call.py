@@ -56,7 +56,7 @@ def frame_function(function: Callable[Arguments, Value]) -> Callable[Arguments, 
             )
         texts = {name: _text(value) for name, value in given.items() if name != "data"}
         lines = (f"    {n}={t},\n" for n, t in texts.items() if t != _text(parameters[n].default))
-        options = {name: value for name, value in kwargs.items() if name in DEFAULTS}
+        options = {name: value for name, value in given.items() if name in DEFAULTS}
         token = _CALL.set(_Call(function.__name__, parameters, options))
         try:
             with recording(f"cj.{function.__name__}(\n    data,\n{''.join(lines)})"):

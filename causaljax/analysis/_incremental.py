@@ -91,6 +91,7 @@ def incremental(
             "_labels": pd.Index(at, name="odds"),
             "_level": analysis.level,
             "_title": f"Mean of {outcome}, with the odds of {arms.names[1]} multiplied",
+            "_of_risks": summary.events is not None,
             "_facts": {"Outcome family": summary.family, "Diagnostics": "of the overlap weights"},
         }
 

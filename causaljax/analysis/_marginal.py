@@ -22,6 +22,7 @@ from causaljax.frames import (
     check_order,
     clean,
     code_step,
+    first_needed,
     is_numeric,
     marginal_summary,
     on_numbered_arms,
@@ -30,8 +31,9 @@ from causaljax.frames import (
     used_as_factor,
     variables,
     with_one_spelling,
+    with_stand_ins,
 )
-from causaljax.models import Model, Steps
+from causaljax.models import BetweenSteps, Model, Steps
 from causaljax.pipeline import Analysis, Marginal, Output, marginal_design
 from causaljax.results import DoseResult, MarginalResult, Treatment, Weighting
 
@@ -44,7 +46,7 @@ def marginal_model(
     propensity: Model | Analysis | Hashable | Sequence[Model | Analysis | Hashable],
     model: Terms | None = None,
     *,
-    censoring: Model | Hashable | None = None,
+    censoring: Model | Hashable | Sequence[Model | Hashable] | None = None,
     family: str = "auto",
     variance: str = "auto",
     weights: Hashable | None = None,
@@ -69,6 +71,10 @@ def marginal_model(
             Each step's model may use the earlier treatments.
         model: A formula in the treatments and baseline covariates. By default it has the main
             effect of each treatment. One that it leaves out is taken as assigned at random.
+        censoring: A model of whether the outcome is observed. For dropout between the steps, give
+            a list with a model for each treatment: that of staying until the next treatment or,
+            after the last, until the outcome. A row has left where its later treatments and its
+            outcome are all missing.
 
     Returns:
         The coefficients. `result.predict` gives the mean outcome under any regime.
@@ -92,6 +98,11 @@ def marginal_model(
     shape = marginal_design(names if model is None else model, [], [])
     note = check_order(names, models, shape, frame.columns)
     refuse_dropout(frame, roles, models, analysis._censoring)
+    present = None
+    if isinstance(analysis._censoring, BetweenSteps):
+        needed = first_needed(names, models, analysis._censoring, frame.columns)
+        frame, reached = with_stand_ins(frame, roles, needed)
+        present = 1.0 * (reached[:, None] > np.arange(len(names)))
     later = [shape, *(design for each in models for design in each._designs)]
     rows = select_rows(
         frame, roles, [], analysis.missing, later=later, censoring=analysis._censoring
@@ -102,7 +113,8 @@ def marginal_model(
     shape = marginal_design(model, names, [len(step.levels) for step in steps])
     numbered = [s.name for s in steps if s.levels[2:] and is_numeric(clean(rows.raw(s.name)))]
     notes = [note, on_numbered_arms(shape, numbered)]
-    return advised(MarginalResult(**_fit(analysis, rows, steps, shape, notes)))
+    present = None if present is None else present[rows.used]
+    return advised(MarginalResult(**_fit(analysis, rows, steps, shape, notes, present)))
 
 
 @frame_function
@@ -166,11 +178,16 @@ def dose_response(
 
 
 def _fit(
-    analysis: Analysis, rows: Rows, steps: list[Coded], shape: Design, doubts: list[str | None]
+    analysis: Analysis,
+    rows: Rows,
+    steps: list[Coded],
+    shape: Design,
+    doubts: list[str | None],
+    present: Any = None,
 ) -> dict[str, Any]:
     """Fit the model, and return the fields of its result."""
     marginal = marginal_summary(shape, rows.roles.treatments, rows.source.columns)
-    solved = solve_outcome(analysis, Marginal, rows, steps, marginal=marginal)
+    solved = solve_outcome(analysis, Marginal, rows, steps, marginal=marginal, present=present)
     problem, output, uncertainty = solved.problem, solved.output, solved.uncertainty
     summary, found, fitted = solved.pipeline.summary, solved.found, solved.pipeline.model
     assert isinstance(fitted, Steps)
@@ -214,21 +231,27 @@ def _treatments(fitted: Steps, problem: Problem, output: Output) -> Iterator[Tre
     times its own unstabilised weight, among the rows whose history does not determine it.
     """
     found, (before, counts, *_) = output.found[0], problem.survey
-    so_far = before
-    for step, part, log_score, numerator in zip(
-        problem.steps, fitted.parts, output.fit.log_scores, found.log_numerator, strict=True
+    so_far, present = before, problem.data.present
+    for k, (step, part, log_score, numerator) in enumerate(
+        zip(problem.steps, fitted.parts, output.fit.log_scores, found.log_numerator, strict=True)
     ):
+        if present is not None and k:
+            before, so_far = before * present[:, k], so_far * output.censoring_fit.by_step[k - 1]
         t, own, marginal = step.values, log_score, np.zeros(())
         if step.levels:
             own = np.take_along_axis(log_score, t.astype(int)[None], axis=0)[0]
         else:
             mean, variance = np.average(t, weights=before), np.cov(t, aweights=before)
             marginal = -((t - mean) ** 2 / variance + np.log(2 * np.pi * variance)) / 2
+        own = np.where(before > 0, own, 0)
         is_open = (numerator < -1e-12) | (not step.levels)
         after = (
             so_far * np.exp(marginal - own) * is_open if problem.steps[1:] else found.row_weights
         )
         so_far = so_far * np.exp(numerator - own)
         yield Treatment(
-            step, np.exp(log_score), RowWeights(t, before * is_open, after, counts), part._designs
+            step,
+            np.where(before > 0, np.exp(log_score), np.nan),
+            RowWeights(t, before * is_open, after, counts),
+            part._designs,
         )

@@ -22,7 +22,7 @@ from causaljax.frames import (
     pose,
     select_rows,
 )
-from causaljax.models import scores_of
+from causaljax.models import scores_by_arm
 from causaljax.pipeline import (
     Analysis,
     Marginal,
@@ -79,11 +79,12 @@ def solve_outcome(
     treatments: Sequence[Coded],
     names: tuple[str, ...] = (),
     marginal: Marginal | None = None,
-    points: Floats | None = None,
+    **arrays: Any,
 ) -> Solved:
     """Code the outcome, and estimate a `kind` of summary of it.
 
-    `names` are those of a single treatment's arms. A `marginal` model takes their place.
+    `names` are those of a single treatment's arms. A `marginal` model takes their place. Any
+    `arrays` are further fields of the data.
     """
     column, t = rows.column(rows.roles.outcome), treatments[0].values
     coding: dict[str, Any] = {"exposed": analysis.exposure is not None, "scale": analysis.scale}
@@ -94,6 +95,7 @@ def solve_outcome(
     counts = [len(each.levels) for each in treatments]
     pipeline = build_pipeline(analysis, kind, counts, outcome.family, outcome.events, marginal)
     if outcome.observed is None:
+        arrays.pop("present", None)
         pipeline = replace(pipeline, censoring=None)
     steps = () if marginal is None else tuple(treatments)
     if steps:
@@ -101,7 +103,7 @@ def solve_outcome(
     problem = pose(
         rows, pipeline.designs, t, outcome.values, outcome.observed, arms=names, steps=steps
     )
-    return solve(analysis, pipeline, problem.having(points=points))
+    return solve(analysis, pipeline, problem.having(**arrays))
 
 
 def weighting_of(
@@ -109,13 +111,11 @@ def weighting_of(
 ) -> Weighting:
     """Gather what a result keeps of an analysis of one treatment with arms."""
     fit, found, survey = solved.output.fit, solved.found, solved.problem.survey
-    scores = scores_of(fit)
-    scores = np.stack([1 - scores, scores]) if scores.ndim == 1 else scores
     rows = RowWeights(arms.values, survey.weights, found.row_weights, survey.counts)
     alone = without_counterparts(fit.logit, found.target, solved.problem)
     return Weighting(
         solved.without_matrices(),
-        (Treatment(arms, scores, rows),),
+        (Treatment(arms, scores_by_arm(fit), rows),),
         alone if found.unpredicted is None else alone | found.unpredicted.any(axis=0),
         tuple(filter(None, (solved.pipeline.model._advice(solved.details), *notes))),
         needs_overlap,

@@ -5,29 +5,48 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from causaljax._errors import DataError
+from causaljax._errors import DataError, number, warn
 from causaljax.analysis._arms import subject
 from causaljax.analysis._call import frame_function, requested
-from causaljax.analysis._steps import advised, on_counterparts, select, trimmed, weighting_of
+from causaljax.analysis._steps import advised, on_counterparts, trimmed, weighting_of
 from causaljax.core import Estimand
-from causaljax.diagnostics import on_small_arms
-from causaljax.engine import solve
+from causaljax.diagnostics import on_influence, on_small_arms
+from causaljax.engine import Solved, solve
+from causaljax.formulas import Terms
 from causaljax.frames import (
+    EventKinds,
+    Floats,
+    Roles,
+    Rows,
     as_frame,
+    check_entries,
     code_arms,
-    code_follow_up,
+    code_times,
+    join_intervals,
     on_censored_at_zero,
+    on_early_risk_sets,
     on_event_name,
+    on_repeated_people,
     on_several_rows_each,
     pose,
     refuse_blank_status,
+    select_rows,
 )
-from causaljax.models import Model
-from causaljax.pipeline import AT_A_TIME, Analysis, Survival, Trim, build_pipeline
-from causaljax.results import FollowUp, SurvivalResult
+from causaljax.models import Cox, Model
+from causaljax.pipeline import (
+    Analysis,
+    Estimator,
+    Survival,
+    Trim,
+    build_pipeline,
+    hazard_design,
+    refuse_entry,
+)
+from causaljax.results import Cohort, FollowUp, SurvivalResult
 
-_STILL_FOLLOWED = 0.1  # of each arm's rows, at the time that a summary shows
+_MANY_EVENTS = 50  # in each arm
 
 
 @frame_function
@@ -38,7 +57,14 @@ def survival(
     event: Hashable,
     propensity: Model | Analysis | Hashable,
     *,
+    cause: Any = None,
+    censored: Any = None,
+    entry: Hashable | None = None,
+    id: Hashable | None = None,
     estimand: Estimand = "ATE",
+    estimator: Estimator | str = "auto",
+    outcome_model: Cox | Terms | None = None,
+    censoring: Cox | None = None,
     variance: str = "auto",
     weights: Hashable | None = None,
     cluster: Hashable | None = None,
@@ -53,63 +79,133 @@ def survival(
     seed: int = 0,
     progress: bool = True,
 ) -> SurvivalResult:
-    """Estimate the survival curves of two or more arms, by weighted Kaplan-Meier.
+    """Estimate the survival curves, or the risks of one cause, in two or more arms.
 
-    Each row is one person, who is followed from time zero. Within an arm, the end of
-    follow-up must be unrelated to the risk of the event.
+    Within an arm, the end of follow-up must be unrelated to the risk of the event, given the terms
+    of any `censoring` model.
 
     Args:
         time: The name of the column of times to the event, or to the end of follow-up.
             Durations such as timedeltas are read in days.
-        event: The name of the column that is 1 for an event, and 0 for the end of follow-up.
+        event: The name of the column that is 1 for an event, and 0 for the end of follow-up. With
+            `cause` or `censored` it may hold any numbers or text.
+        cause: The value of `event` whose risk is wanted, or a list of values. Other events compete.
+        censored: The value of `event` that marks no event, or a list of values. The default is 0.
+        entry: The name of a column of times of entry, on the scale of `time`. A row is at risk
+            only after its entry. This goes with neither `censoring` nor the estimator "aipw".
+        id: For start-stop data, the name of the column of people. Each person's rows are joined,
+            and keep the covariates of the first. By default the clusters serve, if each one's rows
+            follow one another in time.
+        estimator: "ipw" for weighted Kaplan-Meier or Aalen-Johansen curves, or "aipw" for doubly
+            robust risks and restricted means. "auto" is "aipw" with a `CrossFit`, and else "ipw".
+        outcome_model: For "aipw", a `Cox` model of the event, which is fitted within each arm. By
+            default it has the terms of the propensity model.
+        censoring: A `Cox` model of the time to dropout, such as `Cox("treatment + age")`.
 
     Returns:
-        The curves, with methods for risks, restricted mean survival times and hazard ratios.
+        The curves, with methods for risks, restricted means, quantiles and hazard ratios.
 
     Raises:
         DataError: The data or an option cannot be used.
         ConvergenceError: A fit has no solution.
     """
-    analysis = requested(propensity, also=["estimator"])
-    designs, frame = list(analysis._models[0]._designs), as_frame(data)
-    refuse_blank_status(frame, time, event)
-    rows = select(analysis, frame, designs, treatment=treatment, outcome=time, event=event)
+    analysis, kinds = requested(propensity), EventKinds(cause, censored)
+    roles = Roles.of(
+        analysis, treatment=treatment, outcome=time, event=event, entry=entry, person=id
+    )
+    rows = _select(analysis, as_frame(data), roles, kinds)
     arms = code_arms(rows, analysis.estimand, analysis.treated)
     pipeline = build_pipeline(analysis, Survival, [len(arms.levels)])
     rows, arms = trimmed(analysis, rows, arms, arms.names)
-    times, events, rounding = code_follow_up(rows.column(time), rows.raw(event))
-    counts = np.bincount(arms.values.astype(int), events)
-    if not counts.all():
+    times, events = code_times(rows), kinds.code(rows.raw(event))
+    if times.entry is not None:
+        refuse_entry(pipeline)
+    if not (counts := np.bincount(arms.values.astype(int), events == 1)).all():
         raise DataError(
             f"The {arms.names[counts.argmin()]} arm has no events, so its curve has no variance "
             "and its hazard no ratio. Compare the risks by one time with cj.arm_means, whose "
             "interval holds without events."
         )
-    horizon = min(
-        np.quantile(times[arms.values == arm], 1 - _STILL_FOLLOWED, method="lower")
-        for arm in arms.order
-    )
-    problem = pose(rows, pipeline.designs, arms.values, times, arms=arms.names)
-    solved = solve(
-        analysis,
-        pipeline.with_summary(replace(pipeline.summary, extend=True)),
-        problem.having(event=events, points=np.array([horizon])),
-    )
+    problem = pose(rows, pipeline.designs, arms.values, times.exit, arms=arms.names)
+    cohort = Cohort(arms.values.astype(int), times.entry, times.exit, events, problem.survey.counts)
+    summary = replace(pipeline.summary, extend=True, competing=bool(np.any(events == 2)))
+    horizon = cohort.horizon
+    problem = problem.having(event=events, entry=times.entry, points=np.array([horizon]))
+    solved = solve(analysis, pipeline.with_summary(summary), problem)
     notes = (
-        on_event_name(event),
-        on_censored_at_zero(time, times, events),
-        on_several_rows_each(rows, times, events),
+        on_event_name(event) if cause is None and censored is None else None,
+        kinds.on_no_censoring(rows.raw(event), events),
+        on_censored_at_zero(time, times.exit, events),
+        None if rows.roles.person else on_several_rows_each(rows, times.exit, np.sign(events)),
+        on_repeated_people(rows)
+        if any(d.role != "score" and d.parsed.products for d in pipeline.designs)
+        else None,
+        on_early_risk_sets(times, events, arms),
         on_counterparts(solved),
+        summary.on_validity(pipeline.model._facts),
+        *summary.advice(solved.found, solved.problem),
+        *solved.problem.notes,
         *solved.uncertainty.notes,
         on_small_arms(solved.problem, solved.found.row_weights, few_events=False),
+        _on_dropout_weights(solved, counts),
     )
+    has_weight = solved.found.row_weights > 0
     sample = FollowUp(
         solved=solved,
         arms=arms,
+        cohort=Cohort._make(None if each is None else each[has_weight] for each in cohort),
         weighting=weighting_of(solved, arms, notes),
+        event=kinds.describe(event),
         subject=subject(arms, analysis.estimand),
         horizon=float(horizon),
-        rounding=rounding,
-        found={(AT_A_TIME, horizon): (solved.output.estimates, solved.uncertainty)},
+        rounding=times.rounding,
+        facts=_describe(solved, events),
     )
     return advised(SurvivalResult(_weighting=sample.weighting, _samples=[sample]))
+
+
+def _select(analysis: Analysis, frame: pd.DataFrame, roles: Roles, kinds: EventKinds) -> Rows:
+    """Find the rows that can be used, with each person's intervals joined."""
+    model, outcome_model = analysis._models[0], hazard_design(analysis)
+    if analysis.outcome_model is not None and outcome_model is None:
+        warn("The estimator ipw uses no outcome_model, so it was ignored. Give estimator='aipw'.")
+    designs = [*model._designs, *filter(None, [outcome_model])]
+    refuse_blank_status(frame, roles.outcome, roles.event, kinds)
+    later = analysis._censoring._designs if analysis._censoring else ()
+    rows = select_rows(frame, roles, designs, analysis.missing, later=later)
+    if roles.entry is None and roles.person is None:
+        return rows
+    events = kinds.code(rows.raw(roles.event))
+    check_entries(rows, code_times(rows), events)
+    scores = [design.terms[0][0] for design in designs if design.role == "score"]
+    return join_intervals(rows, events, scores)
+
+
+def _on_dropout_weights(solved: Solved, events_by_arm: Any) -> str | None:
+    """Warn if a few rows make the variance, though the events are many."""
+    if solved.pipeline.censoring is None or events_by_arm.min() < _MANY_EVENTS:
+        return None
+    return on_influence(solved.problem, solved.uncertainty.influence, by_arm=False)
+
+
+def _describe(solved: Solved, events: Floats) -> dict[str, str]:
+    """Write the lines of a summary that the plain weighted curves do not have."""
+    facts, counts = {}, solved.problem.survey.counts
+    if solved.pipeline.summary.competing:
+        own, other = (counts[events == kind].sum() for kind in (1, 2))
+        facts["Events"] = (
+            f"{own:,.0f} of this cause and {other:,.0f} competing; restricted means are of the "
+            "time free of both"
+        )
+    if (dropout := solved.output.censoring_fit) is not None:
+        facts["Dropout"] = (
+            f"{counts[events == 0].sum():,.0f} rows are censored; the events have weights up to "
+            f"{number(dropout.factor[events > 0].max())} for that"
+        )
+    if solved.pipeline.summary.designs:
+        facts["Estimator"] = "aipw, with a Cox model of the outcome in each arm"
+        if solved.problem.learning:
+            facts["Estimator"] += (
+                ", which must be right, since the cross-fitted scores are held fixed"
+            )
+    return facts

@@ -9,11 +9,11 @@ import pandas as pd
 
 from causaljax import analysis
 from causaljax._errors import DataError, about
-from causaljax.cli._models import model_of, terms_of
+from causaljax.cli._models import model_of, strategies_of, terms_of
 from causaljax.cli._output import prepare_folder, show
 from causaljax.formulas import Design
 from causaljax.frames import variables
-from causaljax.models import GLM, CrossFit, ScoreModel
+from causaljax.models import GLM, Cox, CrossFit, ScoreModel
 from causaljax.pipeline import as_estimator
 from causaljax.readers import Request, read_table, with_dates
 
@@ -62,16 +62,24 @@ def _read(arguments: argparse.Namespace) -> pd.DataFrame:
 
     def designs(columns: Collection[str]) -> list[Design]:
         more = [arguments.outcome_model, arguments.covariates, arguments.censoring, named("model")]
+        more += arguments.dropout or []
         own = (design for model in _models(arguments, columns) for design in model._designs)
         return [*own, *(Design((terms_of(words, columns),)) for words in more if words)]
 
     treatments, outcomes = [name for name, _ in _steps(arguments)], named("outcome", "event")
+    rules = strategies_of(arguments.strategy or []).values()
     request = Request(
-        known=[*treatments, *outcomes, *named("time", "by")],
-        covariates=lambda columns: [n for d in designs(columns) for n in variables(d, columns)],
-        coded=treatments * (arguments.treated is None) + outcomes,
-        identifiers=named("cluster", "strata", "imputation"),
-        numbers=named("outcome", "time", "weights", "frequency", "exposure", "propensity"),
+        known=[*treatments, *outcomes, *named("time", "entry", "period", "by")],
+        covariates=lambda columns: [
+            *(name for design in designs(columns) for name in variables(design, columns)),
+            *(rule for rule in rules if rule in columns),
+        ],
+        coded=treatments * (arguments.treated is None)
+        + outcomes * (not (arguments.cause or arguments.censored)),
+        identifiers=named("cluster", "strata", "imputation", "id"),
+        numbers=named(
+            "outcome", "time", "entry", "period", "weights", "frequency", "exposure", "propensity"
+        ),
         encoding=arguments.encoding,
         decimal=arguments.decimal,
         sheet=arguments.sheet,
@@ -94,7 +102,14 @@ def _specifications(arguments: argparse.Namespace, columns: Collection[str]) -> 
     found["outcome_model"] = outcome_model and terms_of(outcome_model, columns)
     found["model"] = arguments.model and terms_of([arguments.model], columns)
     if arguments.censoring:
-        found["censoring"] = (CrossFit if cross_fitted else GLM)(
-            terms_of(arguments.censoring, columns)
-        )
+        kind: Any = Cox if arguments.command == "survival" else CrossFit if cross_fitted else GLM
+        found["censoring"] = kind(terms_of(arguments.censoring, columns))
+    if arguments.dropout:
+        if arguments.censoring:
+            raise DataError("Give either --censoring, or --dropout for each step.")
+        found["censoring"] = [GLM(terms_of(words, columns)) for words in arguments.dropout]
+    found["strategies"] = strategies_of(arguments.strategy or [])
+    for name in ("cause", "censored"):
+        if len(values := getattr(arguments, name) or []) == 1:
+            found[name] = values[0]
     return found

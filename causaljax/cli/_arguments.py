@@ -29,24 +29,30 @@ _ANALYSES = {
     "subgroups": "Estimate an effect within each subgroup.",
     "marginal-model": "Fit a marginal model for arms, a dose, or treatments over time.",
     "survival": "Compare the arms' times to an event.",
+    "per-protocol": "Compare treatment strategies, from one row a person and period.",
     "incremental": "Estimate the effect of multiplying everyone's odds of treatment.",
 }
 _OF_MEANS = ("estimate", "arm-means", "subgroups")
 _OF_ARMS = (*_OF_MEANS, "survival")
 _OF_OUTCOMES = (*_OF_MEANS, "marginal-model", "incremental")
+_OVER_TIME = ("survival", "per-protocol")
 # The analyses that have a flag, unless all do.
 _ONLY = {
-    **dict.fromkeys(("--outcome", "--censoring", "--family"), _OF_OUTCOMES),
-    **dict.fromkeys(("--trim", "--estimand", "--scale"), _OF_ARMS),
+    **dict.fromkeys(("--outcome", "--family"), _OF_OUTCOMES),
+    **dict.fromkeys(("--trim", "--estimand", "--estimator"), _OF_ARMS),
+    "--scale": (*_OF_ARMS, "per-protocol"),
+    "--frequency": (*_OF_OUTCOMES, "survival"),
     "--treated": (*_OF_ARMS, "incremental"),
     "--exposure": (*_OF_MEANS, "marginal-model"),
-    "--cap": (*_OF_ARMS, "marginal-model"),
-    "--estimator": _OF_MEANS,
-    "--outcome-model": (*_OF_MEANS, "incremental"),
+    "--cap": (*_OF_ARMS, "marginal-model", "per-protocol"),
+    "--outcome-model": (*_OF_ARMS, "incremental"),
+    "--e-value": ("estimate", "arm-means", *_OVER_TIME),
     "--odds": ("incremental",),
     "--gamma": ("estimate",),
-    **dict.fromkeys(("--time", "--event", "--at"), ("survival",)),
-    **dict.fromkeys(("--step", "--model", "--regime"), ("marginal-model",)),
+    **dict.fromkeys(("--time", "--entry"), ("survival",)),
+    **dict.fromkeys(("--event", "--cause", "--censored", "--id", "--at", "--quantile"), _OVER_TIME),
+    **dict.fromkeys(("--period", "--strategy"), ("per-protocol",)),
+    **dict.fromkeys(("--step", "--dropout", "--model", "--regime"), ("marginal-model",)),
     "--target": ("estimate", "subgroups"),
     "--by": ("subgroups",),
 }
@@ -54,6 +60,9 @@ _FILES = "CSV, TSV, Parquet, Excel, Stata, SAS or SPSS"
 _TERMS = "column names, or one quoted formula (which is code)"
 _CANDIDATE = "one model for integrated or model_average; repeat it"
 _ESTIMANDS = "ATE (default), ATT, ATC, ATO, ATM or ATEN"
+_ESTIMATORS = (
+    "ipw, horvitz_thompson, aipw, tmle, bang_robins, g_computation, subclassification or matching"
+)
 _SCALES = "difference (default), log_risk_ratio, log_odds_ratio or log_rate_ratio"
 
 
@@ -202,6 +211,19 @@ def _analysis(parser: argparse.ArgumentParser, command: str) -> None:
     add("--outcome", required=True, metavar="COLUMN")
     add("--time", required=True, metavar="COLUMN", help="to the event, or to the end of follow-up")
     add("--event", required=True, metavar="COLUMN", help="1 for an event, 0 for a censored row")
+    add("--cause", nargs="+", metavar="VALUE", help="the event of interest; the others compete")
+    add("--censored", nargs="+", metavar="VALUE", help="what marks no event (default: 0)")
+    add("--entry", metavar="COLUMN", help="the time after which a row is at risk")
+    add("--id", required=command == "per-protocol", metavar="COLUMN", help="the person")
+    add("--period", required=True, metavar="COLUMN", help="numbered 0, 1, 2, and so on")
+    add(
+        "--strategy",
+        required=True,
+        action="extend",
+        nargs="+",
+        metavar="NAME=VALUE",
+        help="the treatment that it prescribes, or a column that holds it, as in never=0",
+    )
     add("--by", required=True, metavar="COLUMN", help="whose levels are the subgroups")
     add("--covariates", action="extend", nargs="+", metavar="TERMS", help=_TERMS)
     add(
@@ -220,7 +242,14 @@ def _analysis(parser: argparse.ArgumentParser, command: str) -> None:
         action="extend",
         nargs="+",
         metavar="TERMS",
-        help="weight for missing outcomes by a model with these terms",
+        help="weight for missing outcomes, or for dropout over time, by a model with these terms",
+    )
+    add(
+        "--dropout",
+        action="append",
+        nargs="+",
+        metavar="TERMS",
+        help="of the model of staying after a step; repeat it for each --step, in order",
     )
     add("--imputation", metavar="COLUMN", help="numbers stacked imputed data sets, to pool them")
 
@@ -244,8 +273,8 @@ def _analysis(parser: argparse.ArgumentParser, command: str) -> None:
     add(
         "--estimator",
         default="auto",
-        help="ipw, horvitz_thompson, aipw, tmle, bang_robins, g_computation, subclassification or "
-        "matching (default: ipw, or for crossfit aipw)",
+        help=f"{'ipw or aipw' if command == 'survival' else _ESTIMATORS} (default: ipw, or for "
+        "crossfit aipw)",
     )
     add(
         "--outcome-model",
@@ -263,6 +292,10 @@ def _analysis(parser: argparse.ArgumentParser, command: str) -> None:
         help="predict the mean outcome there; repeat it",
     )
     add("--at", type=float, nargs="+", metavar="TIME", help="for the risks and restricted means")
+    add(
+        "--quantile", type=float, nargs="+", metavar="RISK", help="such as 0.5, for the median time"
+    )
+    add("--e-value", action="store_true", help="the hidden confounding that would explain it away")
     add(
         "--odds",
         type=float,

@@ -18,10 +18,13 @@ from causaljax.cli._arguments import make_parser
 from causaljax.cli._cache import CACHE_FAULT, mend_cache, open_cache
 
 _KEYWORD = re.compile(
-    r"\b(treated|missing|variance|estimand|estimator|trim|scale|family|cluster|strata|frequency|exposure|weights|cap|censoring|effect)=(?:'(\w+)'|(\d[\d.]*\d))?"
+    r"\b(treated|missing|variance|estimand|estimator|trim|scale|family|cluster|strata|frequency"
+    r"|exposure|weights|cap|censoring|effect|cause|censored|entry|id)=(?:'(\w+)'|(\d[\d.]*\d))?"
 )
-_FUNCTION_NAME = re.compile(r"\bcj\.(estimate|arm_means|marginal_model|dose_response)\b")
-_COMMANDS = {"arm_means": "arm-means"} | dict.fromkeys(
+_FUNCTION_NAME = re.compile(
+    r"\bcj\.(estimate|arm_means|marginal_model|dose_response|per_protocol)\b"
+)
+_COMMANDS = {"arm_means": "arm-means", "per_protocol": "per-protocol"} | dict.fromkeys(
     ("marginal_model", "dose_response"), "marginal-model"
 )
 

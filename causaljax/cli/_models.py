@@ -71,10 +71,19 @@ def regimes_of(given: list[list[str]], data: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(regimes)
 
 
+def strategies_of(given: list[str]) -> dict[str, str]:
+    strategies = dict(map(_pair, given))
+    if len(strategies) < len(given):
+        raise DataError("Each --strategy needs a name of its own.")
+    return strategies
+
+
 def _pair(text: str) -> tuple[str, str]:
     name, equals, value = text.partition("=")
     if not equals:
-        raise DataError(f"--option and --regime take NAME=VALUE, such as dim=2, not {text!r}.")
+        raise DataError(
+            f"--option, --regime and --strategy take NAME=VALUE, such as dim=2, not {text!r}."
+        )
     return name, value
 
 

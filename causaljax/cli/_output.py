@@ -22,6 +22,9 @@ _TABLES = (
     "contrasts",
     "predictions",
     "curves",
+    "quantiles",
+    "e_values",
+    "effective_sizes",
     "sensitivity",
     "covariate_gammas",
     "weights",
@@ -47,9 +50,11 @@ def show(
     """Print and write a result. `parts` holds each imputation's result, or else the only one."""
     first, timed = next(iter(parts.values())), isinstance(result, SurvivalResult)
     tables = _tables(result, first, arguments)
+    if arguments.e_value:
+        tables["e_values"] = _e_values(result, arguments.at)
     report = result._report_at(arguments.at, arguments.scale) if timed else result._report()
     in_report = ["result", *["contrasts"] * (arguments.scale == "difference" and bool(report.more))]
-    more = {n.replace("_", " ").capitalize(): t for n, t in tables.items() if n not in in_report}
+    more = {_heading(n): t for n, t in tables.items() if n not in in_report}
     if arguments.json:
         print(_as_json(result, first, tables, report.notes), flush=True)
     else:
@@ -73,9 +78,32 @@ def show(
     print(f"Tables, plots and report.html are in {out}", file=sys.stderr)
 
 
+def _heading(name: str) -> str:
+    return "E-values" if name == "e_values" else name.replace("_", " ").capitalize()
+
+
+def _e_values(result: Any, times: list[float] | None) -> pd.DataFrame:
+    if isinstance(result, SurvivalResult):
+        contrasts = result._with_e_values(times)
+    else:
+        contrasts = (
+            {result._title: result} if isinstance(result, Estimate) else result._pairs("difference")
+        )
+    rows = [[name, one.e_value(), one.e_value("interval")] for name, one in contrasts.items()]
+    return pd.DataFrame(rows, columns=["contrast", "of_estimate", "of_interval"])
+
+
 def _tables(result: Any, first: Any, arguments: argparse.Namespace) -> dict[str, pd.DataFrame]:
     if isinstance(result, SurvivalResult):
-        return {"result": result._table_at(arguments.at, arguments.scale)}
+        tables = {"result": result._table_at(arguments.at, arguments.scale)}
+        if arguments.quantile:
+            each = {
+                q: result.quantile(q).to_frame().drop(columns="p_value") for q in arguments.quantile
+            }
+            tables["quantiles"] = _flat(pd.concat(each, names=["quantile"]))
+        if arguments.command == "per-protocol":
+            tables["effective_sizes"] = _flat(result.ess)
+        return tables
     if not isinstance(result, Estimates):
         return {"result": result.to_frame()} | (
             _sensitivity(result, arguments.gamma) if arguments.gamma else {}
@@ -136,7 +164,8 @@ def _by_row(result: Any) -> pd.DataFrame:
         labels = (c if isinstance(c, tuple) else (c,) for c in scores.columns)
         scores = scores.set_axis([" ".join(map(str, ("propensity", *c))) for c in labels], axis=1)
     alone = result.without_counterparts
-    columns = [scores, result.weights, *([result.influence] if isinstance(result, Result) else [])]
+    weights = result.weights if result.weights.ndim == 1 else result.weights.add_prefix("weight ")
+    columns = [scores, weights, *([result.influence] if isinstance(result, Result) else [])]
     columns += [result.removed.rename("removed"), alone.rename("without_counterparts")]
     return pd.concat(columns, axis=1)
 

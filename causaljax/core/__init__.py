@@ -62,6 +62,7 @@ from causaljax.core._linalg import (
 from causaljax.core._many_tilts import (
     check_many_estimand,
     log_scores,
+    log_scores_by_arm,
     many_height,
     many_target,
     many_weight,
@@ -174,6 +175,7 @@ __all__ = [
     "largest_in_batch",
     "largest_magnitude",
     "log_scores",
+    "log_scores_by_arm",
     "lower",
     "many_height",
     "many_target",

@@ -35,7 +35,17 @@ OWN_SCOPE = "causaljax"  # names the package's operations within a user's traced
 _FIRST_AXIS = ("x", "xs", "balance", "curve", "logits", "prognostic", "treatments")
 _LAST_AXIS = (
     *("logit", "log_scores", "log_density", "predicted", "t", "y", "observed", "time", "event"),
-    *("exposure", "factor", "frequency", "offset"),
+    *(
+        "exposure",
+        "factor",
+        "frequency",
+        "offset",
+        "entry",
+        "person",
+        "period",
+        "prescribed",
+        "staying",
+    ),
 )
 _LISTS = ("xs", "treatments", "log_scores")
 _PREDICTIONS, _OF_THE_ROW = (

@@ -47,6 +47,13 @@ _ARRAY_ARGUMENTS = """
         then h(e) + h′(e)(T − e), which an error in e moves only to second order.
     time: Each row's time to the event, or to the end of follow-up.
     event: 1 where that time is of the event, and 0 where it is censored.
+    cause: The kind of event whose risk is wanted.
+    entry: Each row's time of entry. A row is at risk after its entry, and up to its own time.
+    dropout: A `dropout_model`. Each row that is at risk at a time s is then weighted by the inverse
+        of its probability of staying uncensored until s.
+    times: The times at which to read the curves.
+    extend: A time beyond an arm's follow-up is a failure unless its curve has reached zero. This
+        extends each curve at its last value instead, as a bootstrap draw needs.
     cluster: A numeric label of each row's cluster.
     strata: A numeric label of each row's survey stratum.
     frequency: How many sampled rows each row stands for. `weights` must include it.

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.nn import log_softmax, logsumexp
+from jax.nn import log_sigmoid, log_softmax, logsumexp
 
 from causaljax._errors import DataError, check_choice
 from causaljax.core._certainty import finite
@@ -35,6 +35,14 @@ def check_many_estimand(estimand: Estimand) -> None:
 def log_scores(logits: Array, weights: Array) -> Array:
     """Finite throughout, and even on the rows with no weight, where 0 · ∞ would spoil every sum."""
     return log_softmax(jnp.where(weights[None] == 0, 0, finite(logits)), axis=0)
+
+
+def log_scores_by_arm(logit: Array) -> Array:
+    """Every arm's log score, as (arms, n), from a fit's `logit` for any number of arms."""
+    if logit.ndim == 2:
+        return logit
+    signed = jnp.stack([-logit, logit])
+    return jnp.where(signed == -jnp.inf, -jnp.inf, log_sigmoid(finite(signed)))
 
 
 def many_height(log_score: Array, estimand: Estimand) -> Array:

@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
     NO_EVENTS = 13
     BEYOND_FOLLOW_UP = 14
     RAISED = 15
+    DROPOUT_WEIGHTS = 16
 
     @property
     def message(self) -> str:
@@ -51,6 +52,7 @@ _MESSAGES = {
     Status.NO_EVENTS: "an arm has no events",
     Status.BEYOND_FOLLOW_UP: "a time lies beyond an arm's follow-up",
     Status.RAISED: "uncompiled code raised an exception",
+    Status.DROPOUT_WEIGHTS: "the dropout model gives a row next to no chance of staying",
 }
 
 

@@ -7,7 +7,7 @@ from causaljax.engine._predictions import (
     flattened,
     link_scores,
     predict_logits,
-    survival_curves,
+    without_variance,
 )
 from causaljax.engine._programs import padded_data
 from causaljax.engine._run import Solved, fit_scores, solve
@@ -24,5 +24,5 @@ __all__ = [
     "pattern_codes",
     "predict_logits",
     "solve",
-    "survival_curves",
+    "without_variance",
 ]

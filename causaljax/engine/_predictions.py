@@ -10,13 +10,12 @@ from scipy.special import expit
 
 from causaljax._shapes import Sizes, padded, run_once
 from causaljax._store import known_program
-from causaljax.core import unguarded
-from causaljax.effects import kaplan_meier
 from causaljax.engine._cross_fitting import named_columns
 from causaljax.engine._fold_threads import FoldThreads
 from causaljax.engine._run import Solved
 from causaljax.frames import Floats, Survey
 from causaljax.models import CrossFit, ScoreModel
+from causaljax.pipeline import Summary
 
 
 def predict_logits(solved: Solved, frame: pd.DataFrame) -> Floats:
@@ -65,13 +64,12 @@ def correlation_of(influence: Any, survey: Survey) -> Floats:
     return np.where(identity == 1, 1, cov / np.outer(sd, sd))
 
 
-def survival_curves(solved: Solved, times: Floats) -> Floats:
-    """Return each arm's weighted Kaplan-Meier curve, as (arms, times), without its variance."""
-    data, arms = solved.problem.data, solved.pipeline.arms
+def without_variance(solved: Solved, summary: Summary, **arrays: Any) -> Floats:
+    """Return the estimates of a summary with no design matrix, from the fits already made."""
+    pipeline, output = solved.pipeline.with_summary(summary), solved.output
 
-    def curves(weights: Array, t: Array, time: Array, event: Array, at: Array) -> Array:
-        return unguarded(kaplan_meier)(
-            t, time, event, at, arms, weights=weights, extend=True
-        ).survival
+    def estimates(*given: Any) -> Array:
+        return pipeline.summarise(*given).estimates
 
-    return run_once(curves, solved.found.row_weights, data.t, data.y, data.event, times)
+    data = solved.problem.data._replace(matrices={}, **arrays)
+    return run_once(estimates, data, output.fit, output.censoring_fit)

@@ -60,7 +60,8 @@ def generalised(
     """`runs` is how often the pipeline will run, which decides how hard the compiler works."""
     pipeline = pipeline.without_learners()
     data = jax.device_put(padded_data(pipeline, problem.data, runs))
-    brief = runs * max(len(data.t), sum(x.size for x in data.matrices.values())) < SMALL
+    cells = sum(x.size for x in data.matrices.values())
+    brief = runs * max(len(data.t) * (pipeline.facts.wide_as or 1), cells) < SMALL
     costly = pipeline.facts.costly
     work: Work = "heavy" if costly and runs > 1 else "brief" if brief and not costly else "light"
     if pipeline.facts.user_code:

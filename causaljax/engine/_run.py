@@ -68,6 +68,13 @@ class Solved:
         """Let go of the design matrices, which are large and can be built again."""
         return replace(self, problem=self.problem.without_matrices())
 
+    def without_influence(self) -> "Solved":
+        """Let go of the rows' influences, which are large and which only a `Result` shows."""
+        uncertainty = self.uncertainty
+        return replace(
+            self, _uncertainty=replace(uncertainty, influence=uncertainty.influence[:0].copy())
+        )
+
     def with_matrices(self) -> "Solved":
         return replace(self, problem=self.problem.with_matrices())
 

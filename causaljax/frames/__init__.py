@@ -24,11 +24,15 @@ from causaljax.frames._drawn import (
     levels_in,
     terms_for_pandas,
 )
+from causaljax.frames._events import EventKinds
 from causaljax.frames._factors import BUILTIN
 from causaljax.frames._follow_up import (
+    Times,
     as_observed,
-    code_follow_up,
+    check_entries,
+    code_times,
     on_censored_at_zero,
+    on_early_risk_sets,
     on_event_name,
     on_several_rows_each,
     refuse_blank_status,
@@ -44,6 +48,15 @@ from causaljax.frames._levels import (
     with_one_spelling,
 )
 from causaljax.frames._limits import check_design
+from causaljax.frames._people import (
+    Periods,
+    code_periods,
+    code_strategies,
+    join_intervals,
+    on_repeated_people,
+    strategy_columns,
+    until_first_gap,
+)
 from causaljax.frames._problem import Problem, pose
 from causaljax.frames._roles import (
     MOST_ARMS,
@@ -58,10 +71,13 @@ from causaljax.frames._roles import (
 from causaljax.frames._rows import OR_CENSORING, Roles, Rows, complete_frame, select_rows
 from causaljax.frames._sequence import (
     check_order,
+    first_needed,
     marginal_summary,
     on_numbered_arms,
     refuse_dropout,
+    steps_reached,
     used_as_factor,
+    with_stand_ins,
 )
 from causaljax.frames._survey import Survey, survey_of
 from causaljax.frames._traced import (
@@ -71,6 +87,7 @@ from causaljax.frames._traced import (
     design_width,
     drawn_column,
     find_levels,
+    term_key,
 )
 
 __all__ = [
@@ -80,15 +97,18 @@ __all__ = [
     "Coded",
     "DrawReader",
     "Encoder",
+    "EventKinds",
     "Floats",
     "Levels",
     "Mask",
     "Outcome",
+    "Periods",
     "Problem",
     "Roles",
     "Rows",
     "Survey",
     "Table",
+    "Times",
     "as_floats",
     "as_frame",
     "as_numbers",
@@ -96,17 +116,20 @@ __all__ = [
     "as_text",
     "build_matrix",
     "check_design",
+    "check_entries",
     "check_names",
     "check_order",
     "classify_outcome",
     "clean",
     "code_arms",
     "code_censored",
-    "code_follow_up",
     "code_frequency",
     "code_levels",
     "code_outcome",
+    "code_periods",
     "code_step",
+    "code_strategies",
+    "code_times",
     "code_treatment",
     "code_two_arms",
     "column_names",
@@ -116,14 +139,18 @@ __all__ = [
     "drawn_column",
     "find_level",
     "find_levels",
+    "first_needed",
     "in_days",
     "is_numeric",
+    "join_intervals",
     "labels_of",
     "levels_in",
     "marginal_summary",
     "on_censored_at_zero",
+    "on_early_risk_sets",
     "on_event_name",
     "on_numbered_arms",
+    "on_repeated_people",
     "on_several_rows_each",
     "pose",
     "refuse_blank_status",
@@ -132,11 +159,16 @@ __all__ = [
     "rounding_near",
     "select_rows",
     "share_paired",
+    "steps_reached",
+    "strategy_columns",
     "survey_of",
+    "term_key",
     "terms_for_pandas",
     "tidy_levels",
+    "until_first_gap",
     "used_as_factor",
     "variables",
     "warn_of_codes",
     "with_one_spelling",
+    "with_stand_ins",
 ]

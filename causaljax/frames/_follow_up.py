@@ -1,7 +1,7 @@
 """The times and events of a survival analysis, and the layouts that it would misread."""
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,10 +13,10 @@ from causaljax.frames._columns import (
     check_names,
     in_days,
     share_paired,
-    tidy_levels,
     unusable,
 )
-from causaljax.frames._roles import as_answers
+from causaljax.frames._events import EventKinds
+from causaljax.frames._levels import Coded
 from causaljax.frames._rows import Rows
 
 _ROUNDING = 1e-8  # of a typical time: ample for what a subtraction in float64 can lose
@@ -32,27 +32,65 @@ _START = re.compile(r"start|entry|enter|begin|^_?t0$|time1")
 _BY_CHANCE = 1e-4
 _ONE_ROW_EACH = (
     "survival reads each row as a person who is followed from time zero, so its curves are then "
-    "wrong. Give one row for each person, with the last time and event."
+    "wrong. Name the start of each row with entry=, and the person with id=."
 )
+_NAME_THE_PEOPLE = (
+    "If so, name the person with id=. Otherwise those who are followed for longer count more often "
+    "in the propensity model, which biases the curves."
+)
+_FEW_ENTERED = 10
 
 
-def code_follow_up(time: "pd.Series[Any]", event: "pd.Series[Any]") -> tuple[Floats, Floats, float]:
-    """Return the times, the events, and the gap within which times have been tied."""
-    given = as_numbers(time, "time")
-    tolerance = _rounding_of(given)
-    times, events = _with_ties(given, tolerance), as_answers(event)
-    if negative := np.count_nonzero(times < 0):
+class Times(NamedTuple):
+    """The rows' times, and the gap within which they have been tied."""
+
+    exit: Floats
+    entry: Floats | None
+    rounding: float
+
+
+def code_times(rows: Rows) -> Times:
+    """Code the times. Entries that are all zero are none."""
+    time, entry = rows.roles.outcome, rows.roles.entry
+    given = [as_numbers(rows.column(name), "time") for name in (time, entry) if name is not None]
+    tolerance = _rounding_of(np.concatenate(given))
+    tied = np.split(_with_ties(np.concatenate(given), tolerance), len(given))
+    for name, values in zip((time, entry), tied, strict=False):
+        if negative := np.count_nonzero(values < 0):
+            raise DataError(
+                f"The time {name!r} is negative in {negative:,} rows. Count it from the start of "
+                "follow-up."
+            )
+    if entry is not None and rows.is_duration(entry) != rows.is_duration(time):
+        raise DataError(f"Give {entry!r} and {time!r} both as durations, or both as numbers.")
+    return Times(tied[0], tied[-1] if entry is not None and tied[-1].any() else None, tolerance)
+
+
+def check_entries(rows: Rows, times: Times, events: Floats) -> None:
+    if times.entry is None:
+        return
+    if (bad := (times.entry > times.exit) | ((times.entry == times.exit) & (events > 0))).any():
+        entry, time = rows.roles.entry, rows.roles.outcome
         raise DataError(
-            f"The time {time.name!r} is negative in {negative:,} rows. Count it from the start of "
-            "follow-up."
+            f"{entry!r} is not before {time!r} in rows {listing(rows.labels(bad))}. Both count "
+            "from one origin, and a row is at risk only after its entry. Correct or remove them."
         )
-    if events is None:
-        raise DataError(
-            f"The event {event.name!r} must be 1 for an event and 0 for a censored row, but holds "
-            f"{listing(tidy_levels(list(event.unique())), 5)}. Recode it; competing events are not "
-            "supported."
-        )
-    return times, np.asarray(events, np.float64), tolerance
+
+
+def on_early_risk_sets(times: Times, events: Floats, arms: Coded) -> str | None:
+    """Warn of an event while few have entered, since it moves the whole of the later curve."""
+    for arm, name in enumerate(arms.names if times.entry is not None else ()):
+        exits, entries = (np.sort(v[arms.values == arm]) for v in times[:2])  # type: ignore[index]
+        at = np.sort(times.exit[(arms.values == arm) & (events > 0)])
+        entered = np.searchsorted(entries, at)
+        at_risk = entered - np.searchsorted(exits, at)
+        if (thin := (at_risk < _FEW_ENTERED) & (entered < len(entries) / 2)).any():
+            return (
+                f"The {name} arm has an event at {at[thin][-1]:g}, when only {at_risk[thin][-1]} "
+                "rows are at risk, which makes all its later risks unstable. Start later: raise "
+                "the earlier entries to that time, and remove the rows that have ended by then."
+            )
+    return None
 
 
 def _rounding_of(times: Floats) -> float:
@@ -96,15 +134,13 @@ def as_observed(asked: Floats, times: Floats, tolerance: float) -> Floats:
     return np.where(np.abs(nearest - asked) <= rounding_near(asked, tolerance), nearest, asked)
 
 
-def refuse_blank_status(frame: pd.DataFrame, time: Any, event: Any) -> None:
+def refuse_blank_status(frame: pd.DataFrame, time: Any, event: Any, kinds: EventKinds) -> None:
     """Refuse blanks that stand for one status, since dropping them would leave only the other."""
     check_names(frame, [time, event])
     no_time, no_event = unusable(frame[time]), unusable(frame[event])
     if not (no_time | no_event).any() or no_event.all():
         return
-    if (status := as_answers(frame[event][~no_event])) is None:
-        return
-    had_event, blank = np.asarray(status) == 1, no_time[~no_event]
+    had_event, blank = kinds.code(frame[event][~no_event]) > 0, no_time[~no_event]
     if no_event.mean() > 0.02 and had_event.any() and no_event.sum() > 10 * np.sum(~had_event):
         raise DataError(
             f"The event {event!r} is blank where it is not 1, so nearly every censored row "
@@ -142,16 +178,17 @@ def on_event_name(name: Any) -> str | None:
 
 def on_several_rows_each(rows: Rows, times: Floats, events: Floats) -> str | None:
     """Warn of start-stop data, which has a row for each interval of a person's follow-up."""
+    entry, advice = rows.roles.entry, _NAME_THE_PEOPLE if rows.roles.entry else _ONE_ROW_EACH
     for name, column in rows.source.items():
-        if _START.search(str(name).lower()) and column.dtype.kind in "iufm":
+        if (
+            name == entry if entry else _START.search(str(name).lower())
+        ) and column.dtype.kind in "iufm":
             given = in_days(column) if column.dtype.kind == "m" else column
             start = given.to_numpy(float, na_value=np.nan)[rows.used]
             later, ends = (v.astype(np.float32) for v in (start[start > 0], times[events == 0]))
             if len(later) >= 10 and np.all(start < times) and share_paired(later, ends) >= 0.9:
-                return (
-                    f"{name!r} begins where other rows end, as in start-stop data. {_ONE_ROW_EACH}"
-                )
-    if (cluster := rows.roles.cluster) is None:
+                return f"{name!r} begins where other rows end, as in start-stop data. {advice}"
+    if (cluster := rows.roles.cluster) is None or entry is not None:
         return None
     units = [rows.raw(name) for name in (rows.roles.strata, cluster) if name is not None]
     by_cluster = pd.DataFrame({"time": times, "event": events}).groupby(units, observed=True)

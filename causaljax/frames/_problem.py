@@ -72,7 +72,11 @@ class Problem:
         return {d.key: self.encoders[d.key].transform_new(columns, fitted) for d in designs}
 
     def of_step(self, step: int) -> "Problem":
-        return self._with_arms(self.steps[step].values, self.steps[step].names)
+        own = self._with_arms(self.steps[step].values, self.steps[step].names)
+        if self.data.present is None:
+            return own
+        weights = self.survey.weights * self.data.present[:, step]
+        return replace(own.having(weights=weights), survey=self.survey._replace(weights=weights))
 
     def of_censoring(self) -> "Problem":
         return self._with_arms(self.observed.astype(float), ("missing", "observed"))

@@ -33,7 +33,10 @@ _FOR_MISSING = (
 
 @dataclass(frozen=True, kw_only=True)
 class Roles:
-    """The names of the columns that are not covariates. `earlier` lists earlier treatments."""
+    """The names of the columns that are not covariates.
+
+    `earlier` lists earlier treatments, and `prescribed` the columns of dynamic strategies.
+    """
 
     treatment: Any
     earlier: tuple[Any, ...] = ()
@@ -44,6 +47,10 @@ class Roles:
     frequency: Any = None
     exposure: Any = None
     event: Any = None
+    entry: Any = None
+    person: Any = None
+    period: Any = None
+    prescribed: tuple[Any, ...] = ()
     by: Any = None
 
     @classmethod
@@ -61,9 +68,14 @@ class Roles:
     def treatments(self) -> list[Any]:
         return [*self.earlier, self.treatment]
 
+    @property
+    def single(self) -> dict[str, Any]:
+        """The name of the column of each role that has one."""
+        lists = ("earlier", "prescribed")
+        return {role: n for role, n in vars(self).items() if role not in lists and n is not None}
+
     def named(self) -> list[Any]:
-        others = (name for role, name in vars(self).items() if role != "earlier")
-        return [*self.earlier, *(name for name in others if name is not None)]
+        return [*self.earlier, *self.single.values(), *self.prescribed]
 
 
 @dataclass(frozen=True)
@@ -154,7 +166,8 @@ def select_rows(
         raise DataError("The data has no rows.")
     distinct = [("treatment", name) for name in roles.treatments]
     distinct += [("outcome", roles.outcome), ("event", roles.event), ("subgroup", roles.by)]
-    for (role, name), (other, same) in itertools.combinations(distinct, 2):
+    timing = [("entry", roles.entry), ("person", roles.person), ("period", roles.period)]
+    for (role, name), (other, same) in itertools.combinations(distinct + timing, 2):
         if name == same and name is not None:
             raise DataError(f"Column {name!r} cannot be both the {role} and the {other}.")
     for role, name in distinct[:-1]:

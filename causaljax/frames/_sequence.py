@@ -9,10 +9,10 @@ import pandas as pd
 
 from causaljax._errors import DataError, listing
 from causaljax.formulas import Design
-from causaljax.frames._columns import check_names
+from causaljax.frames._columns import check_names, unusable
 from causaljax.frames._design import variables
 from causaljax.frames._rows import Roles, Rows, missing_values
-from causaljax.models import Censoring, TreatmentModel
+from causaljax.models import BetweenSteps, Censoring, TreatmentModel
 from causaljax.pipeline import Marginal
 
 _FACTOR_OF = re.compile(r"C\(\s*(`[^`]*`|Q\([^)]*\)|\w+)\s*[,)]")
@@ -78,7 +78,7 @@ def refuse_dropout(
     frame: pd.DataFrame, roles: Roles, models: Sequence[TreatmentModel], censoring: Censoring | None
 ) -> None:
     """Refuse people who leave between treatments, whom a censoring model would never see."""
-    if censoring is None or not roles.earlier:
+    if censoring is None or not roles.earlier or isinstance(censoring, BetweenSteps):
         return
 
     from scipy.stats import hypergeom  # slow to import, and seldom needed
@@ -96,7 +96,64 @@ def refuse_dropout(
     if left.any() and hypergeom.sf(left.sum() - 1, rows, len(left), without_outcome) < _BY_CHANCE:
         raise DataError(
             f"{left.sum():,} rows lack both the outcome and a later treatment or covariate, as "
-            "with dropout between steps. censoring= weights only for a missing outcome after the "
-            "last step, so dropping those rows would leave their bias. Impute them, or compute "
-            "weights for the dropout and give those as weights=."
+            "with dropout between steps. One censoring model weights only for a missing outcome "
+            "after the last step, so dropping those rows would leave their bias. Give censoring= a "
+            "list, with a model of staying after each treatment."
         )
+
+
+def first_needed(
+    treatments: list[Any], models: Sequence[TreatmentModel], censoring: Censoring, columns: Any
+) -> dict[Any, int]:
+    """With dropout between steps, find the step at which each column is first used."""
+    if len(censoring.parts) != len(treatments):
+        raise DataError(
+            f"censoring lists {len(censoring.parts)} models for {len(treatments)} treatments. Give "
+            "one for each: that of staying until the next or, after the last, until the outcome."
+        )
+    steps: dict[Any, int] = {}
+    for k, (name, *own) in enumerate(zip(treatments, models, censoring.parts, strict=True)):
+        used = [n for model in own for d in model._designs for n in variables(d, columns)]
+        if later := [other for other in treatments[k + 1 :] if other in used]:
+            raise DataError(
+                f"The model of dropout after {name!r} uses the later treatment {later[0]!r}, which "
+                "those who left do not have."
+            )
+        steps = dict.fromkeys([name, *used], k) | steps
+    return steps
+
+
+def steps_reached(known: Any) -> Any:
+    """Count each row's treatments up to its last. A row with an outcome has reached them all.
+
+    `known` says, in NumPy or JAX, which of the treatments and then the outcome each row has.
+    """
+    columns = known.shape[1]
+    return (known * np.arange(1, columns + 1)[None]).max(axis=1).clip(1, columns - 1)
+
+
+def with_stand_ins(
+    frame: pd.DataFrame, roles: Roles, needed: dict[Any, int]
+) -> tuple[pd.DataFrame, Any]:
+    """Fill the later steps of those who left with the values of people who stayed.
+
+    They have no weight at those steps, but every design matrix needs a valid row for them.
+
+    Returns:
+        The filled frame, and how many steps each row reached.
+    """
+    timed = [*roles.treatments, roles.outcome]
+    check_names(frame, [*timed, *needed])
+    reached = steps_reached(np.column_stack([~unusable(frame[name]) for name in timed]))
+    filled, own = frame.copy(deep=False), np.arange(len(frame))
+    for step in set(needed.values()) - {0}:
+        names = [name for name, first in needed.items() if first == step]
+        is_complete = np.logical_and.reduce([~unusable(frame[name]) for name in names])
+        if not len(donors := own[(reached > step) & is_complete]):
+            donors = own[reached > step]
+        if not len(donors):
+            raise DataError(f"Nobody reaches step {step + 1}: {names[0]!r} is always missing.")
+        sources = np.where(reached > step, own, np.resize(donors, len(own)))
+        for name in names:
+            filled[name] = frame[name].array[sources]
+    return filled, reached

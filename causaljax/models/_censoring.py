@@ -1,8 +1,10 @@
-"""The model of which outcomes are observed."""
+"""The models of who stays: to have an outcome, to reach the next step, or to the next period."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -22,6 +24,7 @@ class CensoringFit(NamedTuple):
     factor: Array
     lost: Array
     status: Array
+    by_step: Array | None = None  # the part of the factor from each of a sequence of treatments
 
 
 @dataclass(frozen=True, repr=False)
@@ -31,12 +34,11 @@ class Censoring(Composite):
     def _fit(self, data: Data, fits: dict[TreatmentModel, Any]) -> CensoringFit:
         assert data.observed is not None
         learned = data.learned and data.learned._replace(logit=data.learned.observed)
-        fit = self.parts[0]._fit(data._replace(t=data.observed, learned=learned), {})
-        factor, lost, status = unguarded(censoring_weights)(
-            fit.logit, data.observed, weights=data.weights, tolerated=data.tolerated
-        )
-        status = first_failure(fit.status, status)
-        return CensoringFit(fit, nan_unless_ok(factor, status), lost, status)
+        return _fit_staying(self.parts[0], data._replace(t=data.observed, learned=learned))
+
+    def _applied(self, fit: Any, data: Data) -> Data:
+        """Return the data as a summary is to see it."""
+        return data._replace(factor=fit.factor)
 
     def _unpadded(self, fit: Any, data: Data) -> Any:
         return first_rows(fit, len(data.t))._replace(fit=self.parts[0]._unpadded(fit.fit, data))
@@ -61,8 +63,81 @@ class Censoring(Composite):
         )
 
 
-def censoring_model(model: ScoreModel) -> Censoring:
+def _fit_staying(model: TreatmentModel, data: Data) -> CensoringFit:
+    fit = model._fit(data, {})
+    factor, lost, status = unguarded(censoring_weights)(
+        fit.logit, data.t, weights=data.weights, tolerated=data.tolerated
+    )
+    status = first_failure(fit.status, status)
+    return CensoringFit(fit, nan_unless_ok(factor, status), lost, status)
+
+
+def _dropout_failure(where: str, fit: CensoringFit) -> str:
+    if fit.status == Status.SEPARATION:
+        return (
+            f"The model of dropout {where} finds rows that are certain to leave, so that nobody "
+            "stands for them. Merge such levels, use fewer terms, or give it a ridge penalty."
+        )
+    cause = Status(int(fit.status)).message
+    return f"The model of dropout {where} cannot be fitted: {cause}. Use fewer terms."
+
+
+@dataclass(frozen=True, repr=False)
+class BetweenSteps(Censoring):
+    """A model of staying after each treatment, fitted to the rows that have had that treatment."""
+
+    def _fit(self, data: Data, fits: dict[TreatmentModel, Any]) -> CensoringFit:
+        assert data.present is not None
+        assert data.observed is not None
+        stays = [*data.present.T[1:], data.observed]
+        each = tuple(
+            _fit_staying(part, data._replace(t=t, weights=data.weights * present))
+            for part, t, present in zip(self.parts, stays, data.present.T, strict=True)
+        )
+        by_step = jnp.stack([fit.factor for fit in each])
+        lost = jnp.stack([fit.lost for fit in each]).any(axis=0)
+        return CensoringFit(
+            each,
+            math.prod(by_step[1:], start=by_step[0]),
+            lost,
+            first_failure(*(f.status for f in each)),
+            by_step,
+        )
+
+    def _applied(self, fit: Any, data: Data) -> Data:
+        """Those who left have no later treatments, so they cannot inform the numerators."""
+        return data._replace(factor=fit.factor, weights=data.weights * data.observed)  # type: ignore[operator]
+
+    def _unpadded(self, fit: Any, data: Data) -> Any:
+        return first_rows(fit, len(data.t))
+
+    def _failure(self, fit: Any, evidence: Evidence) -> str:
+        step, failed = next((k, own) for k, own in enumerate(fit.fit, 1) if own.status)
+        return _dropout_failure(f"after step {step}", failed)
+
+
+@dataclass(frozen=True, repr=False)
+class BetweenPeriods(Censoring):
+    """One model of having a next row, among the rows with no event before the last period."""
+
+    def _fit(self, data: Data, fits: dict[TreatmentModel, Any]) -> CensoringFit:
+        assert data.person is not None
+        period = jnp.where(data.weights > 0, data.y, 0)
+        stays = period < jnp.zeros_like(period).at[data.person].max(period)[data.person]
+        may_leave = (data.event == 0) & (data.y < data.y.max())
+        return _fit_staying(
+            self.parts[0], data._replace(t=1.0 * stays, weights=data.weights * may_leave)
+        )
+
+    def _applied(self, fit: Any, data: Data) -> Data:
+        return data._replace(dropout=fit.fit.logit)
+
+    def _failure(self, fit: Any, evidence: Evidence) -> str:
+        return _dropout_failure("between periods", fit)
+
+
+def censoring_model(model: ScoreModel) -> ScoreModel:
     fitted = model._for_censoring()
     if fitted._facts.has_factor:
         raise DataError(f"{fitted._label} cannot be the censoring model. Use GLM or CBPS.")
-    return Censoring((fitted,))
+    return fitted

@@ -8,12 +8,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.nn import log_sigmoid
 
 from causaljax._data import Data
-from causaljax.core import finite, first_failure
+from causaljax.core import first_failure, log_scores_by_arm
 from causaljax.explanations import Evidence
 from causaljax.formulas import Design
 from causaljax.models._treatment import TreatmentModel
@@ -65,16 +63,17 @@ class Steps(Composite):
         """Fit some steps that differ only in their terms. Many share one compiled loop."""
         parts = [self.parts[k] for k in places]
         if len(places) < _FEWEST_LOOPED:
-            return [self.parts[k]._fit(data._replace(t=data.t[:, k]), {}) for k in places]
+            return [self.parts[k]._fit(_at_step(data, k), {}) for k in places]
         xs = [data.matrices[part._designs[0].key] for part in parts]
         width = max(x.shape[1] for x in xs)
 
         def fit(pair: tuple[Array, Array]) -> Any:
-            x, t = pair
-            return parts[0]._fit(data._replace(matrices={parts[0]._designs[0].key: x}, t=t), {})
+            x, k = pair
+            own = _at_step(data, k)._replace(matrices={parts[0]._designs[0].key: x})
+            return parts[0]._fit(own, {})
 
         stacked = jnp.stack([jnp.pad(x, ((0, 0), (0, width - x.shape[1]))) for x in xs])
-        fitted = lax.map(fit, (stacked, data.t.T[np.array(places)]))
+        fitted = lax.map(fit, (stacked, jnp.array(places)))
         return [jax.tree.map(operator.itemgetter(j), fitted) for j in range(len(places))]
 
     def _unpadded(self, fit: Any, data: Data) -> Any:
@@ -86,6 +85,12 @@ class Steps(Composite):
         k = next(k for k, own in enumerate(fit.steps) if own.status)
         where = f"At step {k + 1}: " if self.parts[1:] else ""
         return where + self.parts[k]._failure(fit.steps[k], evidence.of_step(k))
+
+
+def _at_step(data: Data, step: Any) -> Data:
+    """The data with one step's treatment, and with no weight on those who left before it."""
+    weights = data.weights if data.present is None else data.weights * data.present[:, step]
+    return data._replace(t=data.t[:, step], weights=weights)
 
 
 def _kind(model: Any, data: Data) -> Any:
@@ -102,9 +107,6 @@ def _kind(model: Any, data: Data) -> Any:
 def _log_scores(fit: Any) -> Array:
     if hasattr(fit, "log_density"):
         return fit.log_density
-    log_score = fit.logit
-    if log_score.ndim == 1:
-        signed = jnp.stack([-fit.logit, fit.logit])
-        log_score = jnp.where(signed == -jnp.inf, -jnp.inf, log_sigmoid(finite(signed)))
+    log_score = log_scores_by_arm(fit.logit)
     factor = getattr(fit, "factor", None)
     return log_score if factor is None else log_score - jnp.log(factor)[None]

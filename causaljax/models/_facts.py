@@ -20,6 +20,7 @@ class Facts(NamedTuple):
     cross_fitted: bool = False  # the scores are predicted first, and every variance holds them
     refitted: bool = False  # neither of those, so that a variance can include the fit
     costs: tuple[Cost, ...] = ()  # of the fits that take as long as hundreds of logistic ones
+    wide_as: int = 0  # its work for each row is like that of a design with so many columns
     balances: bool = False  # it is fitted to balance the covariates
     has_factor: bool = False  # the weights are the usual ones times the fit's `factor`
     prefers_bootstrap: bool = False  # the sandwich is valid in the limit, but covers less well

@@ -3,6 +3,7 @@
 import abc
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 from jax import Array
 from jax.nn import sigmoid
 from scipy.special import expit
@@ -87,3 +88,9 @@ def scores_of(fit: Any) -> Any:
     if fit.logit.ndim == 2:
         return fit.logit.__array_namespace__().exp(fit.logit)
     return fit.score if "score" in fit._fields or isinstance(fit.logit, Array) else expit(fit.logit)
+
+
+def scores_by_arm(fit: Any) -> Any:
+    """Return every arm's score, as (arms, n), from a fit that is in NumPy arrays."""
+    scores = scores_of(fit)
+    return np.stack([1 - scores, scores]) if scores.ndim == 1 else scores

@@ -13,6 +13,7 @@ from causaljax._errors import DataError
 from causaljax.core import Status, arms_status, first_failure, nan_unless_ok, needs_jax, require
 from causaljax.explanations import Evidence
 from causaljax.formulas import Design, freeze
+from causaljax.models._cox import Cox
 from causaljax.models._facts import Facts
 from causaljax.models._model import Model, Scores
 from causaljax.models._specification import show
@@ -88,6 +89,8 @@ def as_model(value: Any, option: str) -> ScoreModel:
         return value if isinstance(value, ScoreModel) else UserModel(value)
     if isinstance(value, str | int):
         return Supplied(value)
+    if isinstance(value, Cox):
+        raise DataError(f"{option} cannot be a Cox model, which is of a time. Use cj.GLM.")
     raise DataError(
         f"{option} must be a specification such as cj.GLM('age + sex'), or the name of a column "
         f"of scores, not a {type(value).__name__}."

@@ -15,7 +15,10 @@ from causaljax.pipeline._builder import (
     contrast_of,
     estimator_of,
     for_incremental,
+    hazard_design,
     outside,
+    protocol_pipeline,
+    refuse_entry,
     refuse_options,
     trim_bounds,
     weighting_pipeline,
@@ -32,7 +35,14 @@ from causaljax.pipeline._marginal import Marginal, marginal_design
 from causaljax.pipeline._outline import map_estimands, named_estimands, outline
 from causaljax.pipeline._pipeline import Output, Pipeline, Support
 from causaljax.pipeline._summaries import Bounds, Contrast, IncrementalMeans, Means, Summary
-from causaljax.pipeline._survival import AT_A_TIME, HAZARD, Survival
+from causaljax.pipeline._survival import (
+    AT_A_TIME,
+    HAZARD,
+    QUANTILE,
+    OverTime,
+    PerProtocol,
+    Survival,
+)
 from causaljax.pipeline._variance import FEW_CLUSTERS, Variance, choose_variance
 
 __all__ = [
@@ -40,6 +50,7 @@ __all__ = [
     "DEFAULTS",
     "FEW_CLUSTERS",
     "HAZARD",
+    "QUANTILE",
     "VARIANCES",
     "Analysis",
     "Bounds",
@@ -52,6 +63,8 @@ __all__ = [
     "Means",
     "OutcomeModel",
     "Output",
+    "OverTime",
+    "PerProtocol",
     "Pipeline",
     "Subclassification",
     "Summary",
@@ -69,11 +82,14 @@ __all__ = [
     "document_options",
     "estimator_of",
     "for_incremental",
+    "hazard_design",
     "map_estimands",
     "marginal_design",
     "named_estimands",
     "outline",
     "outside",
+    "protocol_pipeline",
+    "refuse_entry",
     "refuse_options",
     "trim_bounds",
     "weighting_pipeline",

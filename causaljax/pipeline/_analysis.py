@@ -10,7 +10,7 @@ import itertools
 import numbers
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -20,7 +20,9 @@ from causaljax._errors import DataError, check_between, check_choice, check_coun
 from causaljax.core import FAMILIES, SCALES, Estimand, check_cap, complete_arguments, tilt_of
 from causaljax.formulas import Terms
 from causaljax.models import (
+    BetweenSteps,
     Censoring,
+    Cox,
     CrossFit,
     ScoreModel,
     Specification,
@@ -31,7 +33,7 @@ from causaljax.models import (
 from causaljax.pipeline._estimators import Estimator, check_estimator
 
 Trim = float | tuple[float, float] | None
-OutcomeModel = Terms | CrossFit | None
+OutcomeModel = Terms | CrossFit | Cox | None
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -66,6 +68,14 @@ def _check_trim(trim: Any) -> None:
         raise DataError(f"trim must be (low, high) with 0 ≤ low < high ≤ 1, not {trim!r}.")
 
 
+def _as_censoring(given: Any) -> Censoring | Cox:
+    if isinstance(given, Cox):
+        return given
+    if isinstance(given, tuple):
+        return BetweenSteps(tuple(censoring_model(as_model(m, "censoring")) for m in given))
+    return Censoring((censoring_model(as_model(given, "censoring")),))
+
+
 def check_level(level: float) -> None:
     check_between("level", level, 0, 1)
 
@@ -86,9 +96,10 @@ class Analysis(Specification):
             "subclassification" or "matching"; or a `Subclassification` or `Matching` with options.
             "auto" is "aipw" if any model is a `CrossFit`, and otherwise "ipw".
         outcome_model: The terms of a regression of the outcome within each arm, or a `CrossFit`.
-            By default it has the terms of the propensity model.
+            For survival it is a `Cox` model. By default it has the terms of the propensity model.
         censoring: A model of whether the outcome is observed, such as `GLM("qsmk + age")`. Rows
             whose outcome is missing then stay in the target population, and in the other fits.
+            For survival it is a `Cox` model of the time to dropout.
         target: "population", or "sample" for an interval for the effect in these very rows.
         family: The family of the outcome model: "gaussian", "binomial" or "poisson". "auto" is
             "poisson" with `exposure`, "binomial" for a 0/1 outcome, and otherwise "gaussian".
@@ -124,7 +135,7 @@ class Analysis(Specification):
     estimand: Estimand = _option("ATE", tilt_of)
     estimator: Estimator | str = _option("auto", check_estimator)
     outcome_model: OutcomeModel = _option(None)
-    censoring: Any = _option(None, partial(as_model, option="censoring"))
+    censoring: Any = _option(None, _as_censoring)
     target: str = _option(
         "population", lambda v: check_choice("target", v, ("population", "sample"))
     )
@@ -148,7 +159,7 @@ class Analysis(Specification):
     _models: tuple[ScoreModel, ...] = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        for name in ("propensity", "trim"):
+        for name in ("propensity", "trim", "censoring"):
             if isinstance(getattr(self, name), list):
                 self._set(name, tuple(getattr(self, name)))
         if isinstance(self.outcome_model, Iterator | list | pd.Index | np.ndarray):
@@ -185,12 +196,9 @@ class Analysis(Specification):
         return {name: v for name, v in self._given.items() if not _same(v, DEFAULTS[name])}
 
     @cached_property
-    def _censoring(self) -> Censoring | None:
-        return (
-            censoring_model(as_model(self.censoring, "censoring"))
-            if self.censoring is not None
-            else None
-        )
+    def _censoring(self) -> Any:
+        """The model of missing outcomes or of dropout, as a pipeline fits it."""
+        return None if self.censoring is None else _as_censoring(self.censoring)
 
     def _completed(self, options: Mapping[str, Any] = {}) -> "Analysis":
         """Fill every unset option, from `options` if it is there and otherwise by its default."""

@@ -11,13 +11,13 @@ import numpy as np
 
 from causaljax._errors import DataError, about, check_between
 from causaljax.formulas import Design, freeze
-from causaljax.models import CrossFit, Steps, TreatmentModel, scores_of, show
+from causaljax.models import BetweenPeriods, Cox, CrossFit, Steps, TreatmentModel, scores_of, show
 from causaljax.pipeline._analysis import DEFAULTS, Analysis
 from causaljax.pipeline._estimators import INCREMENTAL, Estimator, as_estimator
 from causaljax.pipeline._marginal import Marginal
 from causaljax.pipeline._pipeline import Pipeline
 from causaljax.pipeline._summaries import Contrast, IncrementalMeans, Means, Summary
-from causaljax.pipeline._survival import Survival
+from causaljax.pipeline._survival import PerProtocol, Survival
 
 _MOST_ODDS = 500
 # The options that an analysis by weights alone can have. It refuses any other, such as a new one.
@@ -46,15 +46,21 @@ def build_pipeline(
         events: "binomial" or "poisson" if the outcome counts events.
         marginal: The terms of a marginal model, as its summary.
     """
+    if kind is Survival:
+        return _survival(analysis, arms[0])
+    if isinstance(analysis.censoring, Cox) or isinstance(analysis.outcome_model, Cox):
+        raise DataError("A Cox model is of a time to an event, and goes with cj.survival alone.")
+    if isinstance(listed := analysis.censoring, tuple) and (kind, len(listed)) != (
+        Marginal,
+        len(arms),
+    ):
+        raise DataError(
+            "A list for censoring goes with a marginal model, and has a model for each treatment: "
+            "that of staying until the next treatment or, after the last, until the outcome."
+        )
     if kind is Marginal:
         assert marginal is not None
         return _marginal(analysis, arms, replace(marginal, family=family, cap=analysis.cap))
-    if kind is Survival:
-        _check_weighting_alone("A survival analysis", analysis)
-        if analysis.censoring is not None:
-            raise DataError("event= does not go with censoring=.")
-        weighting = weighting_pipeline(analysis, arms[0])
-        return weighting.with_summary(Survival(weighting=weighting.summary))
     assert issubclass(kind, Contrast)
     model = analysis._models[0]._for_arms(arms[0], analysis.estimand)
     contrast = replace(kind(**vars(contrast_of(analysis))), family=family, events=events)
@@ -67,6 +73,54 @@ def weighting_pipeline(analysis: Analysis, arms: int) -> Pipeline:
     estimand, ipw = analysis.estimand, as_estimator("ipw")
     weights = Means(estimand=estimand, estimator=ipw, cap=analysis.cap, events="binomial")
     return Pipeline(analysis._models[0]._for_arms(arms, estimand), (weights,), arms=arms)
+
+
+def _survival(analysis: Analysis, arms: int) -> Pipeline:
+    refuse_options(analysis, DEFAULTS.keys() - _OF_WEIGHTING, "a survival analysis")
+    if not isinstance(analysis.censoring, Cox | None):
+        raise DataError(
+            "In a survival analysis, censoring is a model of the time to dropout, such as "
+            "cj.Cox('treatment + age')."
+        )
+    weighting = weighting_pipeline(analysis, arms)
+    summary = Survival(weighting=weighting.summary, outcome_model=hazard_design(analysis))
+    return replace(weighting, summaries=(summary,), censoring=analysis._censoring)
+
+
+def hazard_design(analysis: Analysis) -> Design | None:
+    """Return the terms of a survival analysis's outcome model, if its estimator has one."""
+    if (name := estimator_of(analysis)._name) not in ("ipw", "aipw"):
+        raise DataError(f"A survival analysis takes the estimator 'ipw' or 'aipw', and not {name}.")
+    if isinstance(analysis.outcome_model, CrossFit):
+        raise DataError("The outcome model of a survival analysis is cj.Cox, and not a CrossFit.")
+    return _outcome_terms(analysis, name) if name == "aipw" else None
+
+
+def refuse_entry(pipeline: Pipeline) -> None:
+    """Refuse what a survival analysis cannot do when people enter late."""
+    if pipeline.censoring is not None or pipeline.summary.designs:
+        other = "censoring=" if pipeline.censoring else "the estimator 'aipw'"
+        raise DataError(
+            f"Delayed entry, from entry=, does not go with {other}. For dropout that depends on "
+            "covariates which change over time, use cj.per_protocol."
+        )
+
+
+def protocol_pipeline(analysis: Analysis, arms: int, periods: int) -> Pipeline:
+    """Build the pipeline of a per-protocol analysis. It has room for at least these `periods`."""
+    what = "a per-protocol analysis"
+    if isinstance(analysis.censoring, Cox | tuple):
+        raise DataError(
+            f"In {what}, censoring is one model of staying until the next period, such as "
+            "cj.GLM('treatment + marker + period')."
+        )
+    _check_weighting_alone(what.capitalize(), analysis)
+    refuse_options(analysis, ("estimand", "treated", "trim", "frequency", "exposure"), what)
+    if (model := analysis._models[0]._for_arms(arms, "ATE"))._facts.has_factor:
+        raise DataError(f"{model._label} gives no probabilities, which {what} needs. Use a GLM.")
+    summary = PerProtocol(periods=max(32, 1 << periods.bit_length()), cap=analysis.cap)
+    censoring = analysis._censoring and BetweenPeriods(analysis._censoring.parts)
+    return Pipeline(model, (summary,), censoring, arms)
 
 
 def contrast_of(analysis: Analysis) -> Contrast:
@@ -106,11 +160,15 @@ def _outcome_model(analysis: Analysis, estimator: Estimator) -> Design | CrossFi
                 f"{estimator._name} refits a regression, so its outcome_model is terms. With a "
                 "CrossFit its counterpart is estimator='tmle'."
             )
-    terms = model._covariates if given is None else (freeze(given, "outcome_model"),)  # type: ignore[arg-type]
+    return _outcome_terms(analysis, estimator._name)
+
+
+def _outcome_terms(analysis: Analysis, estimator: str) -> Design:
+    given: Any = analysis.outcome_model
+    given = given.terms if isinstance(given, Cox) else given
+    terms = analysis._models[0]._covariates if given is None else (freeze(given, "outcome_model"),)
     if not terms:
-        raise DataError(
-            f"With supplied scores, {estimator._name} needs outcome_model: name its terms."
-        )
+        raise DataError(f"With supplied scores, {estimator} needs outcome_model: name its terms.")
     return Design(terms)
 
 
@@ -144,7 +202,8 @@ def _marginal(analysis: Analysis, arms: Sequence[int], summary: Marginal) -> Pip
 
 
 def _check_weighting_alone(what: str, analysis: Analysis) -> None:
-    if any(isinstance(model, CrossFit) for model in (*analysis._models, analysis.censoring)):
+    censoring = getattr(analysis._censoring, "parts", ())
+    if any(isinstance(model, CrossFit) for model in (*analysis._models, *censoring)):
         raise DataError(
             f"{what} cannot use CrossFit: it has no outcome model to remove the learners' bias, so "
             "no interval would hold. Use a GLM with splines, CBPS or BoostedCART."

@@ -140,7 +140,7 @@ class Pipeline:
         return self.model._fit(data, {}), self.censoring and self.censoring._fit(data, {})
 
     def summarise(self, data: Data, fit: Any, censoring_fit: Any = None) -> Output:
-        data = data if censoring_fit is None else data._replace(factor=censoring_fit.factor)
+        data = data if self.censoring is None else self.censoring._applied(censoring_fit, data)
         computations = dict.fromkeys(summary.computation for summary in self.summaries)
         computed = {summary: summary.apply(fit, data) for summary in computations}
         found = tuple(computed[summary.computation] for summary in self.summaries)

@@ -188,7 +188,7 @@ class Contrast(Summary):
             return None
         return (
             f"The interval is not valid: {self.estimator._name} passes on the bias of cross-fitted "
-            f"{predictions}, which no variance shows. Use estimator='aipw' or 'tmle'."
+            f"{predictions}, which no variance shows. Use estimator='aipw'."
         )
 
 

@@ -1,83 +1,257 @@
-"""The summary of a time to an event."""
+"""The summaries of a time to an event: by arm, or by treatment strategy."""
 
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from causaljax import effects
 from causaljax._data import Data
-from causaljax._errors import ConvergenceError
-from causaljax.core import Status, first_failure, nan_unless_ok, unguarded
-from causaljax.explanations import Evidence
+from causaljax._errors import ConvergenceError, listing
+from causaljax.core import (
+    TOLERATED,
+    Status,
+    arm_members,
+    first_failure,
+    nan_unless_ok,
+    require,
+    unguarded,
+)
+from causaljax.effects import _adherence, _RiskSets, _sets_by_period
+from causaljax.explanations import Evidence, outcome_advice, outcome_failure
 from causaljax.formulas import Design
+from causaljax.inference import _effective_sizes
 from causaljax.models import Facts
-from causaljax.pipeline._summaries import Means, Summary
+from causaljax.pipeline._summaries import Contrast, Summary
 
 AT_A_TIME = ("survival", "risk", "rmst")
 HAZARD = ("hazard",)
+QUANTILE = ("quantile",)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Survival(Summary):
-    """Weighted Kaplan-Meier curves, or a weighted Cox model of the arm alone.
+class OverTime(Summary):
+    """What is read from the curves of some arms or strategies.
 
     The `measures` are some of `AT_A_TIME`, and the estimates then run over the measures, within
-    those over the times in the data's `points`, and within those over the arms. Or the measure is
-    `HAZARD`, and the estimates are each arm's log hazard ratio against arm 0. A curve fails beyond
-    its arm's follow-up, unless the caller checks the times itself and sets `extend`.
+    those over the times in the data's `points`, and within those over the arms. For `QUANTILE` the
+    points are risks. For `HAZARD` the estimates are each arm's log hazard ratio against arm 0.
+
+    A curve fails beyond its arm's follow-up, unless the caller checks the times itself and sets
+    `extend`. So does a quantile that is not reached, except in the arms listed as `unreached`.
     """
 
-    weighting: Means
     measures: tuple[str, ...] = AT_A_TIME
+    competing: bool = False
     extend: bool = False
+    unreached: tuple[int, ...] = ()
+    among: tuple[int, int] | None = None  # the part of the points that it reads, if not all
+
+    def estimates(self, found: Any) -> Array:
+        return found.estimate
+
+    def _points(self, data: Data) -> Array:
+        assert data.points is not None
+        return data.points if self.among is None else data.points[slice(*self.among)]
+
+    def _read(self, sets: _RiskSets, data: Data, sizes: Array) -> tuple[Array, Array]:
+        """Return the estimates and their status. `sizes` are the arms' effective sizes."""
+        if self.measures == HAZARD:
+            return sets.hazard_ratios()
+        if self.measures == QUANTILE:
+            times, is_reached = sets.quantiles(self._points(data), lax.stop_gradient(sizes))
+            is_excused = np.isin(range(len(times)), self.unreached)[:, None]
+            reached = require(jnp.all(is_reached | is_excused), Status.BEYOND_FOLLOW_UP)
+            return times.T.ravel(), first_failure(sets.status, reached)
+        return self._of_curves(sets.curves(self._points(data), self.extend | data.is_draw))
+
+    def _of_curves(self, curves: Any) -> tuple[Array, Array]:
+        return jnp.concatenate([getattr(curves, m).T.ravel() for m in self.measures]), curves.status
+
+    def _check_hazards(self, status: Any) -> None:
+        if self.measures == HAZARD and status in (Status.OUTCOME_SEPARATION, Status.NO_EVENTS):
+            raise ConvergenceError(
+                "The hazard ratio is zero or infinite: an arm has no weighted event while the "
+                "others are at risk. Compare the curves with risk() or rmst()."
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Survival(OverTime):
+    """The arms' weighted curves or, with the terms of an `outcome_model`, doubly robust ones."""
+
+    weighting: Contrast
+    outcome_model: Design | None = None
+
+    @property
+    def designs(self) -> tuple[Design, ...]:
+        return () if self.outcome_model is None else (self.outcome_model,)
+
+    @property
+    def facts(self) -> Facts:
+        return self.weighting.facts | Facts(wide_as=100 * len(self.designs))
+
+    def apply(self, fit: Any, data: Data) -> Any:
+        assert data.event is not None
+        effect, cause = self.weighting.apply(fit, data), 1 if self.competing else None
+        if self.outcome_model is None:
+            sets = self._sets(effect, data, data.dropout)
+            values, status = self._read(sets, data, self._sizes(effect, data))
+        else:
+            curves = unguarded(effects.aipw_survival)(
+                *(fit.logit, data.t, data.y, data.event),
+                data.matrices[self.outcome_model.key],
+                self._points(data),
+                cause=cause,
+                dropout=data.dropout,
+                estimand=self.weighting.estimand,
+                weights=data.weights,
+                cap=self.weighting.cap,
+                tolerated=data.tolerated,
+                orthogonal=data.learned is not None,
+                factor=getattr(fit, "factor", None),
+                extend=self.extend | data.is_draw,
+            )
+            values, status = self._of_curves(curves)
+            unpredicted = curves.unpredicted
+            effect = effect._replace(unpredicted=unpredicted, separated=jnp.zeros_like(unpredicted))
+        status = first_failure(effect.status, status)
+        return effect._replace(estimate=nan_unless_ok(values, status), status=status)
+
+    def _sets(self, found: Any, data: Data, dropout: Any = None) -> _RiskSets:
+        assert data.event is not None
+        rows, cause = (data.t, data.y, data.event), 1 if self.competing else None
+        times = jnp.inf if self.measures in (HAZARD, QUANTILE) else self._points(data)
+        return _RiskSets.of(
+            *rows, len(found.means), found.row_weights, data.entry, dropout, cause, times
+        )
+
+    def _sizes(self, found: Any, data: Data) -> Array:
+        return _effective_sizes(found.row_weights, data.t, len(found.means), None, data.sampling)
+
+    def effective_sizes(self, found: Any, data: Data) -> Array | None:
+        """The arm's effective size for each estimate, allowing for those who are not followed."""
+        if self.measures in (HAZARD, QUANTILE):
+            return None
+        times, sizes = self._points(data), self._sizes(found, data)
+        if data.entry is None:
+            shares = self._sets(found, data).followed_share(times).T
+        else:
+            mass = arm_members(data.t, len(sizes)) * found.row_weights[None]
+            shares = lax.map(lambda time: _entered_share(mass, data, time), times)
+        return jnp.tile((shares * sizes[None]).ravel(), len(self.measures))
+
+    def idle_rows(self, fit: Any, found: Any) -> Any:
+        return self.weighting.idle_rows(fit, found)
+
+    def on_validity(self, weighting: Facts) -> str | None:
+        return None if self.designs else self.weighting.on_validity(weighting)
+
+    def advice(self, found: Any, evidence: Evidence) -> list[str]:
+        return outcome_advice(found, self.designs, evidence)
+
+    def raise_failure(self, fit: Any, found: Any, evidence: Evidence) -> NoReturn:
+        self._check_hazards(found.status)
+        if found.status == Status.DROPOUT_WEIGHTS:
+            raise ConvergenceError(
+                "The weights for dropout are unbounded: its model gives some row next to no chance "
+                "of staying as long as it did. Look for outliers among its terms, or use fewer."
+            )
+        if found.status == Status.OUTCOME_SEPARATION:
+            raise ConvergenceError(
+                "An arm's Cox model of the outcome has no solution, as when it has too few events "
+                "for its terms. Use fewer terms in outcome_model, or estimator='ipw'."
+            )
+        if found.status == Status.OUTCOME_UNIDENTIFIED:
+            raise ConvergenceError(
+                outcome_failure(Status.OUTCOME_UNIDENTIFIED, found, self.designs, evidence)
+            )
+        self.weighting.raise_failure(fit, found, evidence)
+
+
+def _entered_share(mass: Array, data: Data, time: Array) -> Array:
+    """The share of each arm that is followed, on average between the first entry and a time."""
+    assert data.entry is not None
+    span = time - data.entry.min(where=data.weights > 0, initial=jnp.inf)
+    end = jnp.where(data.event == 0, jnp.minimum(data.y, time), time)
+    share = mass @ jnp.maximum(end - data.entry, 0) / (mass.sum(axis=1) * span)
+    return jnp.where(share > 0, share, 1 / len(end))
+
+
+class Followed(NamedTuple):
+    """The estimates under some strategies, with the fields of `effects._adherence`."""
+
+    estimate: Array
+    row_weights: Array
+    eligible: Array
+    alone: Array
+    status: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class PerProtocol(OverTime):
+    """The curves under the strategies in the data's `prescribed`. Times count periods from 1."""
+
+    periods: int  # at least as many as the data have
+    cap: float | None = None
 
     @property
     def designs(self) -> tuple[Design, ...]:
         return ()
 
-    @property
-    def facts(self) -> Facts:
-        return self.weighting.facts
-
     def apply(self, fit: Any, data: Data) -> Any:
-        assert data.event is not None
-        effect = self.weighting.apply(fit, data)
-        rows, options = (data.t, data.y, data.event), {"weights": effect.row_weights}
-        if self.measures == HAZARD:
-            values, status = unguarded(effects.cox)(*rows, len(effect.means), **options)
-        else:
-            assert data.points is not None
-            survival, rmst, status = unguarded(effects.kaplan_meier)(
-                *rows, data.points, len(effect.means), extend=self.extend | data.is_draw, **options
-            )
-            found = {"survival": survival, "risk": 1 - survival, "rmst": rmst}
-            values = jnp.concatenate([found[name].T.ravel() for name in self.measures])
-        status = first_failure(effect.status, status)
-        return effect._replace(estimate=nan_unless_ok(values, status), status=status)
+        rows: Any = data.event, data.person, data.y - 1, data.prescribed.T  # type: ignore[union-attr]
+        options: Any = data.dropout, data.weights, self.cap, data.tolerated
+        weights = _adherence(fit.logit, data.t, *rows, *options)
+        sizes = self._sizes_by_period(weights, data).max(axis=1)
+        values, status = self._read(self._sets(weights, data), data, sizes)
+        has_room = require(data.y.max() <= self.periods, Status.INVALID_INPUT)
+        status = first_failure(fit.status, has_room, status)
+        return Followed(nan_unless_ok(values, status), *weights[:3], status)
 
-    def estimates(self, found: Any) -> Array:
-        return found.estimate
+    def _sets(self, found: Any, data: Data) -> _RiskSets:
+        assert data.event is not None
+        cause = 1 if self.competing else None
+        return _sets_by_period(found, data.event, data.y - 1, self.periods, cause)
+
+    def _sizes_by_period(self, found: Any, data: Data) -> Array:
+        total, squares = (
+            jax.ops.segment_sum(found.row_weights.T**power, data.y.astype(int) - 1, self.periods).T
+            for power in (1, 2)
+        )
+        return total**2 / jnp.where(squares > 0, squares, 1)
 
     def effective_sizes(self, found: Any, data: Data) -> Array | None:
-        """The arm's effective size for each estimate, allowing for those no longer followed."""
-        sizes = self.weighting.effective_sizes(found, data)
-        if sizes is None or self.measures == HAZARD:
-            return sizes
-        assert data.event is not None
-        assert data.points is not None
-        rows = data.t, data.y, data.event
-        shares = effects._followed_share(*rows, data.points, len(sizes), found.row_weights)
-        return jnp.tile((shares.T * sizes[None]).ravel(), len(self.measures))
+        """The mean over the periods of the effective size, with those who had an event put back."""
+        if self.measures in (HAZARD, QUANTILE):
+            return None
+        starts = jnp.arange(self.periods)
+        survival = self._sets(found, data).curves(starts, extend=True).survival
+        sizes = self._sizes_by_period(found, data) / jnp.where(survival > 0, survival, 1)
+        through = starts[None] < jnp.maximum(self._points(data), 1)[:, None]
+        return jnp.tile(
+            (through @ sizes.T / through.sum(axis=1)[:, None]).ravel(), len(self.measures)
+        )
 
     def idle_rows(self, fit: Any, found: Any) -> Any:
-        return self.weighting.idle_rows(fit, found)
+        return np.zeros(found.row_weights.shape[1], bool)
+
+    def describe_alone(self, found: Any, evidence: Evidence) -> str:
+        rows = found.alone.any(axis=0)
+        return (
+            f"In {rows.sum():,} rows, such as {listing(evidence.labels(rows), 5)}, the treatment "
+            "that a strategy prescribes has no chance, so nobody who keeps to it stands for them."
+        )
 
     def raise_failure(self, fit: Any, found: Any, evidence: Evidence) -> NoReturn:
-        if found.status in (Status.OUTCOME_SEPARATION, Status.NO_EVENTS):
+        self._check_hazards(found.status)
+        if found.status == Status.SEPARATION:
             raise ConvergenceError(
-                "The hazard ratio is zero or infinite: an arm has no weighted event while the "
-                "others are at risk. Compare the curves with risk() or rmst()."
+                f"{self.describe_alone(found, evidence)} They are more than {TOLERATED:.0%} of the "
+                "people. Change the strategy so that it allows what they do, or merge levels."
             )
-        self.weighting.raise_failure(fit, found, evidence)
+        cause = Status(int(found.status)).message
+        raise ConvergenceError(f"The risks under the strategies cannot be estimated: {cause}.")

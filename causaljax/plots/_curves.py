@@ -27,21 +27,26 @@ def survival(
     at_risk: Callable[[Any], Any],
     time: object,
     label: str,
+    in_steps: bool,
     ax: Axes | None,
 ) -> Axes:
     """Draw survival curves. A band is drawn in steps if it is known at all of the curves' times."""
     ax = single(ax, 7, 4.4 + 0.2 * len(bands))
     styles = [style for style, _ in zip(series_styles(), bands, strict=False)]
     for (name, curve), band, style in zip(curves.items(), bands, styles, strict=True):
-        step: Any = "post" if len(band) == curve.count() else None
+        step: Any = "post" if in_steps and len(band) == curve.count() else None
         ax.fill_between(
             band.time, band.ci_low, band.ci_high, step=step, color=style["color"], alpha=0.15, lw=0
         )
         style |= {"marker": "", "label": plain(name, 30)}
-        ax.step(curves.index, curve, where="post", **style)
-    ax.set(xlim=(0, curves.index.max() or 1), xlabel=plain(time, 60), ylabel=label)
-    ax.set_ylim(max(ax.get_ylim()[0], 0), 1 + 0.01 * np.ptp(ax.get_ylim()))
-    ticks = np.array([tick for tick in ax.get_xticks() if 0 <= tick <= curves.index.max()])
+        ax.plot(curves.index, curve, drawstyle="steps-post" if in_steps else "default", **style)
+    start, end = curves.index.min(), curves.index.max()
+    ax.set(xlim=(start, end if end > start else start + 1), xlabel=plain(time, 60))
+    low, high = ax.get_ylim()
+    ax.set(ylim=(max(low, 0), min(high, 1 + 0.01 * (high - low))), ylabel=plain(label, 60))
+    if np.all(curves.index % 1 == 0):
+        ax.locator_params(axis="x", integer=True)
+    ticks = np.array([tick for tick in ax.get_xticks() if start <= tick <= end])
     ax.set_xticks(ticks)
 
     def write(text: str, across: float, line: int, shift: float = 0, **options: Any) -> None:
@@ -58,11 +63,11 @@ def survival(
 
     counts = at_risk(ticks)
     indent = -8 - 3 * len(f"{counts.max():,}")
-    write("At risk", 0, 0, indent, ha="right", weight="bold")
+    write("At risk", start, 0, indent, ha="right", weight="bold")
     for k, (name, style) in enumerate(zip(curves, styles, strict=True)):
         write(
             _short(name),
-            0,
+            start,
             k + 1,
             indent,
             ha="right",

@@ -1,8 +1,10 @@
 """The objects that analyses return, with their tables, summaries and reports."""
 
+from causaljax.results._adherence import Adherence
 from causaljax.results._comparison import Comparison
 from causaljax.results._diagnosed import Diagnosed, Stack
 from causaljax.results._estimate import Estimate
+from causaljax.results._follow_up import Cohort, FollowUp
 from causaljax.results._incremental import Curve
 from causaljax.results._labelled import Estimates, selected
 from causaljax.results._marginal import DoseResult, MarginalResult
@@ -12,11 +14,13 @@ from causaljax.results._propensity_fit import PropensityFit
 from causaljax.results._report import Report, Reported
 from causaljax.results._result import Result
 from causaljax.results._subgroups import ELSEWHERE, by_subgroup
-from causaljax.results._survival import FollowUp, SurvivalResult
+from causaljax.results._survival import SurvivalResult
 from causaljax.results._weighting import Treatment, Weighting
 
 __all__ = [
     "ELSEWHERE",
+    "Adherence",
+    "Cohort",
     "Comparison",
     "Curve",
     "Diagnosed",

@@ -2,13 +2,16 @@
 
 from causaljax._errors import listing, number
 from causaljax.models import share_text
+from causaljax.results._adherence import Adherence
 from causaljax.results._weighting import Weighting, measures_in
 
 
 def describe_weights(weighting: Weighting) -> dict[str, str]:
     model = weighting.solved.pipeline.model
     facts = {"Propensity": model._label, **describe_learners(weighting), **describe_rows(weighting)}
-    if (arms := weighting.arms) is None:
+    if isinstance(weighting, Adherence):
+        facts |= weighting.describe()
+    elif (arms := weighting.arms) is None:
         facts["Effective size"] = f"{weighting.ess:,.1f}"
     else:
         facts |= {arms.names[arm]: describe_arm(weighting, arm) for arm in arms.order}
@@ -47,19 +50,23 @@ def describe_rows(weighting: Weighting) -> dict[str, str]:
     solved, rows = weighting.solved, weighting.rows
     removed = [f"{gone.sum():,} with {reason}" for reason, gone in rows.removed.items()]
     facts = {
-        "Rows": f"{weighting.n:,} used" + (f"; removed {', '.join(removed)}" if removed else "")
+        "Rows": f"{solved.problem.survey.counts.sum():,.0f} used"
+        + (f"; removed {', '.join(removed)}" if removed else "")
     }
     named = {
         "Frequency": rows.roles.frequency,
         "Sampling weights": rows.roles.weights,
         "Strata": rows.roles.strata,
+        "Entry": rows.roles.entry,
         "Exposure": rows.roles.exposure,
     }
     facts |= {label: str(name) for label, name in named.items() if name is not None}
     timed = (name for name in (rows.roles.outcome, rows.roles.exposure) if name is not None)
     if durations := [name for name in timed if rows.is_duration(name)]:
         facts["Unit of time"] = f"days, for {listing(durations)}"
-    if (censoring := solved.pipeline.censoring) is not None:
+    if (censoring := solved.pipeline.censoring) is not None and rows.roles.event is not None:
+        facts["Censoring"] = f"weights for dropout, from a {censoring._label}"
+    elif censoring is not None:
         missing = solved.problem.survey.counts[~solved.problem.observed].sum()
         facts["Censoring"] = (
             f"{censoring._label}: {missing:,.0f} outcomes are missing, and the others have "

@@ -22,12 +22,15 @@ class Diagnosed(Summarised):
 
     @property
     def n(self) -> int:
-        """The number of rows used, each counted by its frequency."""
+        """The number of rows used, each counted by its frequency; or per protocol, of people."""
         return self._weighting.n
 
     @property
-    def weights(self) -> "pd.Series[float]":
-        """Each row's weight, sampling weight included, on the data's index. Unused rows have 0."""
+    def weights(self) -> Any:
+        """Each row's weight, sampling weight included, on the data's index. Unused rows have 0.
+
+        A per-protocol analysis has a column for each strategy.
+        """
         return self._weighting.weights
 
     @property
@@ -47,7 +50,11 @@ class Diagnosed(Summarised):
 
     @property
     def ess(self) -> Any:
-        """The effective sample size, (Σw)² / Σw². A single treatment with arms has one for each."""
+        """The effective sample size, (Σw)² / Σw².
+
+        A single treatment with arms has one for each arm. A per-protocol analysis has one for each
+        period and strategy.
+        """
         return self._weighting.ess
 
     @property
@@ -67,6 +74,8 @@ class Diagnosed(Summarised):
         Returns:
             A row for each covariate, in each pair of arms, step or subgroup. Arms are compared by
             their standardised mean difference, and a dose by its correlation with the covariate.
+            A per-protocol analysis compares, in each period, those who follow a strategy with all
+            who had kept to it until then.
         """
         return self._weighting.balance(extra)
 

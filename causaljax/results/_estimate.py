@@ -1,13 +1,14 @@
 """One number with its uncertainty."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from causaljax._errors import number
+from causaljax._errors import DataError, check_choice, number
+from causaljax._runtime import in_float64
 from causaljax.results._diagnosed import figures_of
 from causaljax.results._report import Report, Summarised
 from causaljax.uncertainty import Events, confidence_limits, p_value
@@ -43,6 +44,7 @@ class Estimate(Summarised):
     _scale: str = "difference"
     _facts: dict[str, str] = field(default_factory=dict)
     _notes: tuple[str, ...] = ()
+    _as_risk_ratio: Callable[[], "Estimate"] | None = None  # the same contrast, as its log
 
     @classmethod
     def _of(
@@ -75,6 +77,39 @@ class Estimate(Summarised):
         """Return one row, with `estimate`, `se`, `ci_low`, `ci_high` and `p_value`."""
         return pd.DataFrame([self._row], columns=COLUMNS)
 
+    @in_float64
+    def e_value(self, of: str = "estimate") -> float:
+        """Compute the E-value of VanderWeele and Ding (Annals of Internal Medicine, 2017).
+
+        It serves an effect from `estimate`, any contrast of two risks or rates, and a hazard ratio.
+
+        Args:
+            of: "estimate" to explain away the estimate, or "interval" to bring the nearer
+                confidence limit to no effect.
+
+        Returns:
+            The risk ratio that a hidden confounder would need with both treatment and outcome.
+        """
+        check_choice("of", of, ("estimate", "interval"))
+        found = self._log_risk_ratio()
+        ratio = np.exp(
+            abs(found.estimate) if of == "estimate" else max(found.ci[0], -found.ci[1], 0)
+        )
+        return float(ratio + np.sqrt(ratio * (ratio - 1)))
+
+    def _log_risk_ratio(self) -> "Estimate":
+        if self._as_risk_ratio is None:
+            raise DataError(
+                "An E-value needs a contrast of two risks or rates, or a hazard ratio, such as "
+                "result.risk(time).contrast(a, b). This estimate is none of those."
+            )
+        return self._as_risk_ratio()
+
+    def _mapped(self, rising: Callable[[Any], Any]) -> "Estimate":
+        """Put the estimate and its limits through a function that keeps zero where it is."""
+        estimate, low, high, se = rising(np.array([self.estimate, *self.ci, self.se])).tolist()
+        return replace(self, estimate=estimate, se=se, ci=(low, high))
+
     @property
     def _row(self) -> list[float]:
         return [self.estimate, self.se, *self.ci, self.p_value]
@@ -93,6 +128,15 @@ class Estimate(Summarised):
         return Report(
             self._title, shown({"": self}).iloc[:, 1:], self._ratio | self._facts, self._notes
         )
+
+
+def risk_ratio_of_hazards(log_ratio: Estimate, is_rare: bool) -> Estimate:
+    """Approximate the log risk ratio, if events are common as in VanderWeele (Biometrics 2020)."""
+
+    def converted(log_hazard: Any) -> Any:
+        return np.log((1 - 0.5 ** np.exp(log_hazard / 2)) / (1 - 0.5 ** np.exp(-log_hazard / 2)))
+
+    return log_ratio if is_rare else log_ratio._mapped(converted)
 
 
 def shown(estimates: Mapping[Any, Estimate], heading: Any = "", tests: bool = True) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -38,7 +39,8 @@ class Estimates(Diagnosed):
     _facts: dict[str, str] = field(default_factory=dict)
     _of_means: bool = True  # and not of effects or coefficients, whose ratios would mean nothing
     _events: str | None = None  # "binomial" or "poisson", with the uncertainty's `sizes`
-    _on_ratios: str | None = None
+    _of_risks: bool = False  # they are risks or rates, though they have no `_events`
+    _on_ratios: str | None = None  # for survival probabilities, a warning about their ratios
 
     __iter__ = None  # or Python would try the labels 0, 1, …
 
@@ -160,7 +162,17 @@ class Estimates(Diagnosed):
             + ("" if against is None else f" ({scale.replace('_', ' ')})"),
             _scale=scale,
             _weighting=self._weighting,
+            _as_risk_ratio=partial(self._risk_ratio, at, against)
+            if against is not None and (self._events or self._of_risks)
+            else None,
         )
+
+    def _risk_ratio(self, at: int, against: int) -> Estimate:
+        risks = self
+        if self._on_ratios:
+            flipped = self._uncertainty.of(lambda each: 1 - each, -np.eye(len(self._values)))
+            risks = replace(self, _values=1 - self._values, _uncertainty=flipped)
+        return risks._one(at, against, "log_risk_ratio")
 
     def _degrees(self, places: list[int]) -> float:
         return self._uncertainty.degrees
@@ -185,6 +197,7 @@ class Estimates(Diagnosed):
         each = dict(zip(self._labels, self._each(), strict=True))
         table = shown(each, self._labels.name or "", tests=not self._of_means)
         compared = self._labels.name != "term" and 1 < len(each) <= _MOST_SHOWN
+        compared &= bool(np.isfinite(self._values).all())
         more = (shown(self._pairs("difference"), "difference"),) if compared else ()
         design = self._design()
         return Report(self._title, table, self._test_fact() | design.facts, design.notes, more)

@@ -104,6 +104,7 @@ class MarginalResult(Estimates):
             _values=means,
             _uncertainty=linear.of(mean, np.diag(1 / link_slope(scale, means))),
             _events=None if roles.exposure is None else "poisson",
+            _of_risks=self._family != "gaussian",
             _index=index,
             _family=self._family,
         )

@@ -36,6 +36,8 @@ figcaption { font-weight: 600 } pre { background: #f4f4f4; padding: .8em; white-
 _BALANCE = {
     "mean_control_before": "Control, before",
     "mean_treated_before": "Treated, before",
+    "mean_following": "Following",
+    "mean_eligible": "All",
     "smd_before": "SMD, before",
     "correlation_before": "Correlation, before",
     "mean_control": "Control, after",
@@ -131,7 +133,10 @@ def _balance(table: pd.DataFrame) -> str:
         shown[name] = [("" if pd.isna(v) else f"{round(v, 3) + 0:.3f}") for v in shown[name]]
     pairs = ' In "b vs a", the control is a.' * ("comparison" in table.index.names)
     flat = shown.rename(columns=_BALANCE).reset_index(allow_duplicates=True)
-    legend = f"<p>Each arm's mean, and the standardised mean difference (SMD).{pairs}</p>"
+    means = "Each arm's mean"
+    if "mean_following" in table:
+        means = "The means of those who follow a strategy and of all who had kept to it until then"
+    legend = f"<p>{means}, and the standardised mean difference (SMD).{pairs}</p>"
     return legend * ("smd_after" in table) + _table(flat, table.index.nlevels)
 
 

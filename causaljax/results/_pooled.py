@@ -20,7 +20,7 @@ from causaljax.results._report import Report
 from causaljax.uncertainty import wald_test
 
 
-@np.errstate(divide="ignore")
+@np.errstate(divide="ignore", invalid="ignore")
 def rubin(values: Any, covs: Any, degrees: float) -> Any:
     return _rubin(np.array(values), np.array(covs), np.float64(degrees))
 
@@ -57,7 +57,10 @@ def pool_numbers(parts: list[Estimate], reports: Sequence[Report] = ()) -> Estim
         _weighting=by_imputation(part._weighting for part in parts),
         _facts=_describe(len(parts), found.missing) | _shared_facts(reports),
         _notes=_merged_notes(reports),
+        _as_risk_ratio=partial(_pooled_risk_ratio, parts),
     )
+    if np.isinf(pooled.estimate):  # a quantile that some imputation does not reach
+        return replace(pooled, ci=(min(part.ci[0] for part in parts), np.inf))
     if not any("Interval" in part._facts for part in parts):
         return pooled
     # With few events the score limits' reach is pooled, since a standard error may even be zero.
@@ -65,6 +68,10 @@ def pool_numbers(parts: list[Estimate], reports: Sequence[Report] = ()) -> Estim
     down, up = np.sqrt(reach + found.missing[0] * (pooled.ci[1] - pooled.estimate) ** 2)
     p_value = max(pooled.p_value if pooled.se else 0, float(np.median([p.p_value for p in parts])))
     return replace(pooled, ci=(pooled.estimate - down, pooled.estimate + up), p_value=p_value)
+
+
+def _pooled_risk_ratio(parts: list[Estimate]) -> Estimate:
+    return pool_numbers([part._log_risk_ratio() for part in parts])
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from causaljax._errors import DataError, check_choice, check_count, listing, number
+from causaljax._errors import DataError, check_count, listing, number
 from causaljax._runtime import in_float64
 from causaljax.core import estimand_name, has_jumps
 from causaljax.explanations import ARMS
@@ -155,35 +155,23 @@ class Result(Estimate, PropensityFit):
         covariates = self.covariate_gammas().gamma
         return plots.sensitivity(table, tips, covariates, self._title, self._level, ax)
 
-    @in_float64
-    def e_value(self, of: str = "estimate") -> float:
-        """Compute the E-value of VanderWeele and Ding (Annals of Internal Medicine, 2017).
-
-        Args:
-            of: "estimate" to explain away the estimate, or "interval" to bring the nearer
-                confidence limit to no effect.
-
-        Returns:
-            The risk ratio that a hidden confounder would need with both treatment and outcome.
-        """
-        check_choice("of", of, ("estimate", "interval"))
-        contrast, found, unit = self._solved.pipeline.summary, self, 1.0
+    def _log_risk_ratio(self) -> Estimate:
+        contrast = self._solved.pipeline.summary
+        if contrast.scale not in ("difference", "log_odds_ratio"):
+            return self
         if contrast.scale == "difference" and not (contrast.events or contrast.family == "poisson"):
             problem = self._solved.problem
             weights = problem.survey.weights * problem.observed
             warn_of_codes(problem.y, self._rows.roles.outcome)
             unit = _LOG_RATIO_AN_SD / float(np.cov(problem.y, aweights=weights, ddof=0)) ** 0.5
-        elif contrast.scale in ("difference", "log_odds_ratio"):
-            if min(self.means) <= 0:
-                raise DataError(
-                    f"An E-value needs a risk ratio, and there is none of {number(self.means[1])} "
-                    f"against {number(self.means[0])}. tipping_point() does without one."
-                )
-            ratio_scale = self._solved.rerun(replace(contrast, scale="log_risk_ratio"))
-            found = self._from(replace(self._weighting, solved=ratio_scale))
-        distance = abs(found.estimate) if of == "estimate" else max(found.ci[0], -found.ci[1], 0)
-        ratio = np.exp(unit * distance)
-        return float(ratio + np.sqrt(ratio * (ratio - 1)))
+            return self._mapped(lambda values: unit * values)
+        if min(self.means) <= 0:
+            raise DataError(
+                f"An E-value needs a risk ratio, and there is none of {number(self.means[1])} "
+                f"against {number(self.means[0])}. tipping_point() does without one."
+            )
+        ratio_scale = self._solved.rerun(replace(contrast, scale="log_risk_ratio"))
+        return self._from(replace(self._weighting, solved=ratio_scale))
 
     @cached_property
     def _sensitivity(self) -> Sensitivity:

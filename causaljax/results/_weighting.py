@@ -35,7 +35,7 @@ from causaljax.frames import (
     covariates,
     variables,
 )
-from causaljax.models import Steps, scores_of
+from causaljax.models import Censoring, Steps, scores_by_arm
 from causaljax.pipeline import Learning
 
 if TYPE_CHECKING:
@@ -219,7 +219,9 @@ class Weighting:
             _, scores, rows, _ = self.treatments[0]
             return plots.overlap(scores[1], *rows[:3], arms.names, ax)
         groups = {
-            f"Score for {coded.names[arm]}, in arm {coded.levels[own]}": scores[arm, rows.t == own]
+            f"Score for {coded.names[arm]}, in arm {coded.levels[own]}": scores[
+                arm, (rows.t == own) & ~np.isnan(scores[arm])
+            ]
             for coded, scores, rows, _ in self.treatments
             for arm in coded.order[len(coded.order) == 2 :]
             for own in coded.order
@@ -251,13 +253,11 @@ class Weighting:
         pipeline, problem = self.solved.pipeline, self.solved.problem
         models = pipeline.model.parts if isinstance(pipeline.model, Steps) else [pipeline.model]
         for model, (coded, scores, *_) in zip(models, self.treatments, strict=True):
-            if coded.levels and comes_from_outside(model._facts):
+            if coded.levels and comes_from_outside(model._facts) and not np.isnan(scores).any():
                 yield on_scores(scores, coded.values, problem, coded.names)
-        if pipeline.censoring is not None and comes_from_outside(pipeline.censoring._facts):
-            score = scores_of(self.solved.output.censoring_fit.fit)
-            yield on_scores(
-                np.stack([1 - score, score]), 1.0 * problem.observed, problem, _OBSERVED
-            )
+        if type(pipeline.censoring) is Censoring and comes_from_outside(pipeline.censoring._facts):
+            scores = scores_by_arm(self.solved.output.censoring_fit.fit)
+            yield on_scores(scores, 1.0 * problem.observed, problem, _OBSERVED)
 
 
 def measures_in(table: pd.DataFrame) -> list[str]:

@@ -22,6 +22,7 @@ from causaljax.frames import (
 from causaljax.models import Facts
 from causaljax.pipeline import (
     HAZARD,
+    QUANTILE,
     Analysis,
     Contrast,
     IncrementalMeans,
@@ -32,6 +33,8 @@ from causaljax.pipeline import (
     Survival,
     build_pipeline,
     marginal_design,
+    protocol_pipeline,
+    refuse_entry,
 )
 from causaljax.simulation._design import StudyDesign
 from causaljax.simulation._pilot import Pilot
@@ -85,12 +88,13 @@ class OneEstimate(Summary):
 class Cell(NamedTuple):
     """One number that a study records, as a pipeline with a single summary.
 
-    A failure spoils the variances of all cells that share a run, so a fragile one runs `apart`.
+    A failure spoils the variances of all cells that share a run, so a fragile one runs apart,
+    with those that have the same number `apart`.
     """
 
     label: str
     pipeline: Pipeline
-    apart: bool = False
+    apart: int = 0
 
 
 def cells_of(design: StudyDesign, analysis: Analysis, pilot: Pilot) -> Iterator[Cell]:
@@ -115,8 +119,16 @@ def cells_of(design: StudyDesign, analysis: Analysis, pilot: Pilot) -> Iterator[
         raise DataError(f"The arms of {design.treatments[0]!r} are 1 and 2. Code them as 0 and 1.")
     _check_arms(design, analysis, arms[0])
     pairs = _pairs(arms[0], analysis.treated)
-    if design.times is not None:
-        return _survival(analysis, build(Survival), design.times, pairs)
+    if design.strategies is not None:
+        periods = int(np.ptp(pilot.columns[str(design.period)])) + 1
+        names = dict(enumerate(design.strategies))
+        pairs = {f", {names[b]} vs {names[a]}": (a, b) for a, b in itertools.combinations(names, 2)}
+        return _survival(design, analysis, protocol_pipeline(analysis, arms[0], periods), pairs)
+    if design.event is not None:
+        pipeline = build(Survival)
+        if design.entry is not None:
+            refuse_entry(pipeline)
+        return _survival(design, analysis, pipeline, pairs)
     if design.odds is not None:
         return _each_estimate(build(IncrementalMeans), [f"odds {d:g}" for d in design.odds])
     if arms[0] == 2:
@@ -155,16 +167,29 @@ def _pairs(arms: int, treated: int | None) -> dict[str, tuple[int, int]]:
 
 
 def _survival(
-    analysis: Analysis, pipeline: Pipeline, times: list[float], pairs: dict[str, tuple[int, int]]
+    design: StudyDesign, analysis: Analysis, pipeline: Pipeline, pairs: dict[str, tuple[int, int]]
 ) -> Iterator[Cell]:
-    name = estimand_name(analysis.estimand)
-    curves = replace(pipeline.summary, measures=("risk", "rmst"))
+    name, times = estimand_name(analysis.estimand), design.times or []
+    arms = pipeline.arms if design.strategies is None else len(design.strategies)
+    curves = replace(
+        pipeline.summary, measures=("risk", "rmst"), competing=design.cause is not None
+    )
+    if design.quantiles is not None:
+        if curves.designs:
+            raise DataError("estimator='aipw' gives no quantiles. Give it a study of its own.")
+        curves = replace(curves, among=(0, len(times)))
     read = [("risk by", analysis.scale, True), ("rmst to", "difference", False)]
     for text, pair in pairs.items():
         for k, ((words, scale, counted), time) in enumerate(itertools.product(read, times)):
             one = OneEstimate(
-                source=curves, offset=k * pipeline.arms, pair=pair, scale=scale, counted=counted
+                source=curves, offset=k * arms, pair=pair, scale=scale, counted=counted
             )
             yield Cell(f"{name}, {words} {time:g}{text}", pipeline.with_summary(one))
-        one = OneEstimate(source=replace(curves, measures=HAZARD), pair=pair)
-        yield Cell(f"{name}, log hazard ratio{text}", pipeline.with_summary(one), apart=True)
+        if not curves.designs:
+            one = OneEstimate(source=replace(curves, measures=HAZARD), pair=pair)
+            yield Cell(f"{name}, log hazard ratio{text}", pipeline.with_summary(one), apart=-1)
+        for k, share in enumerate(design.quantiles or (), len(times)):
+            one = OneEstimate(
+                source=replace(curves, measures=QUANTILE, among=(k, k + 1)), pair=pair
+            )
+            yield Cell(f"{name}, quantile {share:g}{text}", pipeline.with_summary(one), apart=k + 1)

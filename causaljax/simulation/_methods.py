@@ -14,7 +14,7 @@ from causaljax.core import Estimand, disagreement, estimand_name
 from causaljax.formulas import Design, Factor
 from causaljax.frames import drawn_column, variables
 from causaljax.inference import _check_jackknife_size
-from causaljax.models import Model, Supplied, as_model
+from causaljax.models import Censoring, Model, Supplied, as_model
 from causaljax.pipeline import (
     Analysis,
     Contrast,
@@ -22,12 +22,14 @@ from causaljax.pipeline import (
     OutcomeModel,
     Pipeline,
     Summary,
+    Survival,
     Variance,
     as_analysis,
     choose_variance,
     contrast_of,
     estimator_of,
     for_incremental,
+    hazard_design,
     trim_bounds,
 )
 from causaljax.replicates import Coding, FunctionJob, Kept, ModelJob, Target, check_returned
@@ -39,6 +41,8 @@ from causaljax.simulation._pilot import Pilot
 from causaljax.simulation._sample import Sample
 
 Method = Model | Analysis | str | Sequence[Model | Analysis | str] | Callable[..., Any]
+
+_OF_FOLLOW_UP = ("quantiles", "cause", "entry", "id", "period", "strategies")
 
 
 @dataclass
@@ -138,6 +142,8 @@ class Methods:
         designs = [design for model in models for design in model._designs]
         if not (self.design.is_marginal or self.design.event):
             designs += [design for each in analyses for design in contrast_of(each).designs]
+        elif self.design.event and self.design.strategies is None:
+            designs += filter(None, map(hazard_design, analyses))
         pilot, is_old = Pilot.of(sample, self.design, first, designs), name in self.of_format_1
         _check_supplied(first, pilot)
         own_level = first.level != self.shared._completed().level
@@ -180,6 +186,8 @@ class Methods:
     def _kept(self, analysis: Analysis, designs: list[Design], pilot: Pilot) -> Kept | None:
         if not self.keep:
             return None
+        if self.design.strategies is not None:
+            raise DataError("keep= does not go with strategies=.")
         arms = 0 if self.design.is_marginal else pilot.arms[0]
         if "balance" in self.keep and not arms:
             raise DataError("keep='balance' does not go with a marginal model.")
@@ -217,7 +225,7 @@ class Methods:
     ) -> Variance | None:
         if analysis.variance is None:
             return None
-        if isinstance(contrast := pipeline.summary.computation, Contrast):
+        if isinstance(contrast := pipeline.summary.computation, Contrast | Survival):
             for note in filter(None, (contrast.on_validity(m._facts) for m in pipeline.models)):
                 warn(note)
         variance = choose_variance(analysis, pipeline, pilot.clusters, as_released=is_old)
@@ -243,11 +251,14 @@ class Methods:
             "scale": analysis.scale,
             "draws": analysis.draws if variance == "bootstrap" else None,
             **{name: getattr(analysis, name) for name in (*columns, "cap")},
-            "censoring": analysis.censoring and as_model(analysis.censoring, "censoring"),
+            "censoring": as_model(analysis.censoring, "censoring")
+            if type(analysis._censoring) is Censoring
+            else analysis.censoring,
             "by": design.by,
             "treated": analysis.treated,
             **{name: getattr(design, name) for name in ("model", "event", "times", "odds")},
             "treatment": None if design.treatment == "t" else design.treatment,
+            **{name: getattr(design, name) for name in _OF_FOLLOW_UP},
             **{name: own._given.get(name) for name in ("level", "seed")},
         }
         elsewhere = (*options, "estimand", "estimator", "variance", "progress")

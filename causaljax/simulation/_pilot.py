@@ -13,14 +13,24 @@ from causaljax.frames import (
     MOST_ARMS,
     Outcome,
     Roles,
+    Rows,
+    check_entries,
     classify_outcome,
     code_frequency,
+    code_periods,
+    code_times,
     drawn_column,
+    first_needed,
+    join_intervals,
     on_event_name,
+    on_several_rows_each,
     refuse_dropout,
+    term_key,
     used_as_factor,
     variables,
+    with_stand_ins,
 )
+from causaljax.models import BetweenSteps
 from causaljax.pipeline import Analysis, Pipeline, marginal_design
 from causaljax.replicates import Coding
 from causaljax.simulation._design import StudyDesign
@@ -48,7 +58,12 @@ class Pilot:
         """The method's models use the columns in `designs`."""
         frame = sample.frame
         coding = _coding(frame, design, analysis, designs)
-        refuse_dropout(frame, coding.roles, analysis._models, analysis._censoring)
+        if design.event is None:
+            refuse_dropout(frame, coding.roles, analysis._models, analysis._censoring)
+        if coding.needed:
+            frame = with_stand_ins(
+                frame, coding.roles, {n: k for n, k in coding.needed if n in frame}
+            )[0]
         frame = frame.loc[np.isfinite(frame[list(coding.required)].to_numpy(float)).all(axis=1)]
         if frame.empty:
             raise DataError(
@@ -56,18 +71,18 @@ class Pilot:
             )
         if analysis.frequency is not None:
             code_frequency(frame[analysis.frequency])
-        if design.event is not None and (note := on_event_name(design.event)):
-            warn(note)
+        if design.event is not None:
+            _check_follow_up(Rows(frame, coding.roles, np.ones(len(frame), bool)), design)
         exposed, y = analysis.exposure is not None, frame.y.dropna().to_numpy()
         outcome = classify_outcome(y, "y", analysis.family, exposed=exposed, scale=analysis.scale)
-        units = [name for name in (analysis.strata, analysis.cluster) if name is not None]
+        units = [name for name in (analysis.strata, coding.roles.cluster) if name is not None]
         return cls(
             sample=sample,
             coding=coding,
             columns={str(name): np.asarray(values) for name, values in frame.items()},
             arms=[_count_arms(frame[name], design) for name in design.treatments],
             outcome=outcome if design.event is None else outcome._replace(events="binomial"),
-            clusters=None if analysis.cluster is None else len(frame[units].drop_duplicates()),
+            clusters=None if coding.roles.cluster is None else len(frame[units].drop_duplicates()),
             groups={"": None}
             if design.by is None
             else _groups(frame[design.by], sample.labels.get(design.by)),
@@ -87,34 +102,82 @@ class Pilot:
                 raise DataError(f"A term uses the {role} {used[0]!r}. Covariates cannot.")
 
 
+def _check_follow_up(rows: Rows, design: StudyDesign) -> None:
+    """Refuse, on the first replicate, the layouts that every replicate would fail on or misread."""
+    column, is_named = rows.raw(design.event), design.cause is not None
+    if not is_named and (note := on_event_name(design.event)):
+        warn(note)
+    if not is_named and column.max() > 1:
+        raise DataError(f"The event {design.event!r} has several kinds. Name one with cause=.")
+    events = np.asarray(column > 0, np.float64)
+    if design.strategies is not None:
+        code_periods(rows, events)
+    elif design.entry is not None:
+        check_entries(rows, times := code_times(rows), events)
+        if len(join_intervals(rows, events, ())) < len(rows) or on_several_rows_each(
+            rows, times.exit, events
+        ):
+            raise DataError(
+                "The scenario draws start-stop rows, and a study does not join them. Draw one row "
+                "for each person, or call cj.survival in an uncompiled method."
+            )
+
+
 def _coding(
     frame: pd.DataFrame, design: StudyDesign, analysis: Analysis, designs: list[Design]
 ) -> Coding:
     *earlier, last = design.treatments
+    rules = tuple((design.strategies or {}).values())
     roles = Roles.of(
         analysis,
         treatment=last,
         earlier=tuple(earlier),
-        outcome="y",
+        outcome="y" if design.strategies is None else None,
         event=design.event,
+        entry=design.entry,
+        person=design.id,
+        period=design.period,
+        prescribed=tuple(rule for rule in rules if isinstance(rule, str)),
         by=design.by,
     )
-    used, censored = roles.named(), analysis.censoring is not None
+    roles = replace(roles, cluster=roles.cluster or design.id)
+    used, censored = roles.named(), analysis.censoring is not None and design.event is None
     if analysis.missing == "drop":
         shape = [] if design.model is None else [marginal_design(design.model, [], [])]
         used += [name for each in (*designs, *shape) for name in variables(each, frame.columns)]
     for name in used:
         drawn_column(dict(frame), name)
     required = set(used) - ({"y"} if censored else set()) if analysis.missing == "drop" else ()
-    points = design.times or design.odds
+    if rules:
+        required = {*required, design.event}
     return Coding(
         roles=roles,
         treated=analysis.treated,
         in_steps=design.is_marginal,
         censored=censored,
-        points=None if points is None else tuple(map(float, points)),
+        points=tuple(map(float, design.times or design.odds or ())),
+        quantiles=tuple(map(float, design.quantiles or ())),
         required=tuple(sorted(required)),
+        cause=design.cause,
+        rules=rules,
+        needed=tuple(_needed(frame, design, analysis).items()),
     )
+
+
+def _needed(frame: pd.DataFrame, design: StudyDesign, analysis: Analysis) -> dict[str, int]:
+    """With dropout between steps, find the first step of each column and each evaluated term."""
+    models, censoring = analysis._models, analysis._censoring
+    if not (isinstance(censoring, BetweenSteps) and design.is_marginal and models):
+        return {}
+    steps = first_needed(design.treatments, models, censoring, frame.columns)
+    shape = [] if design.model is None else [marginal_design(design.model, [], [])]
+    for each in (*shape, *(d for model in (*models, censoring) for d in model._designs)):
+        for factor in each.parsed.factors:
+            used = variables(Design(((factor,),)), frame.columns)
+            steps[term_key(factor)] = max((steps.get(name, 0) for name in used), default=0)
+    for k, name in enumerate(design.treatments):
+        steps[term_key(Factor(f"C({name})", is_code=True))] = k
+    return steps
 
 
 def _count_arms(t: "pd.Series[float]", design: StudyDesign) -> int:

@@ -98,7 +98,9 @@ class UncompiledSample(Sample):
         others = []
         for coding in codings:
             roles = coding.roles
-            numbers += [n for n in roles.named() if n not in (roles.cluster, roles.strata)]
+            numbers += [
+                n for n in roles.named() if n not in (roles.cluster, roles.strata, roles.person)
+            ]
             others += [*roles.named(), *coding.required]
         for name in numbers:
             column = drawn_column(self.table, name)

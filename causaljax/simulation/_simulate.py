@@ -11,7 +11,7 @@ from causaljax import _runtime
 from causaljax._errors import DataError, check_between, check_count, recording, warn
 from causaljax.core import Estimand
 from causaljax.formulas import Terms
-from causaljax.models import Model
+from causaljax.models import Cox, Model
 from causaljax.pipeline import Analysis, OutcomeModel, Trim, document_options
 from causaljax.replicates import Scenario
 from causaljax.simulation._arguments import (
@@ -58,13 +58,19 @@ def simulate(
     missing: str = "raise",
     trim: Trim = None,
     cap: float | None = None,
-    censoring: Model | str | None = None,
+    censoring: Model | Cox | str | Sequence[Model | str] | None = None,
     by: str | None = None,
     treatment: str | Sequence[str] = "t",
     treated: int | None = None,
     model: Terms | None = None,
     event: str | None = None,
     times: Sequence[float] | float | None = None,
+    quantiles: Sequence[float] | float | None = None,
+    cause: int | None = None,
+    entry: str | None = None,
+    id: str | None = None,
+    period: str | None = None,
+    strategies: Mapping[str, int | str] | None = None,
     odds: Sequence[float] | float | None = None,
     level: float = 0.95,
     draws: int | None = None,
@@ -100,13 +106,21 @@ def simulate(
         missing: "drop" leaves out the rows where a column that a method needs is NaN. With
             "raise", such a replicate fails.
         treated: The code of the treated arm, if that is not 1.
-        censoring: A model of being observed, where the scenario's missing outcomes are NaN.
+        censoring: A model of being observed, where the scenario's missing outcomes are NaN. For
+            dropout it is as in `survival`, `per_protocol` or `marginal_model`.
         by: A column of subgroups, each analysed apart.
         treatment: The treatment's column, with arms coded 0, 1, …; or a list, for treatments over
             time. Each method is then a list of models.
         model: A marginal model, whose coefficients are then the estimates.
         event: The column of events, which makes y a time. The hazard ratio is then estimated.
         times: With `event`, the times at which risks and restricted means are compared.
+        quantiles: With `event`, the risks whose times are compared, such as 0.5 for the median.
+        cause: With competing events, which are numbered from 1, the one whose risk is wanted.
+        entry: With `event`, the column of times of entry.
+        id: For a per-protocol analysis, the column of people. n then counts rows, y is the event,
+            and a row whose y is NaN is not in the data.
+        period: For a per-protocol analysis, the column of periods, which `times` refers to.
+        strategies: As for `per_protocol`. Each pair of them is compared.
         odds: Multipliers of the odds of treatment, for incremental effects.
         out: A folder for checkpoints and tables. The same call resumes it, and one with more
             replicates, methods, sample sizes or settings computes only what is missing.
@@ -157,7 +171,13 @@ def simulate(
         treatment=treatment if isinstance(treatment, str) else as_list(treatment, "treatment"),
         by=by,
         model=model,
-        event=event,
+        event="y" if event is None and strategies is not None else event,
+        quantiles=None if quantiles is None else as_list(quantiles, "quantiles"),
+        cause=cause,
+        entry=entry,
+        id=id,
+        period=period,
+        strategies=strategies,
         times=None if times is None else as_list(times, "times"),
         odds=None if odds is None else as_list(odds, "odds"),
     )

@@ -1,10 +1,11 @@
 """Values from R and other independent software."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import causaljax as cj
-from tests.helpers import LALONDE_TERMS, reference
+from tests.helpers import LALONDE_TERMS, ROOT, reference
 
 BOOK = reference("cases.json")
 
@@ -74,15 +75,23 @@ def test_matching_agrees_with_r(lalonde, estimand, matches, estimate, se):
 
 
 def design_cases():
-    for case in reference("designs.json"):
-        quick = case["topic"] in ("censoring", "survival", "marginal", "arms")
+    for case in reference("designs.json") + reference("follow_up.json"):
+        quick = case["topic"] in ("censoring", "survival", "marginal", "arms", "per-protocol")
         yield pytest.param(case, id=case["topic"], marks=() if quick else pytest.mark.slow)
 
 
 @pytest.mark.parametrize("case", list(design_cases()))
 def test_reference_design(case):
-    data = cj.datasets.nhefs(complete=case["data"] == "nhefs")
+    if (name := case["data"]).startswith("nhefs"):
+        data = cj.datasets.nhefs(complete=name == "nhefs")
+    else:
+        data = pd.read_csv(ROOT / "tests" / "reference" / f"{name}.csv")
     result = eval(case["run"], {"cj": cj, "d": data})
     for read, (estimate, se) in case["expect"].items():
         got = eval(read, {"r": result})
-        np.testing.assert_allclose([got.estimate, got.se], [estimate, se], rtol=0, atol=1e-4 * se)
+        if se is None:
+            assert got.estimate == pytest.approx(estimate, abs=1e-6)
+        else:
+            np.testing.assert_allclose(
+                [got.estimate, got.se], [estimate, se], rtol=0, atol=1e-4 * se
+            )

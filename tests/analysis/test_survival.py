@@ -103,7 +103,6 @@ def test_refusals(cohort):
         (cohort.assign(died=cohort.died * cohort.t), MODEL, "t = 0 arm has no events"),
         (cohort.assign(died=cohort.died + 1), MODEL, "1 for an event and 0"),
         (cohort, cj.GLM("x + died"), "event 'died' is among"),
-        (cohort, cj.CrossFit("x"), "cannot use CrossFit"),
     ):
         with pytest.raises(cj.DataError, match=message):
             survival(data, model)

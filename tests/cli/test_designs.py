@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import causaljax as cj
+from benchmarks import follow_up_coverage as cases
 from benchmarks.design_coverage import ARMS, LOST, SEQUENCE, STEPS, SURVIVAL
 from causaljax.cli import main
 
@@ -103,3 +104,44 @@ def test_a_page_alone_with_the_bounds_of_an_unadjusted_analysis(command, tmp_pat
     assert "tipping_point" in command("estimate", ARMS.sample(450).query("t < 2"), flags)
     assert [path.name for path in (tmp_path / "new").iterdir()] == ["page.html"]
     assert "Bounds under hidden confounding" in (tmp_path / "new" / "page.html").read_text("utf-8")
+
+
+@pytest.mark.slow
+def test_competing_events_in_words_with_dropout(command):
+    data = cases.COMPETING.sample(400)
+    words = data.assign(status=data.status.map({0: "alive", 1: "relapse", 2: "death"}))
+    flags = "--treatment t --time y --event status --covariates x --censoring t x --at 1 --json"
+    assert "--censored" in command("survival", words, f"{flags} --cause relapse", status=2)
+    found = command("survival", words, f"{flags} --cause relapse --censored alive --e-value")
+    risks = cj.survival(data, "t", "y", "status", cases.RIGHT, cause=1, censoring=cases.DROPS).risk(
+        1
+    )
+    assert_allclose(column(found["result"], "se")[:2], risks.se)
+    assert found["e_values"][1]["of_estimate"] == pytest.approx(risks.contrast(1, 0).e_value())
+
+
+@pytest.mark.slow
+def test_strategies(command):
+    data = cases.VISITS.sample(4200).dropna()
+    flags = "--id id --period period --treatment t --event y --covariates marker before"
+    flags += " --censoring marker t --strategy never=0 always=1 high=rule --at 3 --quantile 0.1"
+    found = command("per-protocol", data, f"{flags} --json --out out")
+    models = cases.TREATING, cases.STRATEGIES, cases.STAYING
+    expected = cj.per_protocol(data, "id", "period", "t", "y", *models)
+    assert_allclose(column(found["result"], "se")[:3], expected.risk(3).se)
+    assert_allclose(pd.read_csv("out/weights.csv")["weight always"], expected.weights.always)
+    assert_allclose(column(found["effective_sizes"], "never"), expected.ess.never)
+
+
+@pytest.mark.slow
+@pytest.mark.extended
+def test_dropout_between_steps(command):
+    data = cases.LEAVING.sample(900)
+    flags = "--outcome y --step a1 l1 --step a2 a1 l2 --step a3 a2 l3 --json --out out"
+    found = command(
+        "marginal-model", data, f"{flags} --dropout l1 a1 --dropout l2 a2 --dropout l3 a3"
+    )
+    expected = cj.marginal_model(
+        data, ["a1", "a2", "a3"], "y", STEPS, censoring=cases.STAYING_AFTER
+    )
+    assert_allclose(column(found["result"], "se"), expected.se)

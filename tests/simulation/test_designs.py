@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import causaljax as cj
+from benchmarks import follow_up_coverage as cases
 from benchmarks.design_coverage import ARMS, DESIGNS, DOSE, SEQUENCE, STEPS, SURVIVAL, performance
 from tests.helpers import short_and_full, simulate
 
@@ -16,6 +17,28 @@ from tests.helpers import short_and_full, simulate
 def test_each_design_recovers_its_truth_and_covers(name, replicates):
     table = performance(name, replicates)
     reach = (2000 / replicates) ** 0.5  # Monte Carlo errors, against those of the full run
+    assert not table.failed.any()
+    assert (table.bias.abs() < 0.1 * reach * table.sd).all()
+    assert table.coverage.between(0.95 - 0.02 * reach, 0.95 + 0.02 * reach).all()
+
+
+@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.extended] * (name in ("competing", "cross-fitted")))
+        for name in cases.DESIGNS
+        if "naive" not in name
+    ],
+)
+@pytest.mark.parametrize("replicates", short_and_full(150, 2000))
+def test_each_kind_of_follow_up_recovers_its_truth_and_covers(name, replicates):
+    if name == "doubly robust" and replicates < 2000:
+        table = cases.performance(name, replicates, only=["outcome alone"])
+    else:
+        table = cases.performance(name, replicates, only=set(cases.DESIGNS[name][1]) - {"naive"})
+    reach = (2000 / replicates) ** 0.5
     assert not table.failed.any()
     assert (table.bias.abs() < 0.1 * reach * table.sd).all()
     assert table.coverage.between(0.95 - 0.02 * reach, 0.95 + 0.02 * reach).all()
@@ -53,6 +76,40 @@ def test_survival_equals_its_function_and_fails_beyond_the_follow_up():
     assert np.array_equal(late.status[:5], [cj.Status.BEYOND_FOLLOW_UP] * 4 + [0])
 
 
+@pytest.mark.slow
+@pytest.mark.extended
+def test_competing_events_dropout_and_quantiles_equal_their_function():
+    options = {"cause": 2, "censoring": cases.DROPS}
+    design = {"event": "status", "times": 1, "quantiles": [0.1, 0.9], "variance": "auto"}
+    study = simulate(cases.COMPETING, {"m": cases.RIGHT}, replicates=2, **options, **design)
+    result = cj.survival(study.replay(300, 1), "t", "y", "status", cases.RIGHT, **options)
+    pairs = [each.contrast(1, 0) for each in (result.risk(1), result.rmst(1), result.quantile(0.1))]
+    found = study.replicates.query("replicate == 1")
+    expected = [*pairs[:2], result.log_hazard_ratio(1, 0), pairs[2]]
+    assert_allclose(found[["estimate", "se"]][:4], [(e.estimate, e.se) for e in expected], 1e-7)
+    assert found.status.iloc[4] == cj.Status.BEYOND_FOLLOW_UP
+
+
+@pytest.mark.slow
+def test_a_per_protocol_study_of_uncompiled_rows_equals_its_function(tmp_path):
+    def draw(rng, n):
+        rows = people[people.id.isin(rng.choice(400, n // 6, replace=False))]
+        rows = rows.assign(id="P" + rows.id.astype(str), period=rows.period + 1)
+        return rows.reset_index(drop=True).reindex(range(n))
+
+    people, strategies = cases.VISITS.sample(2400).dropna(), {"never": 0, "rule": "rule"}
+    options = {"id": "id", "period": "period", "strategies": strategies, "censoring": cases.STAYING}
+    scenario, methods = cj.Scenario(cj.uncompiled(draw), None), {"m": cases.TREATING}
+    study = simulate(
+        scenario, methods, n=1200, replicates=2, times=4, variance="auto", out=tmp_path, **options
+    )
+    data = study.replay(1200, 1).dropna()
+    result = cj.per_protocol(data, treatment="t", event="y", propensity=cases.TREATING, **options)
+    pairs = [each.contrast("rule", "never") for each in (result.risk(4), result.rmst(4))]
+    assert_replays(study, [*pairs, result.log_hazard_ratio("rule", "never")])
+    assert cj.load_study(tmp_path).replicates.equals(study.replicates)
+
+
 @pytest.mark.parametrize(
     ("scenario", "method", "options", "message"),
     [
@@ -63,9 +120,12 @@ def test_survival_equals_its_function_and_fails_beyond_the_follow_up():
         (
             SURVIVAL,
             cj.GLM("x"),
-            {"event": "died", "times": 1, "estimators": "aipw"},
-            "weights alone",
+            {"event": "died", "times": 1, "estimators": "tmle"},
+            "and not tmle",
         ),
+        (cases.COMPETING, cases.RIGHT, {"event": "status", "times": 1}, "Name one with cause="),
+        (cases.LATE, cases.RIGHT, {"entry": "entry"}, "go with event="),
+        (cases.VISITS, cases.TREATING, {"strategies": cases.STRATEGIES, "times": 1}, "go together"),
         (SEQUENCE, STEPS[::-1], {"treatment": ["a1", "a2", "a3"]}, "later treatment"),
         (SEQUENCE, STEPS[0], {"treatment": ["a1", "a2"]}, "one for each treatment"),
     ],

@@ -1,0 +1,193 @@
+"""The analysis of treatment strategies, from one row a person and period."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causaljax._errors import DataError
+from causaljax.analysis._call import frame_function, requested
+from causaljax.analysis._steps import advised
+from causaljax.diagnostics import RowWeights
+from causaljax.engine import Solved, solve
+from causaljax.frames import (
+    Coded,
+    EventKinds,
+    Floats,
+    Periods,
+    Roles,
+    as_frame,
+    code_levels,
+    code_periods,
+    code_strategies,
+    on_event_name,
+    pose,
+    select_rows,
+    strategy_columns,
+    until_first_gap,
+    with_one_spelling,
+)
+from causaljax.models import Model, scores_by_arm
+from causaljax.pipeline import Analysis, protocol_pipeline
+from causaljax.results import Adherence, Cohort, FollowUp, SurvivalResult, Treatment
+
+_FEW_FOLLOWERS = 10  # of each strategy, in the period that a summary shows
+_SURELY_SOME = 5  # expected changes of treatment, where none at all is seen
+
+
+@frame_function
+def per_protocol(
+    data: Any,
+    id: Hashable,
+    period: Hashable,
+    treatment: Hashable,
+    event: Hashable,
+    propensity: Model | Analysis | Hashable,
+    strategies: Mapping[Any, Any],
+    censoring: Model | Hashable | None = None,
+    *,
+    cause: Any = None,
+    censored: Any = None,
+    variance: str = "auto",
+    weights: Hashable | None = None,
+    cluster: Hashable | None = None,
+    strata: Hashable | None = None,
+    missing: str = "raise",
+    cap: float | None = None,
+    level: float = 0.95,
+    draws: int | None = None,
+    seed: int = 0,
+    progress: bool = True,
+) -> SurvivalResult:
+    """Estimate the risks had everyone kept to each of some strategies, as in a target trial.
+
+    A person counts under a strategy for as long as their treatments are those that it prescribes,
+    with a weight that makes up for those who deviate or leave. The variance is by person.
+
+    Args:
+        data: A pandas or polars data frame with one row for each person and period, in any order.
+            Within a row, the covariates come before the treatment, and that before the event.
+        id: The name of the column of people.
+        period: The name of the column of periods, which are whole numbers. Everyone starts in the
+            same one, and has a row for each until their event or until they leave.
+        event: The name of the column that is 1 in the period of the event, and otherwise 0.
+        propensity: A model of each period's treatment, which is pooled over all rows. Include the
+            previous treatment among its terms.
+        strategies: A dict from each strategy's name to the treatment that it always prescribes, or
+            to the name of a column that holds what it prescribes in each row.
+        censoring: A model of staying until the next period, such as `GLM("treatment + marker")`.
+        cause: The value of `event` whose risk is wanted, or a list of values. Other events compete.
+        censored: The value of `event` that marks no event, or a list of values. The default is 0.
+        cluster: The name of a column of clusters of people.
+        missing: "raise" refuses rows with missing values. With "drop", a person's follow-up ends
+            before their first such row.
+        cap: Cap each strategy's weights at this quantile of them, such as 0.99.
+
+    Returns:
+        The curves by strategy. `result.risk(k)` includes the events of period k, and `balance()`
+        and `ess` are by period.
+
+    Raises:
+        DataError: The data or an option cannot be used.
+        ConvergenceError: A fit has no solution.
+    """
+    analysis, frame = requested(propensity, also=["estimator"]), as_frame(data)
+    protocol_pipeline(analysis, 2, 1)  # which refuses wrong options before the data are read
+    prescribed = strategy_columns(strategies, frame.columns)
+    roles = Roles.of(
+        analysis, treatment=treatment, event=event, person=id, period=period, prescribed=prescribed
+    )
+    roles = replace(roles, cluster=id) if roles.cluster is None else roles
+    designs, later = analysis._models[0]._designs, getattr(analysis._censoring, "_designs", ())
+    rows = until_first_gap(select_rows(frame, roles, designs, analysis.missing, later=later))
+    kinds, arms = EventKinds(cause, censored), code_levels(rows, treatment, "arm")
+    rows, events = with_one_spelling(rows, arms), kinds.code(rows.raw(event))
+    periods, rules = code_periods(rows, events), code_strategies(rows, strategies, arms)
+    names = Coded("strategy", np.zeros(0), tuple(strategies), tuple(range(len(strategies))))
+    cohort = _followers(periods, events, arms.values[:, None] != rules, names)
+    pipeline = protocol_pipeline(analysis, len(arms.levels), int(periods.number.max()))
+    summary = replace(pipeline.summary, extend=True, competing=bool(np.any(events == 2)))
+    horizon = _horizon(cohort)
+    problem = pose(rows, pipeline.designs, arms.values, periods.number, arms=arms.names).having(
+        event=events, person=periods.person, prescribed=rules, points=np.array([horizon])
+    )
+    solved = solve(analysis, pipeline.with_summary(summary), problem).without_influence()
+    scores, survey = scores_by_arm(solved.output.fit), problem.survey
+    notes = (
+        on_event_name(event) if cause is None and censored is None else None,
+        pipeline.model._advice(solved.details),
+        _on_lasting_treatment(periods, arms, scores),
+        *_on_positivity(solved),
+        *solved.uncertainty.notes,
+    )
+    own = survey.weights / np.take_along_axis(scores, arms.values.astype(int)[None], axis=0)[0]
+    weighting = Adherence(
+        solved.without_matrices(),
+        (Treatment(arms, scores, RowWeights(arms.values, survey.weights, own, survey.counts)),),
+        solved.found.alone.any(axis=0),
+        tuple(filter(None, notes)),
+        strategies=names.shown,
+        origin=periods.origin,
+    )
+    sample = FollowUp(
+        solved=solved,
+        arms=names,
+        cohort=cohort,
+        weighting=weighting,
+        event=kinds.describe(event),
+        subject=f"by strategy for {treatment} (per protocol)",
+        horizon=horizon,
+        origin=periods.origin,
+    )
+    return advised(SurvivalResult(_weighting=weighting, _samples=[sample]))
+
+
+def _followers(periods: Periods, events: Floats, deviates: Any, names: Coded) -> Cohort:
+    """Count the rows that follow each strategy, by period and kind of event."""
+    group, counts = 3 * periods.number.astype(int) + events.astype(int), []
+    for name, own in zip(names.levels, deviates.T, strict=True):
+        first_deviation = np.full(periods.person.max() + 1, np.inf)
+        np.minimum.at(first_deviation, periods.person[own], periods.number[own])
+        follows = periods.number < first_deviation[periods.person]
+        if not follows.any():
+            raise DataError(f"Nobody follows the strategy {name!r}, even in the first period.")
+        counts.append(np.bincount(group[follows], minlength=group.max() + 1))
+    strategy, groups = np.nonzero(counts)
+    time, event = np.divmod(groups, 3.0)
+    return Cohort(strategy, time - 1, time, event, np.array(counts)[strategy, groups])
+
+
+def _horizon(cohort: Cohort) -> float:
+    """The last period in which every strategy has some followers to speak of."""
+    table = pd.Series(cohort.rows).groupby([cohort.time, cohort.arm]).sum().unstack(fill_value=0)
+    return float(max(table.index[table.min(axis=1) >= _FEW_FOLLOWERS], default=1))
+
+
+def _on_lasting_treatment(periods: Periods, arms: Coded, scores: Floats) -> str | None:
+    """Warn of a treatment that nobody ever leaves, where the model does not know that."""
+    order = np.lexsort((periods.number, periods.person))
+    later = periods.number[order[1:]] > 1
+    previous, rows = arms.values[order[:-1]][later], order[1:][later]
+    for arm, name in enumerate(arms.names):
+        after = rows[previous == arm]
+        if np.all(arms.values[after] == arm) and np.sum(1 - scores[arm, after]) > _SURELY_SOME:
+            return (
+                f"Nobody ever changes from {name}, but the treatment model gives them a chance to, "
+                "so the weights are wrong. Add the previous period's treatment to its terms."
+            )
+    return None
+
+
+def _on_positivity(solved: Solved) -> list[str]:
+    notes, fit = [], solved.output.censoring_fit
+    if solved.found.alone.any():
+        alone = solved.pipeline.summary.describe_alone(solved.found, solved.problem)
+        notes.append(f"{alone} They are listed in without_counterparts.")
+    if fit is not None and fit.lost.any():
+        notes.append(
+            f"The model of dropout finds {fit.lost.sum():,} rows that are certain to leave, so the "
+            "later periods lack people like them."
+        )
+    return notes

@@ -1,0 +1,197 @@
+"""Risks under treatment strategies, from one row a person and period."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.nn import log_sigmoid
+from jax.typing import ArrayLike
+
+from causaljax._errors import check_count
+from causaljax.core import (
+    TOLERATED,
+    Status,
+    arms_status,
+    array_function,
+    as_float,
+    as_rows,
+    capped,
+    finite,
+    first_failure,
+    log_scores_by_arm,
+    of_own_arm,
+    require,
+)
+from causaljax.effects._risk_sets import _RiskSets
+from causaljax.effects._timeline import CAUSE, COMPETING
+
+
+class ProtocolRisks(NamedTuple):
+    """`risk` and `survival` are (strategies, periods). `row_weights` is (strategies, n)."""
+
+    risk: Array
+    survival: Array
+    status: Array
+    row_weights: Array
+
+
+class _Adherence(NamedTuple):
+    """The rows' weights under each strategy. The arrays are (strategies, n).
+
+    `eligible` holds the weights before the period's own treatment, of those who have kept to the
+    strategy so far. `alone` marks those of them who have no chance of what it prescribes.
+    """
+
+    row_weights: Array
+    eligible: Array
+    alone: Array
+    status: Array
+
+
+@array_function("periods", "cap", "cause")
+def per_protocol(
+    logit: ArrayLike,
+    t: ArrayLike,
+    event: ArrayLike,
+    person: ArrayLike,
+    period: ArrayLike,
+    prescribed: ArrayLike,
+    periods: int,
+    *,
+    staying: ArrayLike | None = None,
+    cause: int | None = None,
+    weights: ArrayLike | None = None,
+    cap: float | None = None,
+    tolerated: ArrayLike = TOLERATED,
+) -> ProtocolRisks:
+    """The risk by each period, had everyone kept to each of some treatment strategies.
+
+    A row counts under a strategy while its person's treatments have all been those prescribed:
+
+        w = Π 1/P(the treatment received) over the periods so far × Π 1/P(staying) over earlier ones
+
+    A period's hazard is the weighted share of those rows that have an event. See Hernán, Lanoy,
+    Costagliola and Robins, Basic and Clinical Pharmacology and Toxicology 2006. The rows may come
+    in any order. Give the people to a variance as its clusters.
+
+    Args:
+        logit: The logit of each row's probability of treatment, from a model that is pooled over
+            the periods. For more than two treatments it is (arms, n).
+        t: Each row's treatment, as 0, 1, and so on.
+        event: 1 in the period of the event, and otherwise 0.
+        person: Each row's person, as a whole number below the number of rows.
+        period: Each row's period. Everyone starts at 0, and has no gap.
+        prescribed: The treatment that each strategy prescribes for each row, as (strategies, n).
+        periods: For how many periods the risks are wanted.
+        staying: The logit of each row's probability of being followed by another.
+        cause: With competing events, which `event` numbers from 1, the one whose risk is wanted.
+        weights: The sampling weights, which are the same in all of a person's rows.
+
+    Returns:
+        The `risk`, and the `survival` free of every kind of event, through each period. Also each
+        strategy's `row_weights`, and a `status`.
+    """
+    check_count("periods", periods)
+    found = _adherence(
+        logit, t, event, person, period, prescribed, staying, weights, cap, tolerated
+    )
+    sets = _sets_by_period(found, event, period, periods, cause)
+    risk, survival, _, status = sets.curves(jnp.arange(1, periods + 1))
+    return ProtocolRisks(risk, survival, status, found.row_weights)
+
+
+def _adherence(
+    logit: ArrayLike,
+    t: ArrayLike,
+    event: ArrayLike,
+    person: ArrayLike,
+    period: ArrayLike,
+    prescribed: ArrayLike,
+    staying: ArrayLike | None,
+    weights: ArrayLike | None,
+    cap: float | None,
+    tolerated: ArrayLike,
+) -> _Adherence:
+    log_score = log_scores_by_arm(as_float(logit, "logit", max(1, min(jnp.ndim(logit), 2))))
+    t, weights = as_rows(log_score[0], t, weights)
+    prescribed, counted = jnp.asarray(prescribed, t.dtype), weights > 0
+    if prescribed.ndim != 2 or prescribed.shape[1] != len(t):
+        raise ValueError(f"prescribed must have shape (strategies, {len(t)}).")
+    people = _People.of(as_float(person, "person", 1, t), as_float(period, "period", 1, t), counted)
+    own = jnp.where(counted, of_own_arm(log_score, t), 0)
+    stays = jnp.zeros_like(own)
+    if staying is not None:
+        staying = jnp.where(people.goes_on, as_float(staying, "staying", 1, t), 0)
+        stays = jnp.where(people.goes_on, log_sigmoid(finite(staying)), 0)
+    log_before = -people.before(own + stays)
+    deviates = t[None] != prescribed
+    is_eligible = (jax.vmap(people.before)(1 * deviates) == 0) & counted[None]
+    follows = is_eligible & ~deviates
+    each = jnp.exp(jnp.where(follows, (log_before - own)[None], 0))
+    each = jax.vmap(lambda values, used: capped(values, weights * used, cap))(each, follows)
+    eligible = is_eligible * weights[None] * jnp.exp(jnp.where(is_eligible, log_before[None], 0))
+    alone = is_eligible & jax.vmap(lambda arm: of_own_arm(log_score, arm) == -jnp.inf)(prescribed)
+    row_weights, is_arm = (
+        follows * weights[None] * each,
+        jnp.isin(prescribed, np.arange(len(log_score))),
+    )
+    is_valid = (is_arm.all(axis=0) | ~counted) & ~(
+        people.goes_on & (as_float(event, "event", 1, t) != 0)
+    )
+    at_start = jnp.sum(weights * (jnp.asarray(period) == 0))
+    status = first_failure(
+        require(jnp.isfinite(weights.sum()), Status.NOT_FINITE),
+        arms_status(t, weights, len(log_score)),
+        require(people.is_valid & is_valid.all(), Status.INVALID_INPUT),
+        require(jnp.isfinite(row_weights.sum() + log_before.sum()), Status.NOT_FINITE),
+        # Each such row takes the people whom it stands for out of all later periods.
+        require(jnp.all((alone * eligible).sum(axis=1) <= tolerated * at_start), Status.SEPARATION),
+    )
+    return _Adherence(row_weights, eligible, alone, status)
+
+
+class _People(NamedTuple):
+    """Where each row would stand if they were sorted by person and period, found with no sort."""
+
+    start: Array  # the place of the person's first row
+    place: Array  # beyond the end for a row of no weight
+    goes_on: Array  # whether the person has a later row
+    is_valid: Array
+
+    @classmethod
+    def of(cls, person: Array, period: Array, counted: Array) -> "_People":
+        size, who, when = len(person), person.astype(int), period.astype(int)
+        counts = jnp.zeros(size, int).at[who].add(counted)
+        start = (jnp.cumsum(counts) - counts)[who]
+        place = jnp.where(counted, start + when, size)
+        fits = (who == person) & (when == period) & (who >= 0) & (who < size) & (when >= 0)
+        is_once = jnp.zeros(size, int).at[place].add(1).max() <= 1
+        is_valid = is_once & jnp.all((fits & (when < counts[who])) | ~counted)
+        return cls(start, place, counted & (when + 1 < counts[who]), is_valid)
+
+    def before(self, values: Array) -> Array:
+        """Sum the values of each row's person over the earlier periods."""
+        values = jnp.where(self.goes_on, values, 0)
+        # A person's total is taken off again at their end, so that rounding does not build up.
+        totals = lax.stop_gradient(jnp.zeros_like(values).at[self.start].add(values)[self.start])
+        steps = jnp.zeros_like(values).at[self.place].set(jnp.where(self.goes_on, values, -totals))
+        sums = jnp.pad(jnp.cumsum(steps), (1, 0))
+        return jnp.where(self.place < len(values), sums[self.place] - sums[self.start], 0)
+
+
+def _sets_by_period(
+    found: _Adherence, event: ArrayLike, period: ArrayLike, periods: int, cause: int | None
+) -> _RiskSets:
+    """Gather the rows by strategy, period and event. Period k is the time from k to k + 1."""
+    event, strategies = jnp.asarray(event), len(found.row_weights)
+    kind = jnp.where(event == 0, 0, jnp.where(event == (cause or 1), CAUSE, COMPETING))
+    is_kind = (event == 0) | (event == 1) if cause is None else (event >= 0) & (event % 1 == 0)
+    group = 3 * jnp.asarray(period).astype(int) + kind
+    totals = jax.ops.segment_sum(found.row_weights.T, group, 3 * periods).T.ravel()
+    strategy, start, kinds = jnp.indices((strategies, periods, 3), totals.dtype).reshape(3, -1)
+    sets = _RiskSets.of(strategy, start + 1, kinds, strategies, totals, start, cause=CAUSE)
+    is_valid = jnp.all(is_kind[None] | (found.eligible == 0))
+    statuses = found.status, require(is_valid, Status.INVALID_INPUT), sets.status
+    return sets._replace(status=first_failure(*statuses))

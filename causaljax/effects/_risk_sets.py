@@ -1,0 +1,201 @@
+"""Weighted risk sets, and what is read from them. Each takes one sort and a few running sums."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import ndtri
+from jax.scipy.stats import norm
+from jax.typing import ArrayLike
+
+from causaljax.core import (
+    Status,
+    arm_members,
+    arms_status,
+    as_float,
+    as_rows,
+    first_failure,
+    nan_unless_ok,
+    precision,
+    relabel,
+    require,
+    take,
+)
+from causaljax.effects._dropout import relative_dropout_weights
+from causaljax.effects._timeline import CAUSE, REACH, Timeline, from_here_on, rounded, timeline_of
+from causaljax.solvers import Newton
+
+
+class Risks(NamedTuple):
+    """The `risk` of one cause, `survival` free of every cause, and `rmst`, the area under that.
+
+    Each is (arms, times).
+    """
+
+    risk: Array
+    survival: Array
+    rmst: Array
+    status: Array
+
+    def _with_status(self, status: Array) -> "Risks":
+        return Risks(*(nan_unless_ok(values, status) for values in self[:3]), status)  # type: ignore[call-arg]
+
+
+class HazardRatios(NamedTuple):
+    """`log_hazard` has an entry for each arm, against arm 0."""
+
+    log_hazard: Array
+    status: Array
+
+
+class _RiskSets(NamedTuple):
+    """The arms' risk sets along a timeline. The arrays are (arms, n), in the timeline's order."""
+
+    line: Timeline
+    mass: Array  # each row's weight
+    at_risk: Array  # the weight that is at risk at the row's time, or 1 if there is none
+    rows: Array  # how many rows that is
+    leaving: Array  # the row's weight if it has an event, with any weight for dropout
+    status: Array
+
+    @classmethod
+    def of(
+        cls,
+        t: ArrayLike,
+        time: ArrayLike,
+        event: ArrayLike,
+        arms: int,
+        weights: ArrayLike | None,
+        entry: ArrayLike | None = None,
+        dropout: Any = None,
+        cause: ArrayLike | None = None,
+        times: ArrayLike = jnp.inf,
+    ) -> "_RiskSets":
+        """Weights for `dropout` are found only as far as the `times` that will be read."""
+        time = as_float(time, "time", 1)
+        t, weights = as_rows(time, t, weights)
+        line = timeline_of(time, event, weights, cause)
+        statuses = [
+            require(jnp.isfinite(weights.sum()), Status.NOT_FINITE),
+            arms_status(t, weights, arms),
+            line.status,
+        ]
+        mass = arm_members(line.sort(lax.stop_gradient(t)), arms) * line.sort(weights)[None]
+        at_risk, count = (from_here_on(v)[:, line.first] for v in (mass, 1 * (mass > 0)))
+        leaving = mass * (line.event > 0)[None]
+        if entry is not None:
+            if dropout is not None:
+                raise ValueError("Weights for dropout do not go with delayed entry.")
+            entry = line.sort(rounded(as_float(entry, "entry", 1, time)))
+            is_valid = (entry < line.tied) | ((entry == line.tied) & (line.event == 0))
+            statuses.append(
+                require(jnp.all(is_valid | (line.sort(weights) == 0)), Status.INVALID_INPUT)
+            )
+            at_risk -= _not_yet_entered(mass, entry, line)
+            count -= _not_yet_entered(1 * (mass > 0), entry, line)
+        at_risk = jnp.where(count > 0, at_risk, 1)
+        if dropout is not None:
+            relative, status = relative_dropout_weights(
+                dropout, line, mass, at_risk, jnp.max(times)
+            )
+            leaving, statuses = leaving * relative, [*statuses, status]
+        return cls(line, mass, at_risk, count, leaving, first_failure(*statuses))
+
+    def curves(self, times: ArrayLike, extend: ArrayLike = False) -> Risks:
+        """Read Aalen and Johansen's estimates at some times."""
+        times = as_float(times, "times", 1).astype(self.mass.dtype)
+        survival, risk = self._steps()
+        at_times, area = self.line.read(survival, times)
+        status = first_failure(self.status, self.covers(times, extend))
+        return Risks(risk[:, self.line.rows_by(times)], at_times, area, status)._with_status(status)
+
+    def covers(self, times: Array, extend: ArrayLike) -> Array:
+        """The status of times that are asked for. A curve that has reached zero stays there."""
+        ends = jnp.where(self.mass > 0, self.line.time[None], 0).max(axis=1) * REACH
+        ends = jnp.where(self._exhausted(self.line.event > 0).any(axis=1), jnp.inf, ends)
+        return first_failure(
+            require(jnp.all((times >= 0) & jnp.isfinite(times)), Status.INVALID_INPUT),
+            require(jnp.all(times <= ends.min()) | extend, Status.BEYOND_FOLLOW_UP),
+        )
+
+    def hazard_ratios(self) -> HazardRatios:
+        """Fit a Cox model of the cause's hazard, with the arm as its only term."""
+        events = self.leaving * (self.line.event == CAUSE)[None]
+        by_arm, by_row = events.sum(axis=1) / events.sum(), events.sum(axis=0) / events.sum()
+        at_risk = jnp.where(self.rows > 0, self.at_risk / self.mass.sum(), 0)
+        at_risk = jnp.where(by_row[None] > 0, at_risk, 1)
+
+        def loss(contrasts: Array) -> Array:
+            log_hazard = jnp.pad(contrasts, (1, 0))
+            return by_row @ jnp.log(jnp.exp(log_hazard) @ at_risk) - by_arm @ log_hazard
+
+        contrasts, state = Newton(loss).run(jnp.zeros(len(by_arm) - 1, by_arm.dtype))
+        status = first_failure(
+            self.status,
+            require(jnp.all(by_arm > 0), Status.NO_EVENTS),
+            relabel(state.status, Status.SINGULAR, Status.OUTCOME_SEPARATION),
+        )
+        return HazardRatios(nan_unless_ok(jnp.pad(contrasts, (1, 0)), status), status)
+
+    def quantiles(self, shares: Array, sizes: Array) -> tuple[Array, Array]:
+        """The first times at which the risk F reaches `shares`, and whether it does: (arms, k).
+
+        A quantile q is a step function of the weights. Its derivative is defined as that of its
+        linear representation, −dF(q)/f(q). The density f comes from a secant of F, whose width is
+        Hall and Sheather's (JRSS B, 1988) for the arms' effective `sizes`.
+        """
+        risk, knots = self._steps()[1], jnp.pad(self.line.time, (1, 0))
+        fixed, shares = lax.stop_gradient(risk), jnp.tile(shares, (len(risk), 1))
+        slack, highest = precision(risk, 0.65), fixed[:, -1:]
+
+        def place(share: Array) -> Array:
+            wanted = jnp.clip(share, 2 * slack, highest) - slack
+            return jax.vmap(jnp.searchsorted)(fixed, wanted)
+
+        z = ndtri(shares)
+        width = jnp.cbrt(1.96**2 * 1.5 * norm.pdf(z) ** 2 / (2 * z**2 + 1) / sizes[:, None])
+        low, high = jnp.maximum(shares - width, 0), jnp.minimum(shares + width, highest)
+        is_reached = shares - slack <= highest
+        slope = (knots[place(high)] - knots[place(low)]) / jnp.where(
+            is_reached, high - low, jnp.inf
+        )
+        moved = jnp.take_along_axis(risk - fixed, place(shares), axis=1)
+        return knots[place(shares)] - lax.stop_gradient(slope) * moved, is_reached
+
+    def followed_share(self, times: Array) -> Array:
+        """The share of an arm's evidence about a risk that censoring leaves, as (arms, times).
+
+        Under a small constant hazard, that is the harmonic mean over time of the share uncensored.
+        """
+        left = jnp.pad(from_here_on(self.mass)[:, 1:], ((0, 0), (0, 1)))
+        goes_on = (self.line.event == 0)[None] & (left > 0)
+        steps = jnp.log1p(jnp.where(goes_on, self.mass, 0) / jnp.where(goes_on, left, 1))
+        area = self.line.read(jnp.exp(_so_far(steps)), times)[1]
+        return jnp.where(area > 0, times[None] / area, 1)
+
+    def _steps(self) -> tuple[Array, Array]:
+        """Survival and the cause's risk, at the start and after each row: (arms, n + 1)."""
+        hazard = self.leaving / self.at_risk
+        total = self.line.by_tie(hazard)
+        ends = self._exhausted(self.line.event > 0) | (total >= 1)
+        survival = jnp.exp(_so_far(jnp.log1p(-jnp.where(ends, 0, total)))) * (_so_far(ends) == 0)
+        of_cause = hazard * (self.line.event == CAUSE)[None]
+        return survival, _so_far(survival[:, self.line.first] * of_cause)
+
+    def _exhausted(self, leaves: Array) -> Array:
+        """Mark the first row of each tie at which all who are at risk leave."""
+        return (self.rows > 0) & (
+            self.line.by_tie(1 * ((self.mass > 0) & leaves[None])) == self.rows
+        )
+
+
+def _so_far(values: Array) -> Array:
+    return jnp.pad(jnp.cumsum(values, axis=1), ((0, 0), (1, 0)))
+
+
+def _not_yet_entered(values: Array, entry: Array, line: Timeline) -> Array:
+    """At each row's time, the sum of the values of the rows that enter then or later."""
+    order = jnp.argsort(entry)
+    later = jnp.pad(from_here_on(values[:, order]), ((0, 0), (0, 1)))
+    return later[:, jnp.searchsorted(take(entry, order), line.tied)]

@@ -1,0 +1,176 @@
+"""Tables with several rows for a person: intervals of follow-up, or one row a period."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from causaljax._errors import DataError, listing, warn
+from causaljax.frames._columns import Floats, Mask, as_numbers, tidy_levels, unusable
+from causaljax.frames._follow_up import code_times
+from causaljax.frames._levels import Coded, find_level
+from causaljax.frames._roles import as_answers, code_labels, fold, spellings
+from causaljax.frames._rows import Rows
+
+CONTINUED = "an earlier row of the same person, to which they were joined"
+_MOST_GAPS = 0.1  # of the later rows, if clusters are to be taken for people
+
+
+def _refuse(rows: Rows, name: Any, bad: Any, fault: str) -> None:
+    """Name the people of the `bad` rows, which are a mask or positions."""
+    if len(people := rows.raw(name).iloc[bad].unique()):
+        raise DataError(f"For {name} = {listing(tidy_levels(list(people[:1000])), 5)}, {fault}")
+
+
+def _changes(rows: Rows, name: Any, order: Any) -> Mask:
+    """Mark the rows, in this order and from the second on, that differ from the one before."""
+    return np.diff(pd.factorize(rows.raw(name))[0][order]) != 0
+
+
+def join_intervals(rows: Rows, events: Floats, fixed: Sequence[Any]) -> Rows:
+    """Join each row of start-stop data to the one that it continues.
+
+    The joined row has the covariates of its start, so each person counts once in every model. Rows
+    stay apart across a gap, or a change of treatment, weight or another of the `fixed` columns.
+    With no column of people, the clusters serve if their rows follow one another.
+    """
+    roles, times = rows.roles, code_times(rows)
+    if (name := roles.cluster if roles.person is None else roles.person) is None:
+        return rows
+    person, entry = (
+        code_labels(rows.raw(name)),
+        0 * times.exit if times.entry is None else times.entry,
+    )
+    order = np.lexsort((times.exit, entry, person))
+    later, earlier = order[1:], order[:-1]
+    is_same, gap = person[later] == person[earlier], entry[later] - times.exit[earlier]
+    if not is_same.any():
+        return rows
+    if roles.person is None and (gap[is_same].min() < 0 or np.mean(gap[is_same] > 0) > _MOST_GAPS):
+        return rows
+    fault = "rows overlap in time. Each needs its own start, in the column that entry= names."
+    _refuse(rows, name, later[is_same & (gap < 0)], fault)
+    fault = "a row follows the event. Only the time to a first event is analysed: remove it."
+    _refuse(rows, name, later[is_same & (events[earlier] > 0)], fault)
+    continues = is_same & (gap == 0)
+    for other in (roles.treatment, roles.weights, roles.frequency, *fixed):
+        continues &= other is None or ~_changes(rows, other, order)
+    begins = np.append(True, ~continues)
+    used, sources = np.flatnonzero(rows.used), np.arange(len(rows.used))
+    sources[used[order[begins]]] = used[order[np.append(begins[1:], True)]]
+    source = rows.source.copy(deep=False)
+    for column in (roles.outcome, roles.event):
+        source[column] = source[column].array[sources]
+    roles = replace(roles, person=name)
+    if (is_same & ~continues).any() and roles.cluster is None:
+        roles = replace(roles, cluster=name)
+    is_later = np.zeros(len(rows), bool)
+    is_later[later[continues]] = True
+    return replace(rows, source=source, roles=roles).without(CONTINUED, is_later)
+
+
+def on_repeated_people(rows: Rows) -> str | None:
+    """Warn of people who still have several rows after `join_intervals`."""
+    name = rows.roles.person
+    if name is None or not (count := rows.raw(name)[rows.raw(name).duplicated()].nunique()):
+        return None
+    return (
+        f"{count:,} people have a gap or a change of treatment, and count once for each stretch of "
+        "follow-up in the propensity model. That does not remove confounding that varies over "
+        "time. For a treatment that changes, use cj.per_protocol."
+    )
+
+
+class Periods(NamedTuple):
+    """Each row's person, numbered from 0, and its period, counted from 1."""
+
+    person: Any
+    number: Floats
+    origin: float  # the period before the first
+
+
+def code_periods(rows: Rows, events: Floats) -> Periods:
+    """Check that each person has one row for every period, from the first until they leave."""
+    roles, name = rows.roles, rows.roles.person
+    person, period = code_labels(rows.raw(name)), as_numbers(rows.column(roles.period), "period")
+    if (period % 1 != 0).any():
+        raise DataError(f"Number the periods in {roles.period!r} as 0, 1, 2, and so on.")
+    order, first = np.lexsort((period, person)), period.min()
+    later, earlier = order[1:], order[:-1]
+    is_same, step = person[later] == person[earlier], period[later] - period[earlier]
+    starts = order[np.append(True, ~is_same)]
+    faults = {
+        f"a value of {roles.period!r} is repeated. Give one row for each person and period.": later[
+            is_same & (step == 0)
+        ],
+        f"there is a gap in {roles.period!r}, which must rise by 1 from row to row. Fill the gap, "
+        "or end that person's rows before it.": later[is_same & (step > 1)],
+        f"the first period, {first:g}, has no row. Count {roles.period!r} from each person's own "
+        "start.": starts[period[starts] > first],
+        "a row follows the event. Remove the rows after it.": later[
+            is_same & (events[earlier] > 0)
+        ],
+    }
+    for other in dict.fromkeys((roles.weights, roles.cluster, roles.strata)):
+        if other is not None and other != name:
+            fault = (
+                f"{other!r} changes between periods. It must be the same in all of a person's rows."
+            )
+            faults[fault] = later[is_same & _changes(rows, other, order)]
+    for fault, bad in faults.items():
+        _refuse(rows, name, bad, fault)
+    return Periods(person.astype(np.int32), period - first + 1, float(first - 1))
+
+
+def until_first_gap(rows: Rows) -> Rows:
+    """End each person's follow-up before their first row that was dropped for missing values."""
+    if (dropped := rows.removed.get("missing values")) is None:
+        return rows
+    people, periods = (rows.source[name] for name in (rows.roles.person, rows.roles.period))
+    dropped = dropped & ~unusable(people) & ~unusable(periods)
+    ends = periods[dropped].groupby(people[dropped].to_numpy()).min()
+    is_later = np.asarray(rows.raw(periods.name) > ends.reindex(rows.raw(people.name)).to_numpy())
+    if is_later.any():
+        warn(
+            f"{is_later.sum():,} rows follow an incomplete row of their person, and were dropped "
+            "too. Those people count as having left there."
+        )
+    return rows.without("an incomplete earlier period", is_later)
+
+
+def strategy_columns(strategies: Any, columns: Any) -> tuple[Any, ...]:
+    """Check the argument `strategies`, and list the columns that it names."""
+    if not isinstance(strategies, Mapping) or not strategies:
+        raise DataError(
+            "strategies must be a dict from names to treatments, or to columns that hold the "
+            "treatment prescribed for each row, such as {'never': 0, 'if ill': 'rule'}."
+        )
+    named = (rule for rule in strategies.values() if isinstance(rule, str) and rule in columns)
+    return tuple(dict.fromkeys(named))
+
+
+def code_strategies(rows: Rows, strategies: Mapping[Any, Any], arms: Coded) -> Floats:
+    """Return the code of the treatment that each strategy prescribes, as (n, strategies)."""
+    found = []
+    for label, rule in strategies.items():
+        is_column = isinstance(rule, str) and rule in rows.roles.prescribed
+        if is_column and fold(rule) in map(fold, arms.levels):
+            raise DataError(f"{rule!r} is both a treatment and a column. Rename the column.")
+        if not (is_column or np.isscalar(rule)):
+            raise DataError(f"The strategy {label!r} must be a treatment or the name of a column.")
+        codes, levels, _ = (
+            spellings(rows.raw(rule)) if is_column else (np.zeros(len(rows), int), [rule], [])
+        )
+        noun = f"treatment{'' if is_column else ' or column'}, for the strategy {label!r}, called"
+        found.append(np.array([_arm(level, arms, noun) for level in levels], float)[codes])
+    return np.column_stack(found)
+
+
+def _arm(level: Any, arms: Coded, noun: str) -> int:
+    """Find a treatment among the arms. 1, "yes" and True all name the same one."""
+    own, known = (as_answers(pd.Series(v, dtype=object)) for v in ([level], arms.levels))
+    if own is not None and known is not None:
+        return known.tolist().index(own[0])
+    return find_level(level, arms.levels, noun)

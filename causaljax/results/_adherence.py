@@ -1,0 +1,122 @@
+"""The weights of a per-protocol analysis, with their diagnostics by strategy and period."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causaljax._errors import check_count, listing
+from causaljax.diagnostics import BALANCE_LIMIT, RowWeights, effective_size, mean_differences
+from causaljax.formulas import Terms
+from causaljax.frames import Floats
+from causaljax.results._weighting import Weighting
+
+_BEYOND_CHANCE = 4.5  # standard errors, since many periods and covariates are looked at
+_FEWEST_JUDGED = 30  # in effective size
+_RENAMED = {"mean_treated": "mean_following", "mean_control": "mean_eligible"}
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Adherence(Weighting):
+    """Each period's followers of a strategy should resemble all who kept to it until then."""
+
+    strategies: pd.Index
+    origin: float
+
+    @property
+    def n(self) -> int:
+        return int(np.sum(self.solved.problem.y == 1))
+
+    @property
+    def weights(self) -> pd.DataFrame:  # type: ignore[override]
+        each = (self.rows.series(own, "", 0.0) for own in self.solved.found.row_weights)
+        return pd.concat(each, axis=1, keys=self.strategies)
+
+    @property
+    def without_counterparts(self) -> "pd.Series[str]":
+        return super().without_counterparts.map(lambda _: "no chance of what a strategy prescribes")
+
+    @cached_property
+    def _periods(self) -> dict[int, Any]:
+        """The positions of each period's rows."""
+        labels = (self.solved.problem.y + self.origin).astype(int)
+        return dict(pd.Series(labels).groupby(labels).indices)  # type: ignore[arg-type]
+
+    @cached_property
+    @np.errstate(invalid="ignore")
+    def ess(self) -> pd.DataFrame:
+        weights = self.solved.found.row_weights
+        sizes = [[effective_size(own[rows]) for own in weights] for rows in self._periods.values()]
+        periods = pd.Index(self._periods, name=self.rows.roles.period)
+        return pd.DataFrame(sizes, periods, self.strategies).fillna(0)
+
+    def _groups(self) -> Iterator[tuple[tuple[Any, int], Any, RowWeights]]:
+        """Yield those who are eligible as arm 0, and again those who follow as arm 1."""
+        found = self.solved.found
+        each = zip(self.strategies, found.eligible, found.row_weights, strict=True)
+        for (name, before, after), (period, rows) in itertools.product(each, self._periods.items()):
+            eligible, following = rows[before[rows] > 0], rows[after[rows] > 0]
+            if len(following):
+                both = np.concatenate([eligible, following])
+                t = np.repeat([0.0, 1], [len(eligible), len(following)])
+                weights = np.where(t == 1, after[both], before[both])
+                yield (name, period), both, RowWeights(t, before[both], weights, np.ones(len(t)))
+
+    def balance(self, extra: Terms | None = None, of_arms: Any = None) -> pd.DataFrame:
+        columns = list(self._covariates(extra, self.solved.pipeline.model._designs))
+        tables = {
+            key: mean_differences(((name, column[rows]) for name, column in columns), weights, 0)
+            for key, rows, weights in self._groups()
+        }
+        table = pd.concat(tables, names=["strategy", self.rows.roles.period])
+        return table.rename(columns=_RENAMED)[["smd_before", "smd_after", *_RENAMED.values(), "sd"]]
+
+    def largest_weights(self, count: int = 10) -> pd.DataFrame:
+        check_count("count", count)
+        weights, period = self.solved.found.row_weights, self.solved.problem.y.astype(int)
+        totals = np.stack([np.bincount(period, own)[period] for own in weights])
+        share: Floats = weights / np.where(totals > 0, totals, 1)
+        strategy, top = np.divmod(np.argsort(-share.ravel(), kind="stable")[:count], len(period))
+        roles = self.rows.roles
+        table = self.rows.source[[roles.person, roles.period]].iloc[
+            np.flatnonzero(self.rows.used)[top]
+        ]
+        added = {"strategy": self.strategies[strategy], "weight": weights[strategy, top]}
+        added["share"] = share[strategy, top]
+        return pd.concat([table, pd.DataFrame(added, table.index)], axis=1)
+
+    @cached_property
+    def notes(self) -> tuple[str, ...]:
+        return tuple(filter(None, (*self._on_scores(), self._on_imbalance(), *self.warnings)))
+
+    def _on_imbalance(self) -> str | None:
+        """Warn of a difference that is large, and more than few followers would show by chance."""
+        if not len(differences := self.differences.smd_after.abs()):
+            return None
+        sizes = np.array([self.ess.at[period, name] for name, period, _ in differences.index])
+        limits = np.maximum(BALANCE_LIMIT, _BEYOND_CHANCE / np.sqrt(sizes))
+        if not len(poor := differences[(differences > limits) & (sizes >= _FEWEST_JUDGED)]):
+            return None
+        strategy, period, _ = poor.index[poor.argmax()]
+        return (
+            f"Poor balance: those who follow a strategy differ from all who could have in "
+            f"{listing(poor.index.unique(-1), 5)}, by at most {poor.max():.2f} SDs, "
+            f"under {strategy!r} in period {period}. Look at balance(), and add terms to the "
+            "treatment model."
+        )
+
+    def describe(self) -> dict[str, str]:
+        """Write a line of the summary for each strategy."""
+        followed, facts = self.solved.found.row_weights > 0, {"People": f"{self.n:,}"}
+        for own, (name, sizes) in zip(followed, self.ess.items(), strict=True):
+            first, last = sizes.index[sizes > 0][[0, -1]]
+            facts[f"Strategy {name}"] = "; ".join(
+                f"period {k}: {own[self._periods[k]].sum():,} people, "
+                f"effective size {sizes[k]:,.1f}"
+                for k in dict.fromkeys((first, last))
+            )
+        return facts

@@ -1,0 +1,199 @@
+"""The survival analysis of one data set, which is run again for each new time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from causaljax.engine import Solved, without_variance
+from causaljax.frames import Coded, Floats, as_observed, rounding_near
+from causaljax.pipeline import AT_A_TIME, HAZARD, OverTime
+from causaljax.results._labelled import Estimates, selected
+from causaljax.results._pooled import rubin
+from causaljax.results._weighting import Weighting
+from causaljax.uncertainty import Events, Uncertainty, confidence_limits
+
+_TITLES = {
+    "survival": "Survival at {time}",
+    "risk": "Risk by {time}",
+    "rmst": "Restricted mean survival time up to {time}",
+    "hazard": "Log hazard",
+}
+_OF_A_CAUSE = {
+    "survival": "Survival free of any event at {time}",
+    "risk": "Risk of {event} by {time}",
+    "rmst": "Restricted mean time free of any event, up to {time}",
+    "hazard": "Log cause-specific hazard",
+}
+_ON_RATIOS = "This is a ratio of survival probabilities. For a ratio of risks, use risk(time)."
+_STILL_FOLLOWED = 0.1  # of each arm's rows, at the time that a summary shows
+_MOST_TIMES, _FEWEST_TIMES, _MOST_CELLS = 128, 2, 2**24  # of a band, whose influences are held
+
+
+class Cohort(NamedTuple):
+    """The rows that have weight in each arm or strategy. Each stands for some `rows` alike."""
+
+    arm: Any
+    entry: Floats | None
+    time: Floats
+    event: Floats
+    rows: Any
+
+    @property
+    def horizon(self) -> float:
+        """The last time at which a tenth of every arm has yet to end its follow-up."""
+        own = (self.arm == arm for arm in np.unique(self.arm))
+        return min(
+            np.quantile(self.time[rows], 1 - _STILL_FOLLOWED, method="lower") for rows in own
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class FollowUp:
+    """Times here are the pipeline's. A user's are those plus the `origin`."""
+
+    solved: Solved  # with its design matrices, and its estimates at the `horizon`
+    arms: Coded
+    cohort: Cohort
+    weighting: Weighting
+    event: str  # as titles name it
+    subject: str
+    horizon: float  # the time that a summary shows
+    rounding: float = 0  # times that lie this close are the same
+    origin: float = 0
+    facts: dict[str, str] = field(default_factory=dict)
+    found: dict[Any, tuple[Floats, Uncertainty]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.found[AT_A_TIME, self.horizon] = self.solved.output.estimates, self.solved.uncertainty
+
+    @property
+    def summary(self) -> OverTime:
+        return self.solved.pipeline.summary
+
+    @property
+    def is_robust(self) -> bool:
+        """Whether the estimator is doubly robust, which takes a run of its own for every time."""
+        return bool(self.summary.designs)
+
+    @property
+    def drawn(self) -> str:
+        """What its curves show."""
+        return "risk" if self.summary.competing else "survival"
+
+    @property
+    def time_name(self) -> Any:
+        roles = self.weighting.rows.roles
+        return roles.outcome if roles.period is None else roles.period
+
+    @property
+    def level(self) -> float:
+        return self.solved.analysis.level
+
+    @property
+    def band_size(self) -> int:
+        """How many times are computed at once, which bounds the memory for their influences."""
+        cells = len(self.solved.problem.t) * len(self.arms.order)
+        return int(np.clip(_MOST_CELLS // cells, _FEWEST_TIMES, _MOST_TIMES))
+
+    @cached_property
+    def ends(self) -> Floats:
+        """The last time of follow-up in each arm."""
+        return np.array([self.cohort.time[self.cohort.arm == arm].max() for arm in self.arms.order])
+
+    @cached_property
+    def limits(self) -> Floats:
+        """The last time at which each arm's curve is known. A curve at zero stays there."""
+        arm, _, time, event, _ = self.cohort
+        last = zip(self.arms.order, self.ends, strict=True)
+        is_open = [np.any((event == 0) & (arm == own) & (time == end)) for own, end in last]
+        return np.where(is_open, self.ends + rounding_near(self.ends, self.rounding), np.inf)
+
+    def observed(self, times: Floats) -> Floats:
+        return as_observed(times, self.cohort.time, self.rounding)
+
+    def measure(self, points: Floats, **changes: Any) -> tuple[Floats, Uncertainty]:
+        """Run the analysis again, with some `changes` to its summary."""
+        solved = self.solved.rerun(
+            replace(self.summary, **changes), points=points
+        ).without_influence()
+        return solved.output.estimates, solved.uncertainty
+
+    def estimates(self, name: str, time: float) -> Estimates:
+        measures, order = HAZARD if name in HAZARD else AT_A_TIME, list(self.arms.order)
+        if (measures, time) not in self.found:
+            points = self.observed(np.array([time]))
+            self.found[measures, time] = self.measure(points, measures=measures)
+        places = [measures.index(name) * len(order) + arm for arm in order]
+        title = (_OF_A_CAUSE if self.summary.competing else _TITLES)[name].format(
+            time=f"{self.time_name} = {time + self.origin:g}", event=self.event
+        )
+        return Estimates(
+            **selected(*self.found[measures, time], places),
+            **self.labelled(title),
+            _of_means=name != "hazard",
+            _events="binomial" if name in ("survival", "risk") else None,
+            _on_ratios=_ON_RATIOS if name == "survival" else None,
+        )
+
+    def labelled(self, title: str) -> dict[str, Any]:
+        """Return the fields that all its `Estimates` share."""
+        return {
+            "_weighting": self.weighting,
+            "_labels": self.arms.shown,
+            "_level": self.level,
+            "_title": f"{title}, {self.subject}",
+            "_facts": self.facts,
+        }
+
+    def band(self, times: Floats) -> tuple[Floats, Floats, Floats, float]:
+        """Return the curves, their variances and the effective sizes, each as (times, arms).
+
+        The last item is the degrees of freedom.
+        """
+        measures = AT_A_TIME if self.is_robust else (self.drawn,)
+        size, runs = 1 if self.is_robust else self.band_size, []
+        for first in range(0, len(times), size):
+            points = self.observed(np.resize(times[first:][:size], size))
+            found, uncertainty = self.measure(points, measures=measures)
+            each = np.stack([found, uncertainty.se**2, uncertainty.sizes])  # type: ignore[list-item]
+            runs.append(each.reshape(3, len(measures), size, -1)[:, measures.index(self.drawn)])
+        value, variance, sizes = np.concatenate(runs, axis=1)[
+            :, : len(times), list(self.arms.order)
+        ]
+        return value, variance, sizes, uncertainty.degrees
+
+    def curves(self, times: Floats) -> Floats:
+        """Return the weighted curves without their variances, as (times, arms)."""
+        summary = replace(self.summary, measures=(self.drawn,))
+        values = without_variance(self.solved, summary, points=times)
+        return values.reshape(len(times), -1)[:, list(self.arms.order)]
+
+    def at_risk(self, times: Floats) -> Any:
+        """Count the rows at risk, without their weights, as (times, arms)."""
+        (arm, entry, time, _, count), arms = self.cohort, len(self.arms.order)
+        order = np.argsort(times := self.observed(times))
+
+        def reaching(ends: Floats) -> Any:
+            passed = np.searchsorted(times[order], ends, side="right")
+            table = np.bincount(passed * arms + arm, count, (len(times) + 1) * arms)
+            return np.cumsum(table.reshape(-1, arms)[::-1], axis=0)[::-1][1:]
+
+        counts = reaching(time) if entry is None else reaching(time) - reaching(entry)
+        return counts[np.argsort(order)][:, list(self.arms.order)]
+
+
+def pointwise(samples: Sequence[FollowUp], times: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    """Return the curves, their standard errors and both limits, pooled over any imputations."""
+    values, variances, sizes, each = zip(*(sample.band(times) for sample in samples), strict=True)
+    value, se, degrees = values[0], np.sqrt(variances[0]), each[0]
+    if samples[1:]:
+        covs = [np.diag(variance.ravel()) for variance in variances]
+        pooled = rubin(np.reshape(values, (len(samples), -1)), covs, degrees)
+        value, se, degrees = (
+            np.reshape(v, value.shape) for v in (pooled.estimate, pooled.se, pooled.df)
+        )
+    events = Events.of_one_arm("binomial", value, np.mean(sizes, axis=0))
+    return value, se, *confidence_limits(value, se, samples[0].level, degrees, events)

@@ -1,0 +1,115 @@
+"""Quantiles of the time to an event, such as the median survival."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causaljax._errors import DataError, listing
+from causaljax.frames import Floats
+from causaljax.pipeline import QUANTILE
+from causaljax.results._estimate import Estimate
+from causaljax.results._follow_up import FollowUp, pointwise
+from causaljax.results._labelled import Estimates, selected
+from causaljax.results._report import Report
+
+_SLACK = 1e-10  # by which rounding may leave a risk short of the share that it reaches
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Quantiles(Estimates):
+    """Each arm's interval inverts that of its curve. A quantile that is not reached is infinite."""
+
+    _limits: Floats  # (2, arms)
+
+    @property
+    def se(self) -> "pd.Series[float]":
+        """The standard errors, by label. A quantile that is not reached has none."""
+        return super().se.where(np.isfinite(self._values))
+
+    def _hypothesis(self) -> Floats:
+        self._check_reached(list(range(len(self._values))))
+        return super()._hypothesis()
+
+    def _check_reached(self, places: list[int]) -> None:
+        if labels := self._labels[places][np.isinf(self._values[places])].tolist():
+            raise DataError(
+                f"The quantile is not reached under {listing(labels)}, so it cannot be compared. "
+                "Compare a lower one, or use risk() or rmst()."
+            )
+
+    def _one(self, at: int, against: int | None = None, scale: str = "difference") -> Estimate:
+        if against is not None:
+            self._check_reached([against, at])
+            return super()._one(at, against, scale)
+        finite = replace(self, _values=np.where(np.isinf(self._values), 1, self._values))
+        found = replace(
+            Estimates._one(finite, at),
+            ci=tuple(self._limits[:, at].tolist()),
+            _facts={
+                "Interval": "the times at which the curve's pointwise limits reach the quantile"
+            },
+        )
+        if np.isfinite(self._values[at]):
+            return found
+        return replace(found, estimate=np.inf, se=np.nan, p_value=np.nan, _notes=self._notes)
+
+    @property
+    def _notes(self) -> tuple[str, ...]:
+        is_open = np.isinf(self._limits).any()
+        return ("inf stands for a time that is not reached within follow-up.",) * int(is_open)
+
+    def _design(self) -> Report:
+        design = super()._design()
+        return design._replace(notes=(*self._notes, *design.notes))
+
+
+def quantiles_of(sample: FollowUp, share: float) -> Quantiles:
+    order = list(sample.arms.order)
+    times = np.unique(sample.cohort.time[sample.cohort.event == 1])
+    risk = _as_risk(sample, sample.curves(times))
+    is_reached = risk[-1] >= share - _SLACK
+    unreached = tuple(np.array(order)[~is_reached].tolist())
+    found = sample.measure(np.array([share]), measures=QUANTILE, unreached=unreached)
+    fields = selected(*found, order)
+    fields["_values"] = np.where(is_reached, fields["_values"] + sample.origin, np.inf)
+    name = "Median" if share == 0.5 else f"{share:g} quantile of"
+    return Quantiles(
+        **fields,
+        **sample.labelled(f"{name} {sample.time_name} to {sample.event}"),
+        _limits=_inverted(sample, times, risk, share) + sample.origin,
+    )
+
+
+def _as_risk(sample: FollowUp, curves: Floats) -> Floats:
+    return curves if sample.drawn == "risk" else 1 - curves
+
+
+def _inverted(sample: FollowUp, times: Floats, risk: Floats, share: float) -> Floats:
+    """Find the first times at which the upper and the lower limit of each risk reach the share.
+
+    The curves are known at all the `times`, but their limits are costly. So each round predicts
+    where they cross from those found so far, and finds them there, until the crossings are known.
+    """
+    places, size = np.arange(len(times)), sample.band_size
+    is_known, reach = np.zeros(len(times), bool), np.zeros((2, *risk.shape))
+    crossings = _first(risk[None] >= share - _SLACK).repeat(2, axis=0)
+    while not is_known[(near := np.clip(crossings[..., None] - [0, 1], 0, places[-1]))].all():
+        distance = np.min([np.abs(places - place) for place in np.unique(near)], axis=0)
+        wanted = max(size, np.sum(~is_known & (distance == 0)))
+        new = np.argsort(np.where(is_known, np.inf, distance))[:wanted]
+        value, _, *limits = pointwise([sample], times[new])
+        low, high = np.sort(_as_risk(sample, np.stack(limits)) - _as_risk(sample, value), axis=0)
+        reach[:, new], is_known[new] = (high, low), True
+        expected = np.apply_along_axis(
+            lambda known: np.interp(places, places[is_known], known), 1, reach[:, is_known]
+        )
+        crossings = _first(risk[None] + expected >= share - _SLACK)
+    low, high = np.append(times, np.inf)[crossings]
+    return np.stack([np.minimum(low, sample.ends), np.where(high <= sample.limits, high, np.inf)])
+
+
+def _first(reaches: Any) -> Any:
+    """The first place along the middle axis that is true, or else one beyond the last."""
+    return np.where(reaches.any(axis=1), reaches.argmax(axis=1), reaches.shape[1])
