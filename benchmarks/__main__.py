@@ -15,6 +15,7 @@ CORES = {
     "cross_fit": 1,
     "designs": 1,
     "follow_up": 1,
+    "matching": 1,
     "equations": 1,
     "accelerator": 1,
     "study": None,

@@ -51,6 +51,14 @@ jobs <- list(
     )
     unlist(fit$diffRisk[, c("estimate", "se")])
   }),
+  matching = list(needs = c("MatchIt", "sandwich"), per = 1, has_values = TRUE, run = function(d) {
+    terms <- reformulate(grep("^x", names(d), value = TRUE), "t")
+    found <- MatchIt::matchit(terms, d, link = "linear.logit", caliper = 0.2)
+    summary(found, pair.dist = FALSE)
+    matched <- MatchIt::match.data(found, data = d)
+    fit <- lm(y ~ t, matched)
+    c(coef(fit)[2], sqrt(sandwich::vcovCL(fit, cluster = matched$subclass, type = "HC0")[2, 2]))
+  }),
   # The propensity fits alone: drawing the data and the estimators are not charged to R.
   study = list(needs = c("CBPS", "twang", "SDRcausal"), per = 1, run = function(d) {
     glm(all_terms, binomial, d)

@@ -48,6 +48,7 @@ class Data(NamedTuple):
     dropout: Any = None  # the fitted model of dropout over time, which the pipeline fills in
     points: Array | None = None  # the times, odds or gammas at which estimates are wanted
     quantiles: Any = None  # of the outcome, for sensitivity bounds, with the rows on the last axis
+    ties: Array | None = None  # the random key that breaks ties in matching
     group: Array | None = None  # the subgroup, in a study
 
     @property
@@ -115,6 +116,8 @@ _BY_ROW = (
     "jump",
     "eligible",
     "by_step",
+    "unmatched",
+    "sets",
 )
 
 

@@ -78,6 +78,9 @@ CALLS = {
     "bang_robins": lambda c, w: effects.bang_robins(*effect(c), c["x"], weights=w),
     "subclassification": lambda c, w: effects.subclassification(*effect(c), weights=w),
     "matching": lambda c, w: effects.matching(*effect(c), weights=w, prognostic=c["x"][:, 1:3]),
+    "pair_matching": lambda c, w: effects.pair_matching(
+        *effect(c), weights=w, matches=2, caliper=0.2, exact=c["size"]
+    ),
     "incremental": lambda c, w: effects.incremental(
         *effect(c), c["x"], odds=np.array([2.0]), weights=w
     ),

@@ -39,7 +39,9 @@ def _kind(weighting: Weighting) -> str:
     analysis, summary = weighting.solved.analysis, weighting.solved.pipeline.summary
     named = {
         "estimator": summary.estimator._name if isinstance(summary, Contrast) else None,
-        "family": getattr(summary, "family", "Cox") if summary.designs else None,
+        "family": getattr(summary, "family", "Cox")
+        if any(not d.is_given for d in summary.designs)
+        else None,
         "target": analysis.target,
         "trim": analysis.trim,
         "weights": analysis.weights is not None,

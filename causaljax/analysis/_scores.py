@@ -10,7 +10,7 @@ from causaljax.core import Estimand
 from causaljax.explanations import ARMS
 from causaljax.frames import code_two_arms
 from causaljax.models import Model
-from causaljax.pipeline import DEFAULTS, Analysis, Trim
+from causaljax.pipeline import DEFAULTS, Analysis, Estimator, Trim, matching_of
 from causaljax.results import PropensityFit
 
 
@@ -21,6 +21,7 @@ def fit_propensity(
     model: Model | Analysis | Hashable,
     *,
     estimand: Estimand = "ATE",
+    estimator: Estimator | str = "auto",
     weights: Hashable | None = None,
     frequency: Hashable | None = None,
     treated: Any = None,
@@ -36,6 +37,8 @@ def fit_propensity(
     Args:
         model: A specification such as `CBPS("age + sex")`, the name of a column of scores, or an
             `Analysis`. Its options for the outcome and the variance play no part here.
+        estimator: A `Matching`, to match the rows and see the balance of the matched sample. With
+            any other estimator the rows are weighted.
 
     Returns:
         The scores and weights, with their diagnostics.
@@ -45,9 +48,11 @@ def fit_propensity(
         ConvergenceError: A fit has no solution.
     """
     analysis = replace(requested(model, name="model", also=DEFAULTS), censoring=None, exposure=None)
-    rows = select(analysis, data, list(analysis._models[0]._designs), treatment=treatment)
+    matching = matching_of(analysis)
+    designs = [*analysis._models[0]._designs, *(matching._designs if matching else ())]
+    rows = select(analysis, data, designs, treatment=treatment)
     rows, arms = trimmed(analysis, rows, code_two_arms(rows, analysis.treated), ARMS)
-    solved = weigh(analysis, rows, arms.values, ARMS)
+    solved = weigh(analysis, rows, arms.values, ARMS, matching)
     solved.pipeline.check(solved.output, solved.problem)
     notes = [*solved.problem.notes, on_counterparts(solved)]
     return advised(PropensityFit(_weighting=weighting_of(solved, arms, notes)))

@@ -26,6 +26,7 @@ from causaljax.models import scores_by_arm
 from causaljax.pipeline import (
     Analysis,
     Marginal,
+    Matching,
     Summary,
     build_pipeline,
     contrast_of,
@@ -52,9 +53,15 @@ def select(analysis: Analysis, data: Any, designs: list[Design], **columns: Any)
     return select_rows(as_frame(data), roles, designs, analysis.missing, censoring=censoring)
 
 
-def weigh(analysis: Analysis, rows: Rows, t: Floats, names: tuple[str, ...]) -> Solved:
+def weigh(
+    analysis: Analysis,
+    rows: Rows,
+    t: Floats,
+    names: tuple[str, ...],
+    matching: Matching | None = None,
+) -> Solved:
     """Fit the scores and weights alone, with the treatment standing in for an outcome."""
-    pipeline = weighting_pipeline(analysis, len(names))
+    pipeline = weighting_pipeline(analysis, len(names), matching)
     rows = replace(rows, roles=replace(rows.roles, exposure=None))
     return fit_scores(analysis, pipeline, pose(rows, pipeline.designs, t, t, arms=names))
 

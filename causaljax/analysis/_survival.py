@@ -41,8 +41,9 @@ from causaljax.pipeline import (
     Survival,
     Trim,
     build_pipeline,
-    hazard_design,
+    estimator_of,
     refuse_entry,
+    survival_designs,
 )
 from causaljax.results import Cohort, FollowUp, SurvivalResult
 
@@ -98,6 +99,7 @@ def survival(
             follow one another in time.
         estimator: "ipw" for weighted Kaplan-Meier or Aalen-Johansen curves, or "aipw" for doubly
             robust risks and restricted means. "auto" is "aipw" with a `CrossFit`, and else "ipw".
+            A `Matching` gives the curves of the matched sample.
         outcome_model: For "aipw", a `Cox` model of the event, which is fitted within each arm. By
             default it has the terms of the propensity model.
         censoring: A `Cox` model of the time to dropout, such as `Cox("treatment + age")`.
@@ -138,7 +140,7 @@ def survival(
         on_censored_at_zero(time, times.exit, events),
         None if rows.roles.person else on_several_rows_each(rows, times.exit, np.sign(events)),
         on_repeated_people(rows)
-        if any(d.role != "score" and d.parsed.products for d in pipeline.designs)
+        if any(not d.is_given and d.parsed.products for d in pipeline.designs)
         else None,
         on_early_risk_sets(times, events, arms),
         on_counterparts(solved),
@@ -166,10 +168,11 @@ def survival(
 
 def _select(analysis: Analysis, frame: pd.DataFrame, roles: Roles, kinds: EventKinds) -> Rows:
     """Find the rows that can be used, with each person's intervals joined."""
-    model, outcome_model = analysis._models[0], hazard_design(analysis)
-    if analysis.outcome_model is not None and outcome_model is None:
-        warn("The estimator ipw uses no outcome_model, so it was ignored. Give estimator='aipw'.")
-    designs = [*model._designs, *filter(None, [outcome_model])]
+    if analysis.outcome_model is not None and (name := estimator_of(analysis)._name) != "aipw":
+        warn(
+            f"The estimator {name} uses no outcome_model, so it was ignored. Give estimator='aipw'."
+        )
+    designs = [*analysis._models[0]._designs, *survival_designs(analysis)]
     refuse_blank_status(frame, roles.outcome, roles.event, kinds)
     later = analysis._censoring._designs if analysis._censoring else ()
     rows = select_rows(frame, roles, designs, analysis.missing, later=later)
@@ -202,7 +205,7 @@ def _describe(solved: Solved, events: Floats) -> dict[str, str]:
             f"{counts[events == 0].sum():,.0f} rows are censored; the events have weights up to "
             f"{number(dropout.factor[events > 0].max())} for that"
         )
-    if solved.pipeline.summary.designs:
+    if solved.pipeline.summary.is_robust:
         facts["Estimator"] = "aipw, with a Cox model of the outcome in each arm"
         if solved.problem.learning:
             facts["Estimator"] += (

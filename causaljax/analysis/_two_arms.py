@@ -69,7 +69,7 @@ def estimate(
 
 
 def _effect(analysis: Analysis, rows: Rows) -> Result:
-    estimator_of(analysis)._check(analysis.estimand, len(rows))
+    estimator_of(analysis)._check(analysis, len(rows))
     rows, arms = trimmed(analysis, rows, code_two_arms(rows, analysis.treated), ARMS)
     solved = solve_outcome(analysis, Contrast, rows, [arms], ARMS)
     events = solved.events

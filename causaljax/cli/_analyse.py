@@ -14,7 +14,7 @@ from causaljax.cli._output import prepare_folder, show
 from causaljax.formulas import Design
 from causaljax.frames import variables
 from causaljax.models import GLM, Cox, CrossFit, ScoreModel
-from causaljax.pipeline import as_estimator
+from causaljax.pipeline import Matching, as_estimator
 from causaljax.readers import Request, read_table, with_dates
 
 
@@ -69,7 +69,12 @@ def _read(arguments: argparse.Namespace) -> pd.DataFrame:
     treatments, outcomes = [name for name, _ in _steps(arguments)], named("outcome", "event")
     rules = strategies_of(arguments.strategy or []).values()
     request = Request(
-        known=[*treatments, *outcomes, *named("time", "entry", "period", "by")],
+        known=[
+            *treatments,
+            *outcomes,
+            *named("time", "entry", "period", "by"),
+            *(arguments.exact or ()),
+        ],
         covariates=lambda columns: [
             *(name for design in designs(columns) for name in variables(design, columns)),
             *(rule for rule in rules if rule in columns),
@@ -108,8 +113,21 @@ def _specifications(arguments: argparse.Namespace, columns: Collection[str]) -> 
         if arguments.censoring:
             raise DataError("Give either --censoring, or --dropout for each step.")
         found["censoring"] = [GLM(terms_of(words, columns)) for words in arguments.dropout]
+    found["estimator"] = _estimator(arguments)
     found["strategies"] = strategies_of(arguments.strategy or [])
     for name in ("cause", "censored"):
         if len(values := getattr(arguments, name) or []) == 1:
             found[name] = values[0]
     return found
+
+
+def _estimator(arguments: argparse.Namespace) -> Any:
+    """Any flag of matching chooses that estimator."""
+    given = {
+        n: v for n in ("matches", "caliper", "exact") if (v := getattr(arguments, n)) is not None
+    }
+    if not (given or arguments.no_replace):
+        return arguments.estimator
+    if arguments.estimator not in ("auto", "matching"):
+        raise DataError(f"The flags of matching do not go with --estimator {arguments.estimator}.")
+    return Matching(**given, replace=not arguments.no_replace)

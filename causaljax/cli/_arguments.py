@@ -35,6 +35,7 @@ _ANALYSES = {
 _OF_MEANS = ("estimate", "arm-means", "subgroups")
 _OF_ARMS = (*_OF_MEANS, "survival")
 _OF_OUTCOMES = (*_OF_MEANS, "marginal-model", "incremental")
+_OF_MATCHES = ("estimate", "subgroups", "survival")
 _OVER_TIME = ("survival", "per-protocol")
 # The analyses that have a flag, unless all do.
 _ONLY = {
@@ -46,6 +47,7 @@ _ONLY = {
     "--exposure": (*_OF_MEANS, "marginal-model"),
     "--cap": (*_OF_ARMS, "marginal-model", "per-protocol"),
     "--outcome-model": (*_OF_ARMS, "incremental"),
+    **dict.fromkeys(("--matches", "--no-replace", "--caliper", "--exact"), _OF_MATCHES),
     "--e-value": ("estimate", "arm-means", *_OVER_TIME),
     "--odds": ("incremental",),
     "--gamma": ("estimate",),
@@ -273,8 +275,8 @@ def _analysis(parser: argparse.ArgumentParser, command: str) -> None:
     add(
         "--estimator",
         default="auto",
-        help=f"{'ipw or aipw' if command == 'survival' else _ESTIMATORS} (default: ipw, or for "
-        "crossfit aipw)",
+        help=("ipw, aipw or matching" if command == "survival" else _ESTIMATORS)
+        + " (default: ipw, or for crossfit aipw)",
     )
     add(
         "--outcome-model",
@@ -283,6 +285,10 @@ def _analysis(parser: argparse.ArgumentParser, command: str) -> None:
         metavar="TERMS",
         help="for aipw, tmle, bang_robins and g_computation (default: as the propensity model)",
     )
+    add("--matches", type=int, help="for matching, the neighbours of each row (default: 1)")
+    add("--no-replace", action="store_true", help="match without replacement, for the ATT or ATC")
+    add("--caliper", type=float, help="for matching, in standard deviations of the logit")
+    add("--exact", action="extend", nargs="+", metavar="COLUMN", help="in which matches must agree")
     add("--model", metavar="FORMULA", help="in the treatments (default: their main effects)")
     add(
         "--regime",

@@ -27,6 +27,7 @@ _TABLES = (
     "effective_sizes",
     "sensitivity",
     "covariate_gammas",
+    "matched",
     "weights",
     "balance",
 )
@@ -153,6 +154,8 @@ def _as_json(
         record["test"] = result.test().to_dict()
     record["n"], record["removed"] = first.n, len(first.removed)
     record["without_counterparts"] = len(first.without_counterparts)
+    if (unmatched := getattr(first._weighting, "unmatched", None)) is not None:
+        record["unmatched"] = int(unmatched.sum())
     if hasattr(result, "learners"):
         record["learners"] = _records(result.learners.reset_index())
     return json.dumps(record | {"notes": notes}, default=str)
@@ -173,7 +176,10 @@ def _by_row(result: Any) -> pd.DataFrame:
 def _write_tables(
     tables: dict[str, pd.DataFrame], parts: dict[Any, Any], covariates: Terms | None, folder: Path
 ) -> None:
-    for name, of_part in (("weights", _by_row), ("balance", lambda p: p.balance(covariates))):
+    of_parts = {"weights": _by_row, "balance": lambda part: part.balance(covariates)}
+    if hasattr(next(iter(parts.values())), "matched"):
+        of_parts["matched"] = lambda part: part.matched
+    for name, of_part in of_parts.items():
         each = {label: of_part(part) for label, part in parts.items()}
         tables[name] = _flat(each[None] if None in each else pd.concat(each, names=["imputation"]))
     for name, table in tables.items():

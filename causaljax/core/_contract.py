@@ -32,7 +32,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 OWN_SCOPE = "causaljax"  # names the package's operations within a user's traced function
 
 # The arguments with an entry for each row, by the axis that holds the rows.
-_FIRST_AXIS = ("x", "xs", "balance", "curve", "logits", "prognostic", "treatments")
+_FIRST_AXIS = ("x", "xs", "balance", "curve", "logits", "prognostic", "treatments", "exact")
 _LAST_AXIS = (
     *("logit", "log_scores", "log_density", "predicted", "t", "y", "observed", "time", "event"),
     *(

@@ -47,6 +47,8 @@ _ARRAY_ARGUMENTS = """
         then h(e) + h′(e)(T − e), which an error in e moves only to second order.
     time: Each row's time to the event, or to the end of follow-up.
     event: 1 where that time is of the event, and 0 where it is censored.
+    caliper: The largest distance between matched rows, in standard deviations of the logit.
+    exact: A numeric label of each row's group, or (n, k) labels. Matches share all of them.
     cause: The kind of event whose risk is wanted.
     entry: Each row's time of entry. A row is at risk after its entry, and up to its own time.
     dropout: A `dropout_model`. Each row that is at risk at a time s is then weighted by the inverse

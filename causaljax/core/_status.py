@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     BEYOND_FOLLOW_UP = 14
     RAISED = 15
     DROPOUT_WEIGHTS = 16
+    NO_MATCHES = 17
 
     @property
     def message(self) -> str:
@@ -53,6 +54,7 @@ _MESSAGES = {
     Status.BEYOND_FOLLOW_UP: "a time lies beyond an arm's follow-up",
     Status.RAISED: "uncompiled code raised an exception",
     Status.DROPOUT_WEIGHTS: "the dropout model gives a row next to no chance of staying",
+    Status.NO_MATCHES: "no row has a match within the caliper and its exact group",
 }
 
 

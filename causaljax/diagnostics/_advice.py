@@ -48,9 +48,13 @@ def on_stabilised_weights(rows: RowWeights, dosed: bool) -> str | None:
     return f"Poor overlap: the weights leave an effective sample size of {left:,.1f}. {cure}."
 
 
-def on_balance(after: "pd.Series[float]", measure: str, balances: bool) -> str | None:
+def on_balance(
+    after: "pd.Series[float]", measure: str, balances: bool, matches: bool
+) -> str | None:
     """Warn of imbalance. CBPS is suggested unless the model already `balances`."""
     cure = "add terms to the propensity model"
+    if matches:
+        return _beyond(after, measure, BALANCE_LIMIT, f"{cure}, or a caliper", "matching")
     cure += "" if balances or measure == "correlation" else ", or use CBPS"
     return _beyond(after, measure, BALANCE_LIMIT, cure)
 
@@ -61,11 +65,13 @@ def on_imbalance_left(after: "pd.Series[float]") -> str | None:
     return _beyond(after, "standardised difference", _ADJUSTED_LIMIT, cure)
 
 
-def _beyond(after: "pd.Series[float]", measure: str, limit: float, cure: str) -> str | None:
+def _beyond(
+    after: "pd.Series[float]", measure: str, limit: float, cure: str, how: str = "weighting"
+) -> str | None:
     sizes = after.abs().sort_values(ascending=False)
     if not (poor := sizes.index[sizes > limit].tolist()):
         return None
     return (
-        f"Poor balance: the {measure} exceeds {limit} after weighting for "
+        f"Poor balance: the {measure} exceeds {limit} after {how} for "
         f"{listing(poor, 5)} (at most {np.max(sizes):.2f}). Look at balance(), and {cure}."
     )

@@ -10,6 +10,8 @@ from causaljax.effects._matching import matching
 from causaljax.effects._modelled import aipw, bang_robins, g_computation, tmle
 from causaljax.effects._outcomes import _fit_outcome as _fit_outcome
 from causaljax.effects._outcomes import cross_fit_outcome
+from causaljax.effects._pairs import _PAIRED_ESTIMANDS as _PAIRED_ESTIMANDS
+from causaljax.effects._pairs import pair_matching
 from causaljax.effects._per_protocol import _adherence as _adherence
 from causaljax.effects._per_protocol import _sets_by_period as _sets_by_period
 from causaljax.effects._per_protocol import per_protocol
@@ -43,6 +45,7 @@ __all__ = [
     "kaplan_meier",
     "marginal_model",
     "matching",
+    "pair_matching",
     "per_protocol",
     "regression",
     "sensitivity",

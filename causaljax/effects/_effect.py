@@ -40,7 +40,8 @@ class Effect(NamedTuple):
     `row_weights` is each row's weight in its arm, including its own `weights`. `subclasses` is
     how many subclassification used. With outcome models, `unpredicted` marks the target rows that
     each arm's model leaves open, and `separated` the rows that it predicts perfectly; both (2, n).
-    `target` is each row's weight in the target population.
+    `target` is each row's weight in the target population. Matching marks the rows that found no
+    match as `unmatched`, and without replacement it numbers the matched `sets`.
 
     With more arms, each of these has an entry for every arm, and the contrasts are against arm 0.
     """
@@ -54,6 +55,8 @@ class Effect(NamedTuple):
     unpredicted: Array | None = None
     separated: Array | None = None
     target: Array | None = None
+    unmatched: Array | None = None
+    sets: Array | None = None
 
     def _with_status(self, status: Array) -> "Effect":
         estimate, means, augmentation = (nan_unless_ok(value, status) for value in self[:3])

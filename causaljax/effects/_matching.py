@@ -1,7 +1,7 @@
 """Nearest-neighbour matching with replacement, on the score alone or with a prognostic score."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -29,11 +29,12 @@ from causaljax.core import (
     whiten,
 )
 from causaljax.effects._effect import Arms, Effect, as_arms, per_exposure
+from causaljax.effects._neighbours import Reach, limits_of, uses
 from causaljax.effects._outcomes import prognostic_score
 from causaljax.learners import regress
 
 _MATCHING_ESTIMANDS = ("ATE", "ATT", "ATC")
-_BLOCK_CELLS = 2**16  # distances held at once
+_FEWEST_IN_GROUP = 10  # donors, for an exact group to have its own mean in the regression
 
 
 @array_function("estimand", "matches", "scale")
@@ -50,6 +51,8 @@ def matching(
     exposure: ArrayLike | None = None,
     frequency: ArrayLike | None = None,
     tolerated: ArrayLike = TOLERATED,
+    caliper: ArrayLike | None = None,
+    exact: ArrayLike | None = None,
 ) -> Effect:
     """Nearest-neighbour matching with replacement, in which tied neighbours all count.
 
@@ -57,7 +60,8 @@ def matching(
         and otherwise the mean Y of its nearest rows in arm a
 
     Distance is in the propensity score. Rows without counterparts are not matched, and count in
-    their own arm's mean alone.
+    their own arm's mean alone. With a `caliper` or `exact` groups, a row that has no match within
+    them leaves the target population, and is marked in `unmatched`.
 
     The estimate is a step function, and the ordinary bootstrap fails for it. Its derivative is
     defined as that of its linear representation (Abadie and Imbens, Econometrica 2006 and 2016),
@@ -81,12 +85,23 @@ def matching(
         logit, t, y, weights=weights, exposure=exposure, estimand=estimand, tolerated=tolerated
     )
     arms = whole._replace(weights=jnp.where(whole.alone, 0, whole.weights))
+    limits = limits_of(arms.logit, arms.weights, caliper, exact)
+    reaches = [Reach.of(limits, arms.weights * member > 0) for member in arms.members]
+    unmatched = jnp.zeros_like(arms.alone)
+    if caliper is not None or exact is not None:
+        has_control, has_treated = (reach.low < reach.high for reach in reaches)
+        has_match = jnp.where(arms.t == 1, has_control, has_treated)
+        unmatched = (whole.target > 0) & (whole.alone | ~has_match)
+        arms = whole = arms._replace(
+            target_weights=arms.weights * ~unmatched, alone=jnp.zeros_like(unmatched)
+        )
     predictions = None if prognostic is None else as_float(prognostic, "prognostic", 2, arms.t)
     repeats = (
         1 if frequency is None else jnp.maximum(as_float(frequency, "frequency", 1, arms.t), 1)
     )
     outcomes = arms.outcomes
     means, row_weights, statuses = [], jnp.zeros_like(arms.t), []
+    groups = None if exact is None else limits.group
 
     def itself() -> tuple[list[Array], Array, Array]:
         found = [jnp.average(values, weights=arms.target) for values in outcomes]
@@ -96,7 +111,8 @@ def matching(
         scores = [sigmoid(arms.logit)]
         if predictions is not None:
             scores = [tame(arms.logit, arms.weights), predictions[:, arm]]
-        matched = partial(_arm_means, arms, outcomes, member, jnp.stack(scores), matches, repeats)
+        search = partial(uses, matches=matches, reach=reaches[arm])
+        matched = partial(_arm_means, arms, member, jnp.stack(scores), search, groups, repeats)
         found, weight, status = if_target(estimand, arm, itself, matched)
         statuses.append(status)
         alone = jnp.where(whole.alone, whole.weights * member, 0)
@@ -104,7 +120,9 @@ def matching(
         pairs = zip(found, outcomes, strict=True)
         means.append(per_exposure([mean + share @ (values - mean) for mean, values in pairs]))
         row_weights += weight + alone
-    return whole.effect(jnp.stack(means), row_weights, scale, *statuses)
+    effect = whole.effect(jnp.stack(means), row_weights, scale, *statuses, unmatched=unmatched)
+    is_matched = require(~unmatched.any() | (arms.target.sum() > 0), Status.NO_MATCHES)
+    return effect._with_status(first_failure(limits.status, is_matched, effect.status))
 
 
 def _match_on_both_scores(
@@ -130,10 +148,10 @@ def _match_on_both_scores(
 
 def _arm_means(
     arms: Arms,
-    outcomes: list[Array],
     member: Array,
     scores: Array,
-    matches: int,
+    search: Callable[..., Array],
+    groups: Array | None,
     repeats: ArrayLike,
 ) -> tuple[list[Array], Array, Array]:
     target = arms.target
@@ -145,8 +163,7 @@ def _arm_means(
     points = centred * jnp.where(varies, 1 / spread, 0)
 
     donors, seekers = arms.weights * member, target * (1 - member)
-    uses = _uses(fixed(points), fixed(donors), fixed(seekers), matches)
-    weight = target * member + donors * uses
+    weight = target * member + donors * search(*fixed((points, donors, seekers)))
 
     # A donor in a sparse region is used often and pulls the regression to itself, so its own
     # residual would hide just the variance that matters. Its leave-one-out residual does not.
@@ -155,17 +172,29 @@ def _arm_means(
     inflation = leverage / jnp.maximum(1 - leverage, precision(mass, 0.25))
 
     means, statuses = [], []
-    for y in outcomes:
+    for y in arms.outcomes:
         # The linear representation: a regression on the scores, plus the matched residuals. The
         # scores act through the regression alone, since the matches move with them.
         fit = regress(terms, fixed(y), fixed(donors), GAUSSIAN)
-        residual = y - fixed(fit.natural)
-        corrected = (target @ fit.natural + weight @ residual) / target.sum()
+        fitted = fit.natural + (
+            0 if groups is None else fixed(_group_means(y - fit.natural, donors, groups))
+        )
+        residual = y - fixed(fitted)
+        corrected = (target @ fitted + weight @ residual) / target.sum()
         mean = corrected if len(scores) > 1 else weight @ y / target.sum()
         linear = corrected + (weight - fixed(weight)) @ fixed(residual * inflation / target.sum())
         means.append(fixed(mean) + (linear - fixed(linear)))
         statuses.append(fit.status)
     return means, weight, first_failure(*statuses)
+
+
+def _group_means(values: Array, donors: Array, groups: Array) -> Array:
+    """Exact matching removes the groups' own effects, so its variance must not hold them."""
+    total, mass, count = (
+        jnp.zeros(len(values) + 1, values.dtype).at[groups].add(each)[groups]
+        for each in (jnp.where(donors > 0, donors * values, 0), donors, donors > 0)
+    )
+    return jnp.where(count >= _FEWEST_IN_GROUP, total / mass, 0)
 
 
 def _polynomial(points: Array) -> Array:
@@ -177,29 +206,3 @@ def _polynomial(points: Array) -> Array:
         for p in sorted(powers, key=sum)
     ]
     return jnp.stack(terms, axis=1)
-
-
-def _uses(points: Array, donors: Array, seekers: Array, matches: int) -> Array:
-    """How much seekers' weight each unit of a donor's weight stands in for."""
-    n = len(donors)
-    block = max(1, min(n, _BLOCK_CELLS // n))
-    # Seekers come first, so that the loop can end with the last of them.
-    order = jnp.pad(jnp.argsort(seekers == 0), (0, -n % block)).reshape(-1, block)
-    real = (jnp.arange(order.size) < n).reshape(order.shape)
-    tie = precision(points, 0.7)
-
-    def add_block(k: Array, uses: Array) -> Array:
-        squared = sum((axis[order[k]][:, None] - axis[None]) ** 2 for axis in points)
-        squared = jnp.where(donors[None] > 0, squared, jnp.inf)
-        if matches == 1:
-            radius = squared.min(axis=1)
-        else:
-            closeness, nearest = lax.top_k(-squared, min(matches, n))
-            short = jnp.cumsum(jnp.maximum(donors[nearest], 1), axis=1) < matches
-            radius = jnp.where(jnp.roll(short, 1, 1).at[:, 0].set(True), -closeness, 0).max(axis=1)
-        chosen = (squared <= (jnp.sqrt(radius[:, None]) + tie) ** 2) & (donors[None] > 0)
-        matched = chosen.astype(donors.dtype)
-        return uses + (real[k] * seekers[order[k]] / (matched @ donors)) @ matched
-
-    blocks = (jnp.count_nonzero(seekers) + block - 1) // block
-    return lax.fori_loop(0, blocks, add_block, jnp.zeros_like(donors))

@@ -71,5 +71,5 @@ def without_variance(solved: Solved, summary: Summary, **arrays: Any) -> Floats:
     def estimates(*given: Any) -> Array:
         return pipeline.summarise(*given).estimates
 
-    data = solved.problem.data._replace(matrices={}, **arrays)
+    data = solved.problem.without_matrices().having(**arrays).data
     return run_once(estimates, data, output.fit, output.censoring_fit)

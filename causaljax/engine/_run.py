@@ -9,6 +9,7 @@ import numpy as np
 
 from causaljax._data import Data
 from causaljax._errors import ConvergenceError
+from causaljax._runtime import root_key
 from causaljax.engine._cross_fitting import cross_fitted
 from causaljax.engine._programs import prepare
 from causaljax.engine._refits import bootstrap_draws, jackknife_refits
@@ -89,12 +90,16 @@ def solve(analysis: Analysis, pipeline: Pipeline, problem: Problem) -> Solved:
     problem.check_arms()
     problem = cross_fitted(analysis, pipeline, problem)
     problem = replace(problem, data=problem.data.for_target(analysis.target))
-    return _run_with_variance(analysis, pipeline, problem)
+    return _run_with_variance(analysis, pipeline, _seeded(analysis, pipeline, problem))
+
+
+def _seeded(analysis: Analysis, pipeline: Pipeline, problem: Problem) -> Problem:
+    return problem.having(ties=root_key(analysis.seed)) if pipeline.facts.given_scores else problem
 
 
 def fit_scores(analysis: Analysis, pipeline: Pipeline, problem: Problem) -> Solved:
     """Compute the scores and weights, with no variance. Only a failed fit raises an error."""
-    problem = cross_fitted(analysis, pipeline, problem)
+    problem = _seeded(analysis, pipeline, cross_fitted(analysis, pipeline, problem))
     output = jax.device_get(prepare(_run, pipeline, None, problem)())
     output = pipeline.unpadded(output, problem.data)
     pipeline.check_fit(output.fit, problem)

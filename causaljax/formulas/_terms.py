@@ -120,6 +120,7 @@ class Design(NamedTuple):
     "linear" has an intercept column and no redundant columns. "verbatim" keeps redundant columns,
     and "penalised" keeps those that are not constant. "index" and "tree" have no intercept column.
     "score" is one column of probabilities, and "curve" is the design of a marginal model.
+    "labels" has a column for each variable, whose values matter only in being equal or not.
     "balance" has every factor by itself too, with all its levels, as a table of balance does.
     """
 
@@ -139,7 +140,12 @@ class Design(NamedTuple):
     @property
     def drops_intercept(self) -> bool:
         """Whether factors are coded as if beside an intercept, which is then left out."""
-        return self.role in ("index", "tree", "score")
+        return self.role in ("index", "tree") or self.is_given
+
+    @property
+    def is_given(self) -> bool:
+        """Whether its columns are passed on as they are, and are not covariates."""
+        return self.role in ("score", "labels")
 
     @property
     def parsed(self) -> Parsed:

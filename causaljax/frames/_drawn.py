@@ -124,7 +124,7 @@ def terms_for_pandas(designs: Iterable[Design], table: pd.DataFrame) -> list[Fac
         used = (drawn_column(table, name) for name in factor.variables(table.columns, BUILTIN))
         return factor.is_arithmetic and all(is_numeric(for_terms(column)) for column in used)
 
-    factors = (f for design in designs if design.role != "score" for f in design.parsed.factors)
+    factors = (f for design in designs if not design.is_given for f in design.parsed.factors)
     return [factor for factor in dict.fromkeys(factors) if not is_plain(factor)]
 
 

@@ -13,8 +13,9 @@ from causaljax.explanations import ARMS
 from causaljax.formulas import Design
 from causaljax.frames._columns import Floats, Mask, as_numbers
 from causaljax.frames._covariates import covariates
-from causaljax.frames._design import Encoder
+from causaljax.frames._design import Encoder, variables
 from causaljax.frames._levels import Coded
+from causaljax.frames._roles import code_labels
 from causaljax.frames._rows import Rows, complete_frame
 from causaljax.frames._survey import Survey, survey_of
 from causaljax.pipeline import Learning
@@ -53,8 +54,8 @@ class Problem:
         return replace(self, data=self.data._replace(**arrays))
 
     def without_matrices(self) -> "Problem":
-        """Drop the design matrices, except for a column of scores, which is small."""
-        scores = {k for k, encoder in self.encoders.items() if encoder.design.role == "score"}
+        """Drop the design matrices, except for columns of scores or labels, which are small."""
+        scores = {k for k, encoder in self.encoders.items() if encoder.design.is_given}
         return self.having(matrices={key: self.data.matrices[key] for key in scores})
 
     def with_matrices(self) -> "Problem":
@@ -115,7 +116,7 @@ class Problem:
         chosen = (
             self.encoders.values() if designs is None else (self.encoders[d.key] for d in designs)
         )
-        encoders = [encoder for encoder in chosen if encoder.design.role != "score"]
+        encoders = [encoder for encoder in chosen if not encoder.design.is_given]
         for name, column in covariates(encoders, self.rows.frame(e.design for e in encoders)):
             low, high = column.min(), column.max()
             if low < high and np.all((column == low) | (column == high)):
@@ -190,7 +191,12 @@ def _encode(rows: Rows, designs: Sequence[Design]) -> tuple[dict[str, Encoder], 
         if design.role == "score":
             name = design.terms[0][0]
             frame[name] = _probabilities(rows, name)
-    matrices = {key: encoder.fit(frame) for key, encoder in encoders.items()}
+    matrices = {
+        key: _labels(frame, encoder.design)
+        if encoder.design.role == "labels"
+        else encoder.fit(frame)
+        for key, encoder in encoders.items()
+    }
     dropped = dict.fromkeys(name for encoder in encoders.values() for name in encoder.dropped)
     if (by := rows.roles.by) is not None:  # it is constant within each subgroup
         dropped = {name: None for name in dropped if name not in (str(by), f"C({by})")}
@@ -200,6 +206,11 @@ def _encode(rows: Rows, designs: Sequence[Design]) -> tuple[dict[str, Encoder], 
             "The fit is that of the remaining columns."
         )
     return encoders, matrices
+
+
+def _labels(frame: pd.DataFrame, design: Design) -> Floats:
+    codes = [code_labels(frame[name]) for name in variables(design, frame.columns)]
+    return np.column_stack(codes).astype(float)
 
 
 def _probabilities(rows: Rows, name: Any) -> Floats:

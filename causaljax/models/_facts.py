@@ -24,6 +24,7 @@ class Facts(NamedTuple):
     balances: bool = False  # it is fitted to balance the covariates
     has_factor: bool = False  # the weights are the usual ones times the fit's `factor`
     prefers_bootstrap: bool = False  # the sandwich is valid in the limit, but covers less well
+    given_scores: bool = False  # its variance is conditional on the scores, whatever they are
     user_code: bool = False  # it runs a user's function, which may ignore the row weights
     not_smooth: str = ""  # it has no derivative, so there is no sandwich
     sandwich_fails: str = ""  # it has a derivative, which can give the wrong variance

@@ -13,7 +13,7 @@ from causaljax._errors import DataError, about, check_between
 from causaljax.formulas import Design, freeze
 from causaljax.models import BetweenPeriods, Cox, CrossFit, Steps, TreatmentModel, scores_of, show
 from causaljax.pipeline._analysis import DEFAULTS, Analysis
-from causaljax.pipeline._estimators import INCREMENTAL, Estimator, as_estimator
+from causaljax.pipeline._estimators import INCREMENTAL, Estimator, Matching, as_estimator
 from causaljax.pipeline._marginal import Marginal
 from causaljax.pipeline._pipeline import Pipeline
 from causaljax.pipeline._summaries import Contrast, IncrementalMeans, Means, Summary
@@ -68,11 +68,24 @@ def build_pipeline(
     return Pipeline(model, (contrast,), analysis._censoring, arms[0])
 
 
-def weighting_pipeline(analysis: Analysis, arms: int) -> Pipeline:
+def weighting_pipeline(analysis: Analysis, arms: int, matching: Matching | None = None) -> Pipeline:
     """Build a pipeline that is run for its scores and weights alone, and so needs no outcome."""
-    estimand, ipw = analysis.estimand, as_estimator("ipw")
-    weights = Means(estimand=estimand, estimator=ipw, cap=analysis.cap, events="binomial")
-    return Pipeline(analysis._models[0]._for_arms(arms, estimand), (weights,), arms=arms)
+    estimand, estimator = analysis.estimand, matching or as_estimator("ipw")
+    weights = Means(estimand=estimand, estimator=estimator, cap=analysis.cap, events="binomial")
+    model = analysis._models[0]._for_arms(arms, estimand)
+    _check_weights(weights, model, arms, censored=False)
+    return Pipeline(model, (weights,), arms=arms)
+
+
+def matching_of(analysis: Analysis) -> Matching | None:
+    """Return the estimator if it matches, for an analysis that uses only the weights of that."""
+    if not isinstance(matching := estimator_of(analysis), Matching):
+        return None
+    if matching.prognostic:
+        raise DataError("Matching on a prognostic score needs an outcome: use cj.estimate.")
+    refuse_options(analysis, ["cap"], "matching")
+    matching._check(analysis, 0)
+    return matching
 
 
 def _survival(analysis: Analysis, arms: int) -> Pipeline:
@@ -82,15 +95,22 @@ def _survival(analysis: Analysis, arms: int) -> Pipeline:
             "In a survival analysis, censoring is a model of the time to dropout, such as "
             "cj.Cox('treatment + age')."
         )
-    weighting = weighting_pipeline(analysis, arms)
-    summary = Survival(weighting=weighting.summary, outcome_model=hazard_design(analysis))
+    weighting = weighting_pipeline(analysis, arms, matching_of(analysis))
+    summary = Survival(weighting=weighting.summary, outcome_model=_hazard_design(analysis))
     return replace(weighting, summaries=(summary,), censoring=analysis._censoring)
 
 
-def hazard_design(analysis: Analysis) -> Design | None:
-    """Return the terms of a survival analysis's outcome model, if its estimator has one."""
-    if (name := estimator_of(analysis)._name) not in ("ipw", "aipw"):
-        raise DataError(f"A survival analysis takes the estimator 'ipw' or 'aipw', and not {name}.")
+def survival_designs(analysis: Analysis) -> list[Design]:
+    """List what a survival analysis needs besides its models: terms of the outcome, or groups."""
+    matching = matching_of(analysis)
+    return list(matching._designs if matching else filter(None, [_hazard_design(analysis)]))
+
+
+def _hazard_design(analysis: Analysis) -> Design | None:
+    if (name := estimator_of(analysis)._name) not in ("ipw", "aipw") and not matching_of(analysis):
+        raise DataError(
+            f"A survival analysis takes the estimator 'ipw', 'aipw' or matching, and not {name}."
+        )
     if isinstance(analysis.outcome_model, CrossFit):
         raise DataError("The outcome model of a survival analysis is cj.Cox, and not a CrossFit.")
     return _outcome_terms(analysis, name) if name == "aipw" else None
@@ -98,7 +118,7 @@ def hazard_design(analysis: Analysis) -> Design | None:
 
 def refuse_entry(pipeline: Pipeline) -> None:
     """Refuse what a survival analysis cannot do when people enter late."""
-    if pipeline.censoring is not None or pipeline.summary.designs:
+    if pipeline.censoring is not None or pipeline.summary.is_robust:
         other = "censoring=" if pipeline.censoring else "the estimator 'aipw'"
         raise DataError(
             f"Delayed entry, from entry=, does not go with {other}. For dropout that depends on "

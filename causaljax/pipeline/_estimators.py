@@ -1,7 +1,7 @@
 """The estimators of the arms' means, each of which wraps a function of `cj.effects`."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -10,20 +10,22 @@ from jax import Array
 
 from causaljax import effects
 from causaljax._data import Data
-from causaljax._errors import DataError, check_choice, check_count, number
+from causaljax._errors import DataError, check_between, check_choice, check_count, number
+from causaljax._runtime import root_key
 from causaljax._shapes import run_once
 from causaljax.core import Estimand, tilt_of, unguarded
 from causaljax.effects import (
     _ESTIMATORS,
     _MATCHING_ESTIMANDS,
+    _PAIRED_ESTIMANDS,
     _check_subclasses,
     _match_on_both_scores,
 )
 from causaljax.explanations import Evidence, on_extrapolated_weights
-from causaljax.formulas import Design
+from causaljax.formulas import Design, freeze
 from causaljax.models import GLM, Facts, Specification
 
-MAX_MATCHING_ROWS = 200_000
+_MOST_ROWS_ON_TWO_SCORES = 200_000
 
 
 class Estimator(Specification):
@@ -54,8 +56,8 @@ class Estimator(Specification):
         """Compute the effect. `options` are keyword arguments for the function."""
         return unguarded(self._function)(logit, data.t, data.y, **options)
 
-    def _check(self, estimand: Estimand, rows: int) -> None:
-        """Refuse an estimand, or a number of rows, that it cannot serve."""
+    def _check(self, analysis: Any, rows: int) -> None:
+        """Refuse the options of an `Analysis`, or a number of rows, that it cannot serve."""
 
     def _remark(self, effect: Any) -> str:
         """Text that a printed summary adds to the name."""
@@ -139,24 +141,41 @@ class Subclassification(Estimator):
 
 @dataclass(frozen=True, repr=False)
 class Matching(Estimator):
-    """Match each row to its nearest neighbours in the other arm, with replacement.
+    """Match each row to its nearest neighbours in the other arm, by propensity score.
+
+    A row that finds no match leaves the target population, and the summary says how many did.
 
     Args:
-        matches: The number of neighbours for each row. Tied neighbours all count.
+        matches: The number of neighbours for each row. With replacement, tied neighbours all count.
+        replace: Whether a row may be matched more than once. Without replacement, which serves the
+            ATT and the ATC, the treated choose from the largest score down, and `seed` breaks ties.
+        caliper: The largest distance between matched rows, in standard deviations of the logit of
+            the score. The usual choice is 0.2.
+        exact: The name of a column, or a list of names, in which matched rows must agree.
         prognostic: A list of candidate outcome models, each given as `GLM(terms)`. They are fitted
-            within each arm and integrated into a prognostic score. Rows are then matched on that
-            score as well as on the propensity score.
+            within each arm and integrated into a prognostic score. Rows are then matched, with
+            replacement, on that score as well as on the propensity score.
     """
 
     matches: int = 1
     _: KW_ONLY
+    replace: bool = True
+    caliper: float | None = None
+    exact: Hashable | Sequence[Hashable] | None = None
     prognostic: Sequence[GLM] | None = None
 
     _function = staticmethod(effects.matching)
-    _facts = Facts(resampling_fails="matching")
 
     def __post_init__(self) -> None:
         check_count("matches", self.matches, most=100)
+        if not isinstance(self.replace, bool | np.bool_):
+            raise DataError(f"replace must be True or False, not {self.replace!r}.")
+        if self.caliper is not None:
+            check_between("caliper", self.caliper, 0, float("inf"))
+        if self.exact is not None:
+            is_one = isinstance(self.exact, str | int)
+            names = freeze([self.exact] if is_one else self.exact, "exact")  # type: ignore[arg-type]
+            self._set("exact", names[0] if len(names) == 1 else names or None)
         given = self.prognostic
         if given is None:
             return
@@ -166,30 +185,63 @@ class Matching(Estimator):
                 "prognostic takes a list of outcome models with no link or ridge, such as "
                 f"[cj.GLM('age'), cj.GLM('age + sex')], not {given!r}."
             )
+        if not self.replace:
+            raise DataError("prognostic does not go with replace=False.")
         self._set("prognostic", tuple(given))
 
     @property
+    def _facts(self) -> Facts:  # type: ignore[override]
+        return Facts(resampling_fails="matching", given_scores=not self.replace)
+
+    @property
     def _designs(self) -> tuple[Design, ...]:
+        return (*self._outcome_designs, *self._groups)
+
+    @property
+    def _outcome_designs(self) -> tuple[Design, ...]:
         return tuple(candidate._designs[0] for candidate in self.prognostic or ())
 
-    def _check(self, estimand: Estimand, rows: int) -> None:
-        check_choice("For matching, estimand", estimand, _MATCHING_ESTIMANDS)
-        if rows > MAX_MATCHING_ROWS:
+    @property
+    def _groups(self) -> tuple[Design, ...]:
+        names = self.exact if isinstance(self.exact, tuple) else (self.exact,)
+        return () if self.exact is None else (Design((names,), "labels"),)
+
+    def _check(self, analysis: Any, rows: int) -> None:
+        check_choice("For matching, estimand", analysis.estimand, _MATCHING_ESTIMANDS)
+        if self.prognostic and rows > _MOST_ROWS_ON_TWO_SCORES:
             raise DataError(
-                f"Matching compares every pair of rows, and is limited to {MAX_MATCHING_ROWS:,} "
-                f"rows; there are {rows:,}. The estimand 'ATM' with a weighting estimator is its "
-                "analogue."
+                "Matching on a prognostic score as well compares every pair of rows, and is "
+                f"limited to {_MOST_ROWS_ON_TWO_SCORES:,} rows; there are {rows:,}."
             )
+        if self.replace:
+            return
+        if analysis.estimand not in _PAIRED_ESTIMANDS:
+            raise DataError(
+                "Matching without replacement finds controls for the treated, or the reverse. Give "
+                "estimand='ATT' or estimand='ATC'."
+            )
+        for name in ("cluster", "strata", "frequency"):
+            if getattr(analysis, name) is not None:
+                raise DataError(
+                    f"Matching without replacement does not go with {name}=, since it pairs single "
+                    "rows and its variance is by matched set. Match with replacement, or weight "
+                    "for the estimand 'ATM', which is its analogue."
+                )
 
     def _apply(self, logit: Array, data: Data, **options: Any) -> Any:
+        rows, family = (logit, data.t, data.y), options.pop("family", None)
+        options |= {"matches": self.matches, "caliper": self.caliper}
+        options["exact"] = data.matrices[self._groups[0].key] if self._groups else None
+        if not self.replace:
+            del options["tolerated"]
+            key = root_key(0) if data.ties is None else data.ties
+            return unguarded(effects.pair_matching)(*rows, key=key, **options)
         if (frequency := data.sampling.frequency) is not None:
             options["frequency"] = frequency[: len(logit)]
-        if not self._designs:
-            return unguarded(effects.matching)(
-                logit, data.t, data.y, matches=self.matches, **options
-            )
-        xs = [data.matrices[design.key] for design in self._designs]
-        return _match_on_both_scores(logit, data.t, data.y, xs, matches=self.matches, **options)
+        if not self.prognostic:
+            return unguarded(effects.matching)(*rows, **options)
+        xs = [data.matrices[design.key] for design in self._outcome_designs]
+        return _match_on_both_scores(*rows, xs, family=family, **options)
 
 
 _KINDS: dict[Any, type[Named]] = {effects.aipw: AIPW, effects.bang_robins: BangRobins}

@@ -91,6 +91,11 @@ class Contrast(Summary):
         return self.estimator._designs if self.outcome_model is None else (self.outcome_model,)
 
     @property
+    def regressions(self) -> tuple[Design, ...]:
+        """Those of the designs that an outcome is regressed on."""
+        return tuple(design for design in self.designs if not design.is_given)
+
+    @property
     def cross_fitted(self) -> bool:
         return isinstance(self.outcome_model, Predicted)
 
@@ -127,7 +132,7 @@ class Contrast(Summary):
     def _outcome_options(self, data: Data) -> dict[str, Any]:
         """The arguments by which a function of `cj.effects` gets its outcome model."""
         if self.outcome_model is None:  # matching fits regressions of its own, if it has designs
-            return {"family": self.family} if self.designs else {}
+            return {"family": self.family} if self.regressions else {}
         options = {
             "family": self.family,
             "target_weights": data.target_weights,
@@ -159,6 +164,11 @@ class Contrast(Summary):
 
     def raise_failure(self, fit: Any, found: Any, evidence: Evidence) -> NoReturn:
         status = Status(int(found.status))
+        if status is Status.NO_MATCHES:
+            raise DataError(
+                f"Nobody was matched: {status.message}. Widen the caliper, which is in standard "
+                "deviations of the logit, or match exactly on fewer columns."
+            )
         if status is Status.SEPARATION:
             raise_for_counterparts(fit.logit, found.target, evidence)
         needed = self.estimator._weights_needed(fit.logit, found, self.estimand)
@@ -168,14 +178,14 @@ class Contrast(Summary):
             raise DataError(f"{lead} {undefined_scale(evidence)}")
         if status is Status.EMPTY_SUBCLASS:
             more = "Use fewer subclasses, trim, or use the estimand 'ATO'."
-        elif self.designs and not self.cross_fitted:
-            more = outcome_failure(status, found, self.designs, evidence)
+        elif self.regressions and not self.cross_fitted:
+            more = outcome_failure(status, found, self.regressions, evidence)
         raise ConvergenceError(f"{lead} {more}" if more else lead)
 
     def advice(self, fit: Any, found: Any, evidence: Evidence) -> list[str]:
         """Warnings about outcome models that could be fitted, but do not serve every row."""
-        regresses = self.designs and not self.cross_fitted
-        notes = outcome_advice(found, self.designs, evidence) if regresses else []
+        regresses = self.regressions and not self.cross_fitted
+        notes = outcome_advice(found, self.regressions, evidence) if regresses else []
         return notes + self.estimator._advice(fit.logit, found, evidence)
 
     def on_validity(self, weighting: Facts) -> str | None:

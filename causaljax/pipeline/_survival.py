@@ -25,6 +25,7 @@ from causaljax.explanations import Evidence, outcome_advice, outcome_failure
 from causaljax.formulas import Design
 from causaljax.inference import _effective_sizes
 from causaljax.models import Facts
+from causaljax.pipeline._estimators import Matching
 from causaljax.pipeline._summaries import Contrast, Summary
 
 AT_A_TIME = ("survival", "risk", "rmst")
@@ -49,6 +50,11 @@ class OverTime(Summary):
     extend: bool = False
     unreached: tuple[int, ...] = ()
     among: tuple[int, int] | None = None  # the part of the points that it reads, if not all
+
+    @property
+    def is_robust(self) -> bool:
+        """Whether it is doubly robust, which gives no hazard ratio and no quantiles."""
+        return False
 
     def estimates(self, found: Any) -> Array:
         return found.estimate
@@ -88,11 +94,17 @@ class Survival(OverTime):
 
     @property
     def designs(self) -> tuple[Design, ...]:
-        return () if self.outcome_model is None else (self.outcome_model,)
+        return self.weighting.designs if self.outcome_model is None else (self.outcome_model,)
+
+    @property
+    def is_robust(self) -> bool:
+        return self.outcome_model is not None
 
     @property
     def facts(self) -> Facts:
-        return self.weighting.facts | Facts(wide_as=100 * len(self.designs))
+        """The curves see only the weights of matching, which have no derivative in the scores."""
+        matches = isinstance(self.weighting.estimator, Matching)
+        return self.weighting.facts | Facts(wide_as=100 * self.is_robust, given_scores=matches)
 
     def apply(self, fit: Any, data: Data) -> Any:
         assert data.event is not None
@@ -148,7 +160,7 @@ class Survival(OverTime):
         return self.weighting.idle_rows(fit, found)
 
     def on_validity(self, weighting: Facts) -> str | None:
-        return None if self.designs else self.weighting.on_validity(weighting)
+        return None if self.is_robust else self.weighting.on_validity(weighting)
 
     def advice(self, found: Any, evidence: Evidence) -> list[str]:
         return outcome_advice(found, self.designs, evidence)

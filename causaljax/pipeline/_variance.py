@@ -39,6 +39,8 @@ def choose_variance(
     assert kind is not None
     jumps = any(map(has_jumps, facts.tilts))
     not_smooth = facts.not_smooth or ("a tilt with jumps" if jumps else "")
+    if facts.given_scores and kind in ("auto", "sandwich"):
+        kind = "fixed"
     if kind == "auto":
         # Giving `draws` keeps the bootstrap wherever it was the default of version 0.1.
         as_before = as_released or analysis.draws is not None
@@ -57,15 +59,15 @@ def choose_variance(
 
 
 def _check_valid(kind: str, facts: Facts, not_smooth: str, clusters: int | None) -> None:
-    if kind == "bootstrap" and facts.resampling_fails:
+    if kind == "bootstrap" and facts.resampling_fails and not facts.given_scores:
         raise DataError(
             f"The bootstrap is not valid for {facts.resampling_fails}, and its sandwich needs a "
             "smooth propensity model such as GLM or CBPS. Use one of those with variance='auto', "
             "or take the scores as known with variance='fixed'."
         )
-    if kind == "jackknife" and facts.resampling_fails:
+    if kind in ("bootstrap", "jackknife") and facts.resampling_fails:
         raise DataError(
-            f"The jackknife is not valid for {facts.resampling_fails}. Use variance='auto'."
+            f"The {kind} is not valid for {facts.resampling_fails}. Use variance='auto'."
         )
     if kind == "jackknife" and clusters is None and not_smooth:
         raise DataError(

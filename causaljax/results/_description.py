@@ -20,6 +20,23 @@ def describe_weights(weighting: Weighting) -> dict[str, str]:
     return facts | describe_balance(weighting)
 
 
+def describe_matches(weighting: Weighting) -> dict[str, str]:
+    if (unmatched := weighting.unmatched) is None:
+        return {}
+    found, (t, _, after, counts) = weighting.solved.found, weighting.row_weights
+    names = weighting.treatments[0].coded.names
+    used = [f"{counts[(t == arm) & (after > 0)].sum():,.0f} with {names[arm]}" for arm in (1, 0)]
+    how = "with replacement" if found.sets is None else f"in {found.sets.max():,} sets"
+    facts = {"Matched": f"{' and '.join(used)}, {how}"}
+    if unmatched.any():
+        lost, kept = counts[unmatched].sum(), counts[found.target > 0].sum()
+        facts["Unmatched"] = (
+            f"{lost:,.0f} of {lost + kept:,.0f} rows found no match, so the target population is "
+            f"the {kept:,.0f} that did"
+        )
+    return facts
+
+
 def describe_arm(weighting: Weighting, arm: int) -> str:
     rows = weighting.treatments[0].rows
     count, size = rows.counts[rows.t == arm].sum(), rows.size(rows.after, arm)
@@ -27,11 +44,12 @@ def describe_arm(weighting: Weighting, arm: int) -> str:
 
 
 def describe_balance(weighting: Weighting) -> dict[str, str]:
-    table, facts = weighting.differences, {}
+    table, facts = weighting.differences, describe_matches(weighting)
+    how = "weighting" if weighting.unmatched is None else "matching"
     for measure in measures_in(table) if len(table) else ():
         before, after = (table[f"{measure}_{when}"].abs().max() for when in ("before", "after"))
         name = "SMD" if measure == "smd" else measure
-        facts[f"Largest |{name}|"] = f"{before:.3f} before weighting, {after:.3f} after"
+        facts[f"Largest |{name}|"] = f"{before:.3f} before {how}, {after:.3f} after"
     return facts
 
 

@@ -58,6 +58,15 @@ class Diagnosed(Summarised):
         return self._weighting.ess
 
     @property
+    def matched(self) -> pd.DataFrame:
+        """After matching, the matched rows of the data, with each one's `weight`.
+
+        Without replacement each also has the number of its `set`. If the data has a column of
+        either name already, the new one gets an underscore after it.
+        """
+        return self._weighting.matched
+
+    @property
     def learners(self) -> pd.DataFrame:
         """Each cross-fitted model's learners, with their `share` and their held-out `loss`.
 
@@ -148,7 +157,14 @@ class Stack:
     name: Any
 
     def __getattr__(self, member: str) -> Any:
-        if member not in ("weights", "propensity", "removed", "without_counterparts", "learners"):
+        if member not in (
+            "matched",
+            "weights",
+            "propensity",
+            "removed",
+            "without_counterparts",
+            "learners",
+        ):
             raise AttributeError(member)
         return self._joined(getattr(part, member) for part in self.parts.values())
 

@@ -74,11 +74,6 @@ class FollowUp:
         return self.solved.pipeline.summary
 
     @property
-    def is_robust(self) -> bool:
-        """Whether the estimator is doubly robust, which takes a run of its own for every time."""
-        return bool(self.summary.designs)
-
-    @property
     def drawn(self) -> str:
         """What its curves show."""
         return "risk" if self.summary.competing else "survival"
@@ -153,8 +148,9 @@ class FollowUp:
 
         The last item is the degrees of freedom.
         """
-        measures = AT_A_TIME if self.is_robust else (self.drawn,)
-        size, runs = 1 if self.is_robust else self.band_size, []
+        is_robust = self.summary.is_robust  # it takes a run of its own for every time
+        measures = AT_A_TIME if is_robust else (self.drawn,)
+        size, runs = 1 if is_robust else self.band_size, []
         for first in range(0, len(times), size):
             points = self.observed(np.resize(times[first:][:size], size))
             found, uncertainty = self.measure(points, measures=measures)

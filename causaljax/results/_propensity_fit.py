@@ -248,5 +248,6 @@ class PropensityFit(Diagnosed):
             self._rows.roles.treatment,
             estimand_name(self._solved.analysis.estimand),
         )
-        title = f"Propensity score of {treatment}, weighted for the {estimand}"
+        how = "weighted" if self._weighting.unmatched is None else "matched"
+        title = f"Propensity score of {treatment}, {how} for the {estimand}"
         return Report(title, table, self._design_facts(), self._weighting.notes)

@@ -222,6 +222,8 @@ class Result(Estimate, PropensityFit):
         solved, model = self._solved, self._model._facts
         contrast, kind = solved.pipeline.summary, solved.uncertainty.variance
         yield solved.uncertainty.describe(scores=not model.cross_fitted)
+        if solved.found.sets is not None:
+            yield "the matched sets are its clusters"
         if solved.problem.learning:
             yield "the cross-fitted predictions are held fixed"
         if model.cross_fitted and has_jumps(contrast.estimand):

@@ -117,7 +117,7 @@ class SurvivalResult(Diagnosed):
         return replace(found, _scale="log_hazard_ratio", _as_risk_ratio=ratio)
 
     def _check_weighted(self, what: str) -> None:
-        if self._samples[0].is_robust:
+        if self._samples[0].summary.is_robust:
             raise DataError(
                 f"estimator='aipw' gives risks and restricted means, and no {what}. For those, use "
                 "estimator='ipw'."
@@ -159,7 +159,7 @@ class SurvivalResult(Diagnosed):
 
         first, table = self._samples[0], self._default_frame
         bands = [band for _, band in table.groupby("arm", sort=False)]
-        in_steps = not (first.is_robust or self._is_by_period)
+        in_steps = not (first.summary.is_robust or self._is_by_period)
         if not in_steps:
             curves = pd.concat([band.set_index("time")[first.drawn] for band in bands], axis=1)
         else:
@@ -218,7 +218,9 @@ class SurvivalResult(Diagnosed):
     @cached_property
     def _default_frame(self) -> pd.DataFrame:
         first = self._samples[0]
-        most = _MOST_ROBUST_STEPS if first.is_robust else max(first.band_size, _FEWEST_STEPS)
+        most = (
+            _MOST_ROBUST_STEPS if first.summary.is_robust else max(first.band_size, _FEWEST_STEPS)
+        )
         return self._frame(self._event_times(most))
 
     def _frame(self, times: Floats) -> pd.DataFrame:
@@ -312,7 +314,7 @@ class SurvivalResult(Diagnosed):
     def _hazards(self) -> dict[str, Estimate] | str:
         """The log hazard ratio of each pair of arms, or the reason why there are none."""
         first = self._samples[0]
-        if first.is_robust or len(first.arms.order) == 1:
+        if first.summary.is_robust or len(first.arms.order) == 1:
             return {}
         try:
             pairs = self._estimates("hazard", 0)._pairs("difference")

@@ -131,6 +131,25 @@ class Weighting:
         return pd.Series([rows.size(rows.after, arm) for arm in arms.order], arms.shown, name="ess")
 
     @property
+    def unmatched(self) -> Mask | None:
+        """The rows that looked for a match and found none, or None if nothing was matched."""
+        return getattr(self.solved.found, "unmatched", None)
+
+    @property
+    def matched(self) -> pd.DataFrame:
+        if self.unmatched is None:
+            raise AttributeError("Nothing was matched. Give estimator=cj.Matching(...).")
+        found, rows = self.solved.found, self.rows
+        is_matched = found.row_weights > 0
+        table = rows.source.iloc[np.flatnonzero(rows.used)[is_matched]].copy()
+        for name, values in (("set", found.sets), ("weight", found.row_weights)):
+            if values is not None:
+                while name in table:
+                    name += "_"
+                table[name] = values[is_matched]
+        return table
+
+    @property
     def learners(self) -> pd.DataFrame:
         tables = {
             self.name_of(each): pd.DataFrame(
@@ -182,7 +201,7 @@ class Weighting:
         return [
             e
             for e in self.solved.problem.encoders.values()
-            if e.design.role not in ("score", "curve")
+            if not (e.design.is_given or e.design.role == "curve")
             and treatment not in variables(e.design, columns)
         ]
 
@@ -191,7 +210,7 @@ class Weighting:
     ) -> Iterator[tuple[str, Floats]]:
         encoders = self.covariate_encoders()
         if designs is not None:
-            encoders = [self.solved.problem.encoders[d.key] for d in designs if d.role != "score"]
+            encoders = [self.solved.problem.encoders[d.key] for d in designs if not d.is_given]
         if extra is None:
             return covariates(encoders, self.rows.frame(e.design for e in encoders))
         encoders.append(Encoder(Design((freeze(extra, "extra"),))))
@@ -237,7 +256,7 @@ class Weighting:
         if self.arms is None:
             dosed = not all(each.coded.levels for each in self.treatments)
             advice.append(on_stabilised_weights(self.row_weights, dosed))
-        elif self.needs_overlap:
+        elif self.needs_overlap and not (self.unmatched is not None and self._is_restricted):
             _, scores, rows, _ = self.treatments[0]
             advice.append(on_overlap(scores, rows, solved.analysis.estimand))
         for measure in measures_in(self.differences):
@@ -246,8 +265,17 @@ class Weighting:
                 advice.append(on_imbalance_left(after))
             else:
                 words = "standardised difference" if measure == "smd" else measure
-                advice.append(on_balance(after, words, solved.pipeline.model._facts.balances))
+                balances, matches = (
+                    solved.pipeline.model._facts.balances,
+                    self.unmatched is not None,
+                )
+                advice.append(on_balance(after, words, balances, matches))
         return tuple(filter(None, (*advice, *self.warnings)))
+
+    @property
+    def _is_restricted(self) -> bool:
+        """Whether matching sets aside the rows that overlap poorly, and uses no row many times."""
+        return self.solved.found.sets is not None or bool(np.any(self.unmatched))
 
     def _on_scores(self) -> Iterator[str | None]:
         pipeline, problem = self.solved.pipeline, self.solved.problem

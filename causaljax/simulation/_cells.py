@@ -175,7 +175,7 @@ def _survival(
         pipeline.summary, measures=("risk", "rmst"), competing=design.cause is not None
     )
     if design.quantiles is not None:
-        if curves.designs:
+        if curves.is_robust:
             raise DataError("estimator='aipw' gives no quantiles. Give it a study of its own.")
         curves = replace(curves, among=(0, len(times)))
     read = [("risk by", analysis.scale, True), ("rmst to", "difference", False)]
@@ -185,7 +185,7 @@ def _survival(
                 source=curves, offset=k * arms, pair=pair, scale=scale, counted=counted
             )
             yield Cell(f"{name}, {words} {time:g}{text}", pipeline.with_summary(one))
-        if not curves.designs:
+        if not curves.is_robust:
             one = OneEstimate(source=replace(curves, measures=HAZARD), pair=pair)
             yield Cell(f"{name}, log hazard ratio{text}", pipeline.with_summary(one), apart=-1)
         for k, share in enumerate(design.quantiles or (), len(times)):

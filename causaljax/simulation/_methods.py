@@ -29,7 +29,7 @@ from causaljax.pipeline import (
     contrast_of,
     estimator_of,
     for_incremental,
-    hazard_design,
+    survival_designs,
     trim_bounds,
 )
 from causaljax.replicates import Coding, FunctionJob, Kept, ModelJob, Target, check_returned
@@ -143,7 +143,7 @@ class Methods:
         if not (self.design.is_marginal or self.design.event):
             designs += [design for each in analyses for design in contrast_of(each).designs]
         elif self.design.event and self.design.strategies is None:
-            designs += filter(None, map(hazard_design, analyses))
+            designs += [design for each in analyses for design in survival_designs(each)]
         pilot, is_old = Pilot.of(sample, self.design, first, designs), name in self.of_format_1
         _check_supplied(first, pilot)
         own_level = first.level != self.shared._completed().level
@@ -151,7 +151,7 @@ class Methods:
         groups: dict[tuple[Any, ...], dict[int, Summary]] = {}
         for analysis in analyses:
             estimator = estimator_of(analysis)
-            estimator._check(analysis.estimand, self.largest_n)
+            estimator._check(analysis, self.largest_n)
             cells = list(cells_of(self.design, analysis, pilot))
             jobs.unlike = jobs.unlike or [cell.label for cell in cells if cells[1:]]
             for cell, (text, group) in itertools.product(cells, pilot.groups.items()):
@@ -195,7 +195,7 @@ class Methods:
             raise DataError("keep='coef' is for two arms, and not for more or a marginal model.")
         treatment = pilot.coding.roles.treatment
         covariates = [
-            d for d in designs if d.role != "score" and treatment not in variables(d, pilot.columns)
+            d for d in designs if not d.is_given and treatment not in variables(d, pilot.columns)
         ]
         return Kept.of(self.keep, covariates, arms, _treated(analysis))
 

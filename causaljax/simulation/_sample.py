@@ -93,9 +93,10 @@ class UncompiledSample(Sample):
         self, codings: Sequence[Coding], designs: Sequence[Design], more: Iterable[str]
     ) -> DrawReader:
         terms = terms_for_pandas(designs, self.table)
-        plain = (f for design in designs for f in design.parsed.factors if f not in terms)
+        labels = [design for design in designs if design.role == "labels"]
+        plain = (f for d in designs if d not in labels for f in d.parsed.factors if f not in terms)
         numbers = [*more, *variables(Design((tuple(plain),)), self.table.columns)]
-        others = []
+        others = [name for design in labels for name in variables(design, self.table.columns)]
         for coding in codings:
             roles = coding.roles
             numbers += [

@@ -145,3 +145,18 @@ def test_dropout_between_steps(command):
         data, ["a1", "a2", "a3"], "y", STEPS, censoring=cases.STAYING_AFTER
     )
     assert_allclose(column(found["result"], "se"), expected.se)
+
+
+@pytest.mark.slow
+def test_matching_writes_the_matched_rows(command, lalonde):
+    flags = "--treatment treat --outcome re78 --covariates age educ re74 --estimand ATT --json"
+    found = command(
+        "estimate", lalonde, f"{flags} --no-replace --caliper 0.1 --exact race --out out"
+    )
+    pairs = cj.Matching(replace=False, caliper=0.1, exact="race")
+    model = cj.GLM("age + educ + re74")
+    expected = cj.estimate(lalonde, "treat", "re78", model, estimand="ATT", estimator=pairs)
+    written = pd.read_csv("out/matched.csv")
+    assert list(written.row - 1) == list(lalonde.index.get_indexer(expected.matched.index))
+    assert list(written.set) == list(expected.matched.set)
+    assert found["unmatched"] == lalonde.treat.sum() - written.set.max() > 0
