@@ -11,11 +11,10 @@ from causaljax import analysis
 from causaljax._errors import DataError, about
 from causaljax.cli._models import model_of, strategies_of, terms_of
 from causaljax.cli._output import prepare_folder, show
+from causaljax.cli._reading import read_data
 from causaljax.formulas import Design
-from causaljax.frames import variables
 from causaljax.models import GLM, Cox, CrossFit, ScoreModel
 from causaljax.pipeline import Matching, as_estimator
-from causaljax.readers import Request, read_table, with_dates
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -62,22 +61,20 @@ def _read(arguments: argparse.Namespace) -> pd.DataFrame:
 
     def designs(columns: Collection[str]) -> list[Design]:
         more = [arguments.outcome_model, arguments.covariates, arguments.censoring, named("model")]
-        more += arguments.dropout or []
+        rules = strategies_of(arguments.strategy or []).values()
+        more += [*(arguments.dropout or []), [rule for rule in rules if rule in columns]]
         own = (design for model in _models(arguments, columns) for design in model._designs)
         return [*own, *(Design((terms_of(words, columns),)) for words in more if words)]
 
     treatments, outcomes = [name for name, _ in _steps(arguments)], named("outcome", "event")
-    rules = strategies_of(arguments.strategy or []).values()
-    request = Request(
+    return read_data(
+        arguments,
+        designs,
         known=[
             *treatments,
             *outcomes,
             *named("time", "entry", "period", "by"),
             *(arguments.exact or ()),
-        ],
-        covariates=lambda columns: [
-            *(name for design in designs(columns) for name in variables(design, columns)),
-            *(rule for rule in rules if rule in columns),
         ],
         coded=treatments * (arguments.treated is None)
         + outcomes * (not (arguments.cause or arguments.censored)),
@@ -85,12 +82,7 @@ def _read(arguments: argparse.Namespace) -> pd.DataFrame:
         numbers=named(
             "outcome", "time", "entry", "period", "weights", "frequency", "exposure", "propensity"
         ),
-        encoding=arguments.encoding,
-        decimal=arguments.decimal,
-        sheet=arguments.sheet,
     )
-    data = read_table(arguments.file, request)
-    return with_dates(data, [f for design in designs(data.columns) for f in design.parsed.factors])
 
 
 def _specifications(arguments: argparse.Namespace, columns: Collection[str]) -> dict[str, Any]:

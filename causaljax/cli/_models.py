@@ -2,7 +2,7 @@
 
 import argparse
 import ast
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import pandas as pd
@@ -34,25 +34,36 @@ def model_of(
                 "--candidate, --option or --ridge."
             )
         return Supplied(arguments.propensity)
-    name, fixed = METHODS[arguments.method or "logistic"]
+    options = {option: _literal(text) for option, text in map(_pair, arguments.option)}
+    ridge = {} if arguments.ridge is None else {"ridge": arguments.ridge}
+    method = arguments.method or "logistic"
+    return named_model(method, covariates, arguments.candidate, columns, ridge, options)
+
+
+def named_model(
+    method: str,
+    covariates: list[str] | None,
+    candidates: list[list[str]] | None,
+    columns: Collection[str],
+    ridge: Mapping[str, Any] = {},
+    options: Mapping[str, Any] = {},
+) -> ScoreModel:
+    """Build one of the `METHODS`. An ensemble passes its `ridge` on to its candidates."""
+    name, fixed = METHODS[method]
     terms: Any
-    ridge: dict[str, Any] = {} if arguments.ridge is None else {"ridge": arguments.ridge}
     if name in ("Integrated", "ModelAverage"):
-        if not arguments.candidate:
-            raise DataError(
-                f"--method {arguments.method} needs its models: repeat --candidate TERMS."
-            )
-        terms = [models.GLM(terms_of(words, columns), **ridge) for words in arguments.candidate]
+        if not candidates:
+            raise DataError(f"--method {method} needs its models: repeat --candidate TERMS.")
+        terms = [models.GLM(terms_of(words, columns), **ridge) for words in candidates]
         ridge = {}
-    elif arguments.candidate:
+    elif candidates:
         raise DataError("--candidate goes with --method integrated or model_average.")
     elif not covariates:
         raise DataError("Name the covariates with --covariates.")
     else:
         terms = terms_of(covariates, columns)
-    options = {option: _literal(text) for option, text in map(_pair, arguments.option)}
     try:
-        model: ScoreModel = getattr(models, name)(terms, **fixed | ridge | options)
+        model: ScoreModel = getattr(models, name)(terms, **{**fixed, **ridge, **options})
     except TypeError as error:
         raise DataError(str(error)) from None
     return model

@@ -4,18 +4,19 @@ import argparse
 import sys
 import textwrap
 from collections.abc import Collection
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from causaljax._errors import DataError, number
-from causaljax.cli._models import model_of, terms_of
+from causaljax.cli._models import named_model, terms_of
+from causaljax.cli._reading import read_data
 from causaljax.cli._simulate import connect, show_failures
 from causaljax.formulas import Design
 from causaljax.frames import variables
 from causaljax.models import GLM
 from causaljax.pipeline import Analysis
-from causaljax.readers import Request, read_table, with_dates
 from causaljax.scenarios import plasmode
 from causaljax.simulation import Study, simulate
 
@@ -30,7 +31,13 @@ def run(arguments: argparse.Namespace) -> None:
         arguments.methods = ["logistic", "cbps", *["entropy"] * has_entropy, "crossfit"]
     if arguments.candidate and not set(arguments.methods) & set(_ENSEMBLES):
         raise DataError("--candidate goes with --methods integrated or model_average.")
-    data = _read(arguments)
+    data = read_data(
+        arguments,
+        partial(_designs, arguments),
+        known=[arguments.treatment, arguments.outcome],
+        coded=[arguments.treatment] * (arguments.treated is None) + [arguments.outcome],
+        numbers=[arguments.outcome],
+    )
     models, terms = _models(arguments, data.columns), terms_of(arguments.covariates, data.columns)
     used = [
         name
@@ -85,36 +92,17 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _models(arguments: argparse.Namespace, columns: Collection[str]) -> dict[str, Any]:
-    def flags(method: str) -> argparse.Namespace:
-        candidates = arguments.candidate if method in _ENSEMBLES else None
-        return argparse.Namespace(
-            method=method, candidate=candidates, option=[], propensity=None, ridge=None
-        )
-
     return {
-        name: model_of(flags(name), arguments.covariates, columns) for name in arguments.methods
+        name: named_model(
+            name, arguments.covariates, arguments.candidate if name in _ENSEMBLES else None, columns
+        )
+        for name in arguments.methods
     }
 
 
 def _designs(arguments: argparse.Namespace, columns: Collection[str]) -> list[Design]:
     own = (design for model in _models(arguments, columns).values() for design in model._designs)
     return [Design((terms_of(arguments.covariates, columns),)), *own]
-
-
-def _read(arguments: argparse.Namespace) -> pd.DataFrame:
-    request = Request(
-        known=[arguments.treatment, arguments.outcome],
-        covariates=lambda columns: [
-            n for d in _designs(arguments, columns) for n in variables(d, columns)
-        ],
-        coded=[arguments.treatment] * (arguments.treated is None) + [arguments.outcome],
-        numbers=[arguments.outcome],
-        **{name: getattr(arguments, name) for name in ("encoding", "decimal", "sheet")},
-    )
-    data = read_table(arguments.file, request)
-    return with_dates(
-        data, [f for d in _designs(arguments, data.columns) for f in d.parsed.factors]
-    )
 
 
 def _wrapped(text: str) -> str:

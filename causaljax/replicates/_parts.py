@@ -37,11 +37,16 @@ def blank(name: str, shape: Any) -> Any:
     return np.full(shape, "", object) if name == "error" else np.full(shape, np.nan)
 
 
-def joined(count: int, cells: tuple[int, ...], pieces: Iterable[tuple[Any, Part]]) -> Part:
-    """Put parts together, each in its own rows among `count`. A later one wins."""
+def joined(
+    count: int, cells: tuple[int, ...], pieces: Iterable[tuple[Any, Part]], also: Sequence[str] = ()
+) -> Part:
+    """Put parts together, each in its own rows among `count`. A later one wins.
+
+    The fields that are always there come first, and then those in `also`.
+    """
     shape = count, len(cells)
     values, columns = (
-        {name: blank(name, shape) for name in ALWAYS},
+        {name: blank(name, shape) for name in (*ALWAYS, *also)},
         {c: k for k, c in enumerate(cells)},
     )
     for rows, part in pieces:

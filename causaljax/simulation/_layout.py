@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from causaljax.replicates import ALWAYS, LIMITS, Part, blank
+from causaljax.replicates import ALWAYS, LIMITS, Part, joined
 from causaljax.simulation._performance import MEASURES
 
 LABELS = ("method", "estimand", "estimator")
@@ -67,18 +67,13 @@ class Layout:
         for span in spans:
             lengths[span.setting] = max(lengths[span.setting], min(span.stop, replicates))
         starts, shape = lengths.cumsum() - lengths, (lengths.sum(), len(self.cells))
-        values = {name: blank(name, shape) for name in (*ALWAYS, *LIMITS * self.intervals)}
-        present = np.zeros(shape, bool)
+        present, pieces = np.zeros(shape, bool), []
         for span in spans:
-            count, first = (
-                min(span.stop, replicates) - span.first,
-                starts[span.setting] + span.first,
-            )
-            present[(where := (slice(first, first + count), list(span.cells)))] = True
-            for name, own in self.completed(parts[span]).values.items():
-                if name not in values:
-                    values[name] = blank(name, shape)
-                values[name][where] = own[:count]
+            rows = starts[span.setting] + np.arange(span.first, min(span.stop, replicates))
+            present[np.ix_(rows, span.cells)] = True
+            own = self.completed(parts[span]).values
+            pieces.append((rows, Part(span.cells, {name: own[name][: len(rows)] for name in own})))
+        values = joined(shape[0], tuple(range(shape[1])), pieces, LIMITS * self.intervals).values
         if not any(cell["variance"] == "bootstrap" for cell in self.cells):
             del values["failed_draws"]
 
@@ -90,7 +85,7 @@ class Layout:
         columns |= {n: pd.Series([c[n] for c in self.cells]).array.take(cell) for n in LABELS}
         for name in sorted(values, key=lambda name: name == "error"):
             own = values.pop(name)[present]
-            is_blank = name.startswith("coef_") and np.isnan(own).all()
+            is_blank = "coef" in self.keep and name.startswith("coef_") and np.isnan(own).all()
             if not (is_blank or (name == "error" and not own.any())):
                 columns[name] = own
         return pd.DataFrame(columns, copy=False)
