@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from causaljax._errors import DataError
 from causaljax._shapes import run_once
-from causaljax.analysis._steps import designs_of, select, solve_outcome
+from causaljax.analysis._steps import designs_of, solve_outcome
 from causaljax.core import FAMILIES
 from causaljax.effects import _fit_outcome
 from causaljax.engine import pattern_codes
 from causaljax.explanations import ARMS
-from causaljax.frames import OR_CENSORING, Floats, code_two_arms
+from causaljax.frames import Floats, Roles, as_frame, code_two_arms, select_rows
 from causaljax.models import scores_of
 from causaljax.pipeline import Analysis, Contrast
 
@@ -33,10 +32,8 @@ def fit_generating_models(
     analysis: Analysis, data: Any, treatment: Hashable, outcome: Hashable
 ) -> Generating:
     """Fit the two models of an AIPW analysis, with all of its checks."""
-    try:
-        rows = select(analysis, data, designs_of(analysis), treatment=treatment, outcome=outcome)
-    except DataError as error:
-        raise DataError(str(error).removesuffix(OR_CENSORING)) from None
+    roles = Roles.of(analysis, treatment=treatment, outcome=outcome)
+    rows = select_rows(as_frame(data), roles, designs_of(analysis), analysis.missing)
     solved = solve_outcome(analysis, Contrast, rows, [code_two_arms(rows, analysis.treated)], ARMS)
     problem, contrast = solved.problem.with_matrices(), solved.pipeline.summary
     predicted: Any

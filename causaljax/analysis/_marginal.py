@@ -105,7 +105,13 @@ def marginal_model(
         present = 1.0 * (reached[:, None] > np.arange(len(names)))
     later = [shape, *(design for each in models for design in each._designs)]
     rows = select_rows(
-        frame, roles, [], analysis.missing, later=later, censoring=analysis._censoring
+        frame,
+        roles,
+        [],
+        analysis.missing,
+        later=later,
+        censoring=analysis._censoring,
+        may_censor=True,
     )
     steps = [code_step(rows, name, used_as_factor(name, shape)) for name in names]
     for step in steps:

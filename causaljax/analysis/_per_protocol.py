@@ -1,13 +1,12 @@
 """The analysis of treatment strategies, from one row a person and period."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from causaljax._errors import DataError
 from causaljax.analysis._call import frame_function, requested
 from causaljax.analysis._steps import advised
 from causaljax.diagnostics import RowWeights
@@ -18,16 +17,20 @@ from causaljax.frames import (
     Floats,
     Periods,
     Roles,
+    Rows,
     as_frame,
+    check_strategies,
     code_levels,
     code_periods,
     code_strategies,
+    followers,
     on_event_name,
     pose,
     select_rows,
-    strategy_columns,
     until_first_gap,
+    variables,
     with_one_spelling,
+    without_needless_gaps,
 )
 from causaljax.models import Model, scores_by_arm
 from causaljax.pipeline import Analysis, protocol_pipeline
@@ -95,23 +98,28 @@ def per_protocol(
     """
     analysis, frame = requested(propensity, also=["estimator"]), as_frame(data)
     protocol_pipeline(analysis, 2, 1)  # which refuses wrong options before the data are read
-    prescribed = strategy_columns(strategies, frame.columns)
-    roles = Roles.of(
-        analysis, treatment=treatment, event=event, person=id, period=period, prescribed=prescribed
+    check_strategies(strategies, treatment)
+    roles = Roles.of(analysis, treatment=treatment, event=event, person=id, period=period)
+    kinds = EventKinds(cause, censored)
+    rows = _select(
+        analysis, frame, replace(roles, cluster=id) if roles.cluster is None else roles, kinds
     )
-    roles = replace(roles, cluster=id) if roles.cluster is None else roles
-    designs, later = analysis._models[0]._designs, getattr(analysis._censoring, "_designs", ())
-    rows = until_first_gap(select_rows(frame, roles, designs, analysis.missing, later=later))
-    kinds, arms = EventKinds(cause, censored), code_levels(rows, treatment, "arm")
+    arms = code_levels(rows, treatment, "arm")
     rows, events = with_one_spelling(rows, arms), kinds.code(rows.raw(event))
     periods, rules = code_periods(rows, events), code_strategies(rows, strategies, arms)
     names = Coded("strategy", np.zeros(0), tuple(strategies), tuple(range(len(strategies))))
-    cohort = _followers(periods, events, arms.values[:, None] != rules, names)
+    follows = (
+        followers(rows, periods, arms.values, *pair)
+        for pair in zip(rules.T, strategies, strict=True)
+    )
+    cohort = _counted(periods, events, follows)
     pipeline = protocol_pipeline(analysis, len(arms.levels), int(periods.number.max()))
+    if np.sum((events > 0) | (periods.number == periods.number.max())) == periods.person.max() + 1:
+        pipeline = replace(pipeline, censoring=None)  # nobody leaves
     summary = replace(pipeline.summary, extend=True, competing=bool(np.any(events == 2)))
     horizon = _horizon(cohort)
     problem = pose(rows, pipeline.designs, arms.values, periods.number, arms=arms.names).having(
-        event=events, person=periods.person, prescribed=rules, points=np.array([horizon])
+        event=events, person=periods.person, prescribed=rules.clip(0), points=np.array([horizon])
     )
     solved = solve(analysis, pipeline.with_summary(summary), problem).without_influence()
     scores, survey = scores_by_arm(solved.output.fit), problem.survey
@@ -140,20 +148,24 @@ def per_protocol(
         subject=f"by strategy for {treatment} (per protocol)",
         horizon=horizon,
         origin=periods.origin,
+        facts=kinds.tally(rows.raw(event), events, survey.counts),
     )
     return advised(SurvivalResult(_weighting=weighting, _samples=[sample]))
 
 
-def _followers(periods: Periods, events: Floats, deviates: Any, names: Coded) -> Cohort:
+def _select(analysis: Analysis, frame: pd.DataFrame, roles: Roles, kinds: EventKinds) -> Rows:
+    designs, later = analysis._models[0]._designs, getattr(analysis._censoring, "_designs", ())
+    used, for_dropout = (
+        {n for d in each for n in variables(d, frame.columns)} for each in (designs, later)
+    )
+    frame = without_needless_gaps(frame, roles, kinds, for_dropout - used - set(roles.named()))
+    return until_first_gap(select_rows(frame, roles, designs, analysis.missing, later=later), kinds)
+
+
+def _counted(periods: Periods, events: Floats, follows: Iterable[Any]) -> Cohort:
     """Count the rows that follow each strategy, by period and kind of event."""
-    group, counts = 3 * periods.number.astype(int) + events.astype(int), []
-    for name, own in zip(names.levels, deviates.T, strict=True):
-        first_deviation = np.full(periods.person.max() + 1, np.inf)
-        np.minimum.at(first_deviation, periods.person[own], periods.number[own])
-        follows = periods.number < first_deviation[periods.person]
-        if not follows.any():
-            raise DataError(f"Nobody follows the strategy {name!r}, even in the first period.")
-        counts.append(np.bincount(group[follows], minlength=group.max() + 1))
+    group = 3 * periods.number.astype(int) + events.astype(int)
+    counts = [np.bincount(group[own], minlength=group.max() + 1) for own in follows]
     strategy, groups = np.nonzero(counts)
     time, event = np.divmod(groups, 3.0)
     return Cohort(strategy, time - 1, time, event, np.array(counts)[strategy, groups])

@@ -50,7 +50,9 @@ def designs_of(analysis: Analysis) -> list[Design]:
 def select(analysis: Analysis, data: Any, designs: list[Design], **columns: Any) -> Rows:
     """Find the rows that can be used. `columns` names the treatment, the outcome and the like."""
     roles, censoring = Roles.of(analysis, **columns), analysis._censoring
-    return select_rows(as_frame(data), roles, designs, analysis.missing, censoring=censoring)
+    return select_rows(
+        as_frame(data), roles, designs, analysis.missing, censoring=censoring, may_censor=True
+    )
 
 
 def weigh(

@@ -161,7 +161,8 @@ def survival(
         subject=subject(arms, analysis.estimand),
         horizon=float(horizon),
         rounding=times.rounding,
-        facts=_describe(solved, events),
+        facts=kinds.tally(rows.raw(event), events, problem.survey.counts)
+        | _describe(solved, events),
     )
     return advised(SurvivalResult(_weighting=sample.weighting, _samples=[sample]))
 
@@ -175,13 +176,16 @@ def _select(analysis: Analysis, frame: pd.DataFrame, roles: Roles, kinds: EventK
     designs = [*analysis._models[0]._designs, *survival_designs(analysis)]
     refuse_blank_status(frame, roles.outcome, roles.event, kinds)
     later = analysis._censoring._designs if analysis._censoring else ()
-    rows = select_rows(frame, roles, designs, analysis.missing, later=later)
-    if roles.entry is None and roles.person is None:
-        return rows
-    events = kinds.code(rows.raw(roles.event))
-    check_entries(rows, code_times(rows), events)
-    scores = [design.terms[0][0] for design in designs if design.role == "score"]
-    return join_intervals(rows, events, scores)
+
+    def join(rows: Rows) -> Rows:
+        events = kinds.code(rows.raw(roles.event))
+        check_entries(rows, code_times(rows), events)
+        return join_intervals(rows, events, [d.terms[0][0] for d in designs if d.role == "score"])
+
+    is_plain = roles.entry is None and roles.person is None
+    return select_rows(
+        frame, roles, designs, analysis.missing, later=later, join=None if is_plain else join
+    )
 
 
 def _on_dropout_weights(solved: Solved, events_by_arm: Any) -> str | None:
@@ -194,12 +198,6 @@ def _on_dropout_weights(solved: Solved, events_by_arm: Any) -> str | None:
 def _describe(solved: Solved, events: Floats) -> dict[str, str]:
     """Write the lines of a summary that the plain weighted curves do not have."""
     facts, counts = {}, solved.problem.survey.counts
-    if solved.pipeline.summary.competing:
-        own, other = (counts[events == kind].sum() for kind in (1, 2))
-        facts["Events"] = (
-            f"{own:,.0f} of this cause and {other:,.0f} competing; restricted means are of the "
-            "time free of both"
-        )
     if (dropout := solved.output.censoring_fit) is not None:
         facts["Dropout"] = (
             f"{counts[events == 0].sum():,.0f} rows are censored; the events have weights up to "

@@ -19,7 +19,7 @@ from causaljax.cli._cache import CACHE_FAULT, mend_cache, open_cache
 
 _KEYWORD = re.compile(
     r"\b(treated|missing|variance|estimand|estimator|trim|scale|family|cluster|strata|frequency"
-    r"|exposure|weights|cap|censoring|effect|cause|censored|entry|id)=(?:'(\w+)'|(\d[\d.]*\d))?"
+    r"|exposure|weights|cap|censoring|effect|cause|censored|entry|id)=(?:'(\w+)'|(\d(?:[\d.]*\d)?))?"
 )
 _FUNCTION_NAME = re.compile(
     r"\bcj\.(estimate|arm_means|marginal_model|dose_response|per_protocol)\b"

@@ -50,12 +50,14 @@ from causaljax.frames._levels import (
 from causaljax.frames._limits import check_design
 from causaljax.frames._people import (
     Periods,
+    check_strategies,
     code_periods,
     code_strategies,
+    followers,
     join_intervals,
     on_repeated_people,
-    strategy_columns,
     until_first_gap,
+    without_needless_gaps,
 )
 from causaljax.frames._problem import Problem, pose
 from causaljax.frames._roles import (
@@ -68,7 +70,7 @@ from causaljax.frames._roles import (
     code_treatment,
     warn_of_codes,
 )
-from causaljax.frames._rows import OR_CENSORING, Roles, Rows, complete_frame, select_rows
+from causaljax.frames._rows import Roles, Rows, complete_frame, select_rows
 from causaljax.frames._sequence import (
     check_order,
     first_needed,
@@ -93,7 +95,6 @@ from causaljax.frames._traced import (
 __all__ = [
     "BUILTIN",
     "MOST_ARMS",
-    "OR_CENSORING",
     "Coded",
     "DrawReader",
     "Encoder",
@@ -119,6 +120,7 @@ __all__ = [
     "check_entries",
     "check_names",
     "check_order",
+    "check_strategies",
     "classify_outcome",
     "clean",
     "code_arms",
@@ -140,6 +142,7 @@ __all__ = [
     "find_level",
     "find_levels",
     "first_needed",
+    "followers",
     "in_days",
     "is_numeric",
     "join_intervals",
@@ -160,7 +163,6 @@ __all__ = [
     "select_rows",
     "share_paired",
     "steps_reached",
-    "strategy_columns",
     "survey_of",
     "term_key",
     "terms_for_pandas",
@@ -171,4 +173,5 @@ __all__ = [
     "warn_of_codes",
     "with_one_spelling",
     "with_stand_ins",
+    "without_needless_gaps",
 ]

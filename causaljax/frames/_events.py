@@ -10,6 +10,7 @@ from causaljax.frames._columns import Floats, tidy_levels
 from causaljax.frames._roles import as_answers, fold, spellings
 
 _NO_EVENT = ("0", "no", "false", "censored")
+_BLANK = ("", ".", "?", "na", "n/a", "nan", "null", "missing", "unknown")
 _MOST_KINDS = 50
 
 
@@ -41,6 +42,12 @@ class EventKinds(NamedTuple):
                 "event with censored=, or give censored=0 if every row has one."
             )
         own = ~none if self.cause is None else self._among("cause", column.name, levels)
+        if (blank := np.isin(folded, _BLANK) & ~none).any():
+            raise DataError(
+                f"The event {column.name!r} is {levels[blank.argmax()]!r} in "
+                f"{blank[codes].sum():,} rows. If that marks no event, list it in censored=. If "
+                "the status is unknown, make it a missing value."
+            )
         if (own & none).any():
             raise DataError(f"cause={self.cause!r} is also a value that marks no event.")
         return np.where(none, 0.0, np.where(own, 1, 2))[codes]
@@ -54,6 +61,8 @@ class EventKinds(NamedTuple):
                 raise DataError(
                     f"{option}={value!r} is not a value of {name!r}.{suggestion(value, levels)} "
                     f"It holds {listing(levels)}."
+                    + " If every row has an event, give censored=0."
+                    * (option == "censored")
                 )
         return np.isin(folded, [fold(value) for value in wanted])
 
@@ -64,6 +73,21 @@ class EventKinds(NamedTuple):
             f"No row of {column.name!r} is 0, so none is taken as censored. If 1 marks those, as "
             "it may in R, give censored=1. If there are none, censored=0 says so."
         )
+
+    def tally(self, column: "pd.Series[Any]", events: Floats, counts: Floats) -> dict[str, str]:
+        """Write the lines of a summary that say what each value of the column was taken for."""
+        if self.cause is None and self.censored is None:
+            return {}
+        codes, levels, _ = spellings(column)
+        kinds, totals = events[np.unique(codes, return_index=True)[1]], np.bincount(codes, counts)
+        facts = {
+            label: ", ".join(
+                f"{levels[k]} ({totals[k]:,.0f})" for k in np.flatnonzero(kinds == kind)
+            )
+            for kind, label in ((1, "Events"), (2, "Competing events"), (0, "No event"))
+            if kind in kinds
+        }
+        return facts | ({"RMST": "of the time free of every kind of event"} if 2 in kinds else {})
 
     def describe(self, name: Any) -> str:
         return str(name) if self.cause is None else f"{name} = {self.cause}"

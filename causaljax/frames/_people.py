@@ -1,6 +1,6 @@
 """Tables with several rows for a person: intervals of follow-up, or one row a period."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from causaljax._errors import DataError, listing, warn
-from causaljax.frames._columns import Floats, Mask, as_numbers, tidy_levels, unusable
+from causaljax.frames._columns import Floats, Mask, as_numbers, check_names, tidy_levels, unusable
+from causaljax.frames._events import EventKinds
 from causaljax.frames._follow_up import code_times
 from causaljax.frames._levels import Coded, find_level
 from causaljax.frames._roles import as_answers, code_labels, fold, spellings
-from causaljax.frames._rows import Rows
+from causaljax.frames._rows import Roles, Rows
 
 CONTINUED = "an earlier row of the same person, to which they were joined"
 _MOST_GAPS = 0.1  # of the later rows, if clusters are to be taken for people
@@ -124,15 +125,48 @@ def code_periods(rows: Rows, events: Floats) -> Periods:
     return Periods(person.astype(np.int32), period - first + 1, float(first - 1))
 
 
-def until_first_gap(rows: Rows) -> Rows:
+def _all_periods(column: "pd.Series[Any]") -> Floats:
+    return pd.to_numeric(column.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
+
+
+def _all_events(column: "pd.Series[Any]", kinds: EventKinds) -> Mask:
+    found = ~unusable(column)
+    found[found] = kinds.code(column[found]) > 0
+    return found
+
+
+def without_needless_gaps(
+    frame: pd.DataFrame, roles: Roles, kinds: EventKinds, names: Collection[Any]
+) -> pd.DataFrame:
+    """Fill the gaps of columns that only the model of dropout uses, in the rows that it omits."""
+    check_names(frame, [*roles.named(), *names])
+    if not (gaps := {name: gap for name in names if (gap := unusable(frame[name])).any()}):
+        return frame
+    periods, filled = _all_periods(frame[roles.period]), frame.copy(deep=False)
+    is_unused = _all_events(frame[roles.event], kinds) | (periods == np.fmax.reduce(periods))
+    for name, gap in gaps.items():
+        filled[name] = frame[name].array[
+            np.where(gap & is_unused, gap.argmin(), np.arange(len(gap)))
+        ]
+    return filled
+
+
+def until_first_gap(rows: Rows, kinds: EventKinds) -> Rows:
     """End each person's follow-up before their first row that was dropped for missing values."""
     if (dropped := rows.removed.get("missing values")) is None:
         return rows
-    people, periods = (rows.source[name] for name in (rows.roles.person, rows.roles.period))
-    dropped = dropped & ~unusable(people) & ~unusable(periods)
-    ends = periods[dropped].groupby(people[dropped].to_numpy()).min()
-    is_later = np.asarray(rows.raw(periods.name) > ends.reindex(rows.raw(people.name)).to_numpy())
-    if is_later.any():
+    events = _all_events(rows.source[rows.roles.event], kinds)
+    lost, expected = events[dropped].sum(), events[rows.used].mean() * dropped.sum()
+    if lost > 1.5 * expected + 4 * np.sqrt(expected + 1):
+        warn(
+            f"{lost:,} of the {dropped.sum():,} incomplete rows have an event, where "
+            f"{expected:.0f} would by chance. Dropping them makes every risk too low. Fill in "
+            "their values, for example from the period before."
+        )
+    people = pd.factorize(rows.source[rows.roles.person])[0]
+    periods, ends = _all_periods(rows.source[rows.roles.period]), np.full(people.max() + 2, np.inf)
+    np.fmin.at(ends, people[dropped], periods[dropped])
+    if (is_later := (periods > ends[people])[rows.used]).any():
         warn(
             f"{is_later.sum():,} rows follow an incomplete row of their person, and were dropped "
             "too. Those people count as having left there."
@@ -140,32 +174,45 @@ def until_first_gap(rows: Rows) -> Rows:
     return rows.without("an incomplete earlier period", is_later)
 
 
-def strategy_columns(strategies: Any, columns: Any) -> tuple[Any, ...]:
-    """Check the argument `strategies`, and list the columns that it names."""
+def check_strategies(strategies: Any, treatment: Any) -> None:
     if not isinstance(strategies, Mapping) or not strategies:
         raise DataError(
             "strategies must be a dict from names to treatments, or to columns that hold the "
             "treatment prescribed for each row, such as {'never': 0, 'if ill': 'rule'}."
         )
-    named = (rule for rule in strategies.values() if isinstance(rule, str) and rule in columns)
-    return tuple(dict.fromkeys(named))
+    if treatment in [rule for rule in strategies.values() if isinstance(rule, str)]:
+        raise DataError(
+            f"A strategy cannot be the treatment {treatment!r} itself. It must be settled by what "
+            "was known before the period's treatment. For the risk as it was, use cj.survival."
+        )
 
 
 def code_strategies(rows: Rows, strategies: Mapping[Any, Any], arms: Coded) -> Floats:
-    """Return the code of the treatment that each strategy prescribes, as (n, strategies)."""
+    """Return the code of each strategy's treatment, as (n, strategies), or −1 if it is missing."""
     found = []
     for label, rule in strategies.items():
-        is_column = isinstance(rule, str) and rule in rows.roles.prescribed
+        is_column = isinstance(rule, str) and rule in rows.source.columns
         if is_column and fold(rule) in map(fold, arms.levels):
             raise DataError(f"{rule!r} is both a treatment and a column. Rename the column.")
         if not (is_column or np.isscalar(rule)):
             raise DataError(f"The strategy {label!r} must be a treatment or the name of a column.")
-        codes, levels, _ = (
-            spellings(rows.raw(rule)) if is_column else (np.zeros(len(rows), int), [rule], [])
+        codes, levels = (
+            spellings(rows.raw(rule))[:2] if is_column else (np.zeros(len(rows), int), [rule])
         )
         noun = f"treatment{'' if is_column else ' or column'}, for the strategy {label!r}, called"
-        found.append(np.array([_arm(level, arms, noun) for level in levels], float)[codes])
+        found.append(np.array([*(_arm(level, arms, noun) for level in levels), -1], float)[codes])
     return np.column_stack(found)
+
+
+def followers(rows: Rows, periods: Periods, t: Floats, rule: Floats, label: Any) -> Mask:
+    """Mark the rows that follow a strategy. What it prescribes after a deviation may be missing."""
+    first, deviates = np.full(periods.person.max() + 1, np.inf), t != rule
+    np.minimum.at(first, periods.person[deviates], periods.number[deviates])
+    fault = f"the strategy {label!r} prescribes nothing in a period that they reach under it."
+    _refuse(rows, rows.roles.person, (rule < 0) & (periods.number == first[periods.person]), fault)
+    if not (follows := periods.number < first[periods.person]).any():
+        raise DataError(f"Nobody follows the strategy {label!r}, even in the first period.")
+    return follows
 
 
 def _arm(level: Any, arms: Coded, noun: str) -> int:

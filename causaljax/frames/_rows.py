@@ -1,7 +1,7 @@
 """Which rows of the user's frame an analysis uses, and why it leaves out the others."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,7 +17,7 @@ from causaljax.frames._roles import code_frequency, code_weights
 from causaljax.models import Censoring
 from causaljax.pipeline import Analysis
 
-OR_CENSORING = " Or weight for the missing outcomes with censoring=."
+_OR_CENSORING = " Or weight for the missing outcomes with censoring=."
 _FOR_MISSING = (
     "fillna",
     "isna",
@@ -124,7 +124,8 @@ class Rows:
         gone[self.used] = among_used
         if among_used.all():
             raise DataError(f"No rows are left after removing those with {reason}.")
-        return Rows(self.source, self.roles, self.used & ~gone, self.removed | {reason: gone})
+        removed = self.removed | {reason: gone | self.removed.get(reason, False)}
+        return Rows(self.source, self.roles, self.used & ~gone, removed)
 
     def series(self, values: Any, name: str, elsewhere: float) -> "pd.Series[float]":
         """Put values of the used rows on the whole index of the data, with `elsewhere` between."""
@@ -150,11 +151,14 @@ def select_rows(
     *,
     later: Sequence[Design] = (),
     censoring: Censoring | None = None,
+    may_censor: bool = False,
+    join: Callable[[Rows], Rows] | None = None,
 ) -> Rows:
     """Check that the columns exist and fit their roles, and find the rows that can be used.
 
     The `designs` hold covariates alone. The `later` ones, and a `censoring` model, may also use the
-    treatments. With such a model, the outcome may be missing.
+    treatments. With such a model, the outcome may be missing. An error suggests one if
+    `may_censor`. `join` may remove rows before their covariates are looked at.
     """
     later = [*later, *(censoring._designs if censoring else ())]
     before, after = (
@@ -182,7 +186,9 @@ def select_rows(
     if roles.frequency is not None:
         rows = rows.without("zero frequency", code_frequency(rows.raw(roles.frequency)) == 0)
     needed = [name for name in roles.named() if not (censoring and name == roles.outcome)]
-    return _complete(rows, needed, [*designs, *later], missing)
+    if join is not None:
+        rows = join(_complete(rows, needed, [], missing))
+    return _complete(rows, needed, [*designs, *later], missing, may_censor)
 
 
 def missing_values(rows: Rows, roles: Sequence[Any], designs: Sequence[Design]) -> dict[Any, Mask]:
@@ -205,7 +211,13 @@ def missing_values(rows: Rows, roles: Sequence[Any], designs: Sequence[Design]) 
     return {name: bad for name, bad in gaps.items() if bad.any()}
 
 
-def _complete(rows: Rows, roles: Sequence[Any], designs: Sequence[Design], missing: str) -> Rows:
+def _complete(
+    rows: Rows,
+    roles: Sequence[Any],
+    designs: Sequence[Design],
+    missing: str,
+    may_censor: bool = False,
+) -> Rows:
     gaps = missing_values(rows, roles, designs)
     if not gaps:
         return rows
@@ -215,7 +227,7 @@ def _complete(rows: Rows, roles: Sequence[Any], designs: Sequence[Design], missi
         f"{incomplete.sum():,} of {len(rows):,} rows have missing or infinite values, in {counts}"
     )
     if missing == "raise":
-        lost = OR_CENSORING * (list(gaps) == [rows.roles.outcome] and rows.roles.event is None)
+        lost = _OR_CENSORING * (may_censor and list(gaps) == [rows.roles.outcome])
         raise DataError(f"{found}. Impute them, or drop those rows with missing='drop'.{lost}")
     if missing == "refuse":
         raise DataError(f"{found}. Impute them first.")

@@ -16,7 +16,7 @@ from causaljax.models import BetweenSteps, Censoring, TreatmentModel
 from causaljax.pipeline import Marginal
 
 _FACTOR_OF = re.compile(r"C\(\s*(`[^`]*`|Q\([^)]*\)|\w+)\s*[,)]")
-_BY_CHANCE = 1e-3
+_BY_CHANCE, _FEWEST_LEFT = 1e-3, 5
 
 
 def check_order(
@@ -108,8 +108,9 @@ def first_needed(
     """With dropout between steps, find the step at which each column is first used."""
     if len(censoring.parts) != len(treatments):
         raise DataError(
-            f"censoring lists {len(censoring.parts)} models for {len(treatments)} treatments. Give "
-            "one for each: that of staying until the next or, after the last, until the outcome."
+            f"Each of the {len(treatments)} treatments needs a model of dropout, and not "
+            f"{len(censoring.parts)} in all: that of staying until the next treatment or, after "
+            "the last, until the outcome."
         )
     steps: dict[Any, int] = {}
     for k, (name, *own) in enumerate(zip(treatments, models, censoring.parts, strict=True)):
@@ -145,6 +146,16 @@ def with_stand_ins(
     timed = [*roles.treatments, roles.outcome]
     check_names(frame, [*timed, *needed])
     reached = steps_reached(np.column_stack([~unusable(frame[name]) for name in timed]))
+    for name, step in needed.items():
+        gap, left = unusable(frame[name]), (reached == step + 1) & unusable(frame[roles.outcome])
+        if (
+            left.sum() >= _FEWEST_LEFT
+            and gap[left].mean() > 0.5 + gap[(reached > step) & ~left].mean()
+        ):
+            raise DataError(
+                f"{name!r} is missing for those who left after step {step + 1}, so it was measured "
+                "later. The models of that step may use only what was known by then."
+            )
     filled, own = frame.copy(deep=False), np.arange(len(frame))
     for step in set(needed.values()) - {0}:
         names = [name for name, first in needed.items() if first == step]

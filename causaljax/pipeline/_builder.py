@@ -90,11 +90,6 @@ def matching_of(analysis: Analysis) -> Matching | None:
 
 def _survival(analysis: Analysis, arms: int) -> Pipeline:
     refuse_options(analysis, DEFAULTS.keys() - _OF_WEIGHTING, "a survival analysis")
-    if not isinstance(analysis.censoring, Cox | None):
-        raise DataError(
-            "In a survival analysis, censoring is a model of the time to dropout, such as "
-            "cj.Cox('treatment + age')."
-        )
     weighting = weighting_pipeline(analysis, arms, matching_of(analysis))
     summary = Survival(weighting=weighting.summary, outcome_model=_hazard_design(analysis))
     return replace(weighting, summaries=(summary,), censoring=analysis._censoring)
@@ -107,6 +102,12 @@ def survival_designs(analysis: Analysis) -> list[Design]:
 
 
 def _hazard_design(analysis: Analysis) -> Design | None:
+    """Check the models of a survival analysis, and return the terms of any of the outcome."""
+    if not isinstance(analysis.censoring, Cox | None):
+        raise DataError(
+            "In a survival analysis, censoring is a model of the time to dropout, such as "
+            "cj.Cox('treatment + age')."
+        )
     if (name := estimator_of(analysis)._name) not in ("ipw", "aipw") and not matching_of(analysis):
         raise DataError(
             f"A survival analysis takes the estimator 'ipw', 'aipw' or matching, and not {name}."

@@ -106,7 +106,7 @@ class Adherence(Weighting):
             f"Poor balance: those who follow a strategy differ from all who could have in "
             f"{listing(poor.index.unique(-1), 5)}, by at most {poor.max():.2f} SDs, "
             f"under {strategy!r} in period {period}. Look at balance(), and add terms to the "
-            "treatment model."
+            "treatment model. Check too that no strategy depends on the period's own treatment."
         )
 
     def describe(self) -> dict[str, str]:

@@ -7,7 +7,7 @@ from typing import Any
 
 from causaljax._errors import DataError, check_between, check_count, listing
 from causaljax.formulas import Terms
-from causaljax.frames import strategy_columns
+from causaljax.frames import check_strategies
 from causaljax.pipeline import as_odds
 
 
@@ -51,7 +51,7 @@ class StudyDesign:
                 "id=, period= and strategies= go together, for a per-protocol analysis."
             )
         if self.strategies is not None:
-            strategy_columns(self.strategies, ())
+            check_strategies(self.strategies, self.treatment)
             if len(self.strategies) < 2:
                 raise DataError("A study compares strategies, so it needs two or more.")
             if self.entry is not None or self.by is not None:

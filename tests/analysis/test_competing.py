@@ -26,10 +26,10 @@ def survival(data, event="status", model=RIGHT, **options):
 
 
 def split(data, at=0.4):
-    """Start-stop rows in no order, whose covariate changes in the second interval."""
+    """Start-stop rows in no order, with the covariate in the first interval alone."""
     goes_on = data.y > at
     first = data.assign(start=0.0, y=data.y.clip(upper=at), status=data.status * ~goes_on)
-    second = data[goes_on].assign(start=at, x=9.0)
+    second = data[goes_on].assign(start=at, x=np.nan)
     return pd.concat([first, second], ignore_index=True).sample(frac=1, random_state=0)
 
 
@@ -40,6 +40,7 @@ def test_events_in_words_give_risks_that_sum_to_one(data):
         each = [survival(data, cause=word, censored="alive") for word in WORDS[1:]]
     assert_allclose(sum(result.risk(1).estimate for result in each) + each[0].at(1).estimate, 1)
     assert "Risk of status = relapse by y = 1" in str(each[0].risk(1))
+    assert f"Competing events  death ({np.sum(data.status == 'death')})" in str(each[0].risk(1))
     both = survival(data, cause=["relapse", "death"], censored="alive")
     assert_allclose(both.at(1).estimate, each[0].at(1).estimate)
 
@@ -72,6 +73,10 @@ def test_mistakes(data):
     wrong = {
         "censored=.*cause=": (data, {}),
         "Name the value that marks no event": (words, {"cause": "death"}),
+        "is '' in 3 rows": (
+            words.assign(status=words.status.mask(words.index < 3, "")),
+            {"censored": "alive"},
+        ),
         "Did you mean 'relapse'": (words, {"cause": "relaps", "censored": "alive"}),
         "also a value that marks no event": (data, {"cause": 0}),
         "is not before 'y' in rows": (

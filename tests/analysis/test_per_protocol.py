@@ -99,17 +99,37 @@ def test_mistakes_name_the_person(visits):
         "cannot use CrossFit": {"model": cj.CrossFit("marker")},
         "gives no probabilities": {"model": cj.EntropyBalance("marker")},
         "one model of staying": {"censoring": cj.Cox("marker")},
+        "cannot be the treatment 't' itself": {"strategies": {"natural": "t"}},
+        "For id = .*'a' prescribes nothing": {"strategies": {"a": "blank"}},
         "Nobody follows": {"strategies": {"a": "other"}},
     }.items():
         with pytest.raises(cj.DataError, match=message):
-            analyse(visits.assign(other=1 - visits.t), **options)
+            analyse(
+                visits.assign(other=1 - visits.t, blank=visits.t.mask(visits.period == 1)),
+                **options,
+            )
 
 
 def test_an_incomplete_row_ends_the_persons_follow_up(visits):
     gone = (visits.id % 40 == 0) & (visits.period >= 2)
     blank = visits.assign(marker=visits.marker.mask(gone & (visits.period == 2)))
-    found, expected = analyse(blank, missing="drop"), analyse(visits[~gone])
+    found, expected = analyse(blank.convert_dtypes(), missing="drop"), analyse(visits[~gone])
     assert_same(found.risk(5)["never"], expected.risk(5)["never"])
+    with pytest.warns(cj.CausalWarning, match="makes every risk too low"):
+        analyse(
+            visits.assign(marker=visits.marker.mask((visits.y == 1) & (visits.id % 2 == 0))),
+            missing="drop",
+        )
+
+
+def test_values_are_needed_only_where_they_are_used(visits, result):
+    deviated = (visits.t != visits.rule).groupby(visits.id).cummax()
+    sparse = visits.assign(
+        lab=visits.marker.mask((visits.y == 1) | (visits.period == 5)),
+        rule=visits.rule.mask(deviated.groupby(visits.id).shift(fill_value=False)),
+    )
+    found = analyse(sparse, censoring=cj.GLM("lab + t"))
+    assert_same(found.risk(5)["once high"], result.risk(5)["once high"])
 
 
 @pytest.mark.extended
@@ -140,7 +160,9 @@ def test_dropout_between_steps_equals_weights_made_by_hand():
     expected = np.average(data.y[always], weights=weight[always])
     assert result.predict([(1, 1, 1)]).estimate.iloc[0] == pytest.approx(expected)
     assert (result.n, result.propensity.a3[1].isna().sum()) == (900, data.a3.isna().sum())
-    with pytest.raises(cj.DataError, match="lists 2 models for 3 treatments"):
+    with pytest.raises(cj.DataError, match="3 treatments needs a model of dropout"):
         cj.marginal_model(data, names, "y", STEPS, censoring=STAYING_AFTER[:2])
+    with pytest.raises(cj.DataError, match="'l2' is missing for those who left after step 1"):
+        cj.marginal_model(data, names, "y", STEPS, censoring=[cj.GLM("l2"), *STAYING_AFTER[1:]])
     with pytest.raises(cj.DataError, match="Give censoring= a list"):
         cj.marginal_model(data, names, "y", STEPS, censoring=STAYING_AFTER[2], missing="drop")
