@@ -1,6 +1,6 @@
 """Signs that an interval cannot be trusted, because a few rows or clusters make its variance.
 
-The limits leave ordinary data quiet in over 95% of samples; docs/variance.md has the measurements.
+The limits leave ordinary data quiet in over 95% of samples; docs/coverage.md has the measurements.
 """
 
 from typing import Any

@@ -197,7 +197,7 @@ class SurvivalResult(Diagnosed):
         """List the start, the event times and each arm's last time, thinned to at most `most`."""
         _, entry, time, event, _ = self._samples[0].cohort
         if self._is_by_period:
-            return np.unique(np.linspace(1, self._ends.max(), _MOST_STEPS).round())
+            return np.unique(np.linspace(1, self._ends.max(), most).round())
         ends = np.append(self._ends, 0 if entry is None else entry.min())
         events = np.unique(time[(event > 0) & (time <= ends.max())])
         if len(events) > (room := max(most - len(ends), 2)):
