@@ -65,6 +65,11 @@ class Roles:
         return self.weights is None and self.cluster is None and self.strata is None
 
     @property
+    def of_people(self) -> tuple[()] | None:
+        """The field of that name in `_Sampling`."""
+        return () if self.period is not None and self.cluster == self.person else None
+
+    @property
     def treatments(self) -> list[Any]:
         return [*self.earlier, self.treatment]
 

@@ -61,7 +61,7 @@ def survey_of(rows: Rows) -> Survey:
         raise DataError(
             f"The cluster column {roles.cluster!r} has one value. At least two clusters are needed."
         )
-    return Survey(weights, counts, clusters, _Sampling(**codes))
+    return Survey(weights, counts, clusters, _Sampling(**codes, of_people=roles.of_people))
 
 
 def _nested(codes: dict[str, Any], n: int) -> dict[str, Any]:

@@ -24,6 +24,8 @@ class _Sampling(NamedTuple):
     strata: Array | None = None
     frequency: Array | None = None
     sampled: Array | None = None  # with strata, false for the entries that are only padding
+    # Not None where the clusters are single people. Like rows, they get no small-sample factor.
+    of_people: tuple[()] | None = None
 
     def padded(self, size: int) -> "_Sampling":
         """With entries up to that size, which change no variance and no bootstrap draw."""
@@ -42,11 +44,12 @@ class _Sampling(NamedTuple):
             extend(self.strata, lambda codes: codes.max() if self.cluster is None else codes[0]),
             extend(self.frequency, lambda _: 1),
             extend(None if self.strata is None else self.strata >= 0, lambda _: False),
+            self.of_people,
         )
 
     @property
     def grouped(self) -> bool:
-        return self.cluster is not None or self.strata is not None
+        return (self.cluster is not None and self.of_people is None) or self.strata is not None
 
     def totals(self, values: Array) -> Array:
         """Sums by unit."""
@@ -68,7 +71,7 @@ class _Sampling(NamedTuple):
 
     def covariance(self, influence: Array, weights: Array) -> Array:
         """Of an estimate whose rows have these (n, k) influences."""
-        if not self.grouped and self.frequency is None:
+        if self.cluster is None and self.strata is None and self.frequency is None:
             return influence.T @ influence
         totals, copies = self.totals(influence), self.copies(weights)
         each = totals / jnp.maximum(copies, 1)[:, None]

@@ -48,7 +48,9 @@ class Coding:
             t=t,
             y=y if observed is None else jnp.where(observed == 1, y, 0),
             weights=weights,
-            sampling=_as_sampling(weights, *map(given.get, ("cluster", "strata", "frequency"))),
+            sampling=_as_sampling(
+                weights, *map(given.get, ("cluster", "strata", "frequency"))
+            )._replace(of_people=self.roles.of_people),
             exposure=given.get("exposure"),
             observed=observed,
             present=present,
