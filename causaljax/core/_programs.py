@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import inspect
+import os
 import re
 import threading
 import weakref
@@ -51,7 +52,15 @@ def target_platform() -> str:
 
 
 def compiler_options(work: Work) -> dict[str, Any]:
-    """Settings that trade compile time against speed, by how much work the program will do."""
+    """Settings that trade compile time against speed, by how much work the program will do.
+
+    Any that the user has set in XLA_FLAGS are left as they are.
+    """
+    flags = os.environ.get("XLA_FLAGS", "")
+    return {name: v for name, v in _options_for(work).items() if f"--{name}=" not in flags}
+
+
+def _options_for(work: Work) -> dict[str, Any]:
     if target_platform() != "cpu":
         return {}
     # The older emitters, where XLA still has them, compile twice as fast but scatter slowly.
