@@ -25,7 +25,7 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--optimise", action="store_true", help="compile as for users, not quickly")
+    parser.addoption("--optimise", action="store_true", help="optimise, for tests that run long")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -47,9 +47,11 @@ def pytest_configure(config):
     flags = []
     if metadata.version("jaxlib").startswith("0.10."):  # later versions lack the old emitters
         flags.append("--xla_cpu_use_fusion_emitters=false")
-    if not config.option.optimise:
-        flags += ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_passes=true"]
-        flags.append("--xla_cpu_parallel_codegen_split_count=1")
+    flags.append(f"--xla_backend_optimization_level={int(config.option.optimise)}")
+    flags += [
+        "--xla_llvm_disable_expensive_passes=true",
+        "--xla_cpu_parallel_codegen_split_count=1",
+    ]
     os.environ.setdefault("XLA_FLAGS", " ".join(flags))
     jax.config.update("jax_traceback_in_locations_limit", 0)
     gc.set_threshold(100_000, 20, 20)  # tracing makes many objects, and little garbage

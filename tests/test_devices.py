@@ -67,9 +67,9 @@ def test_a_gpu_computes_just_the_replicates_asked_for(executor, with_gpu, calls,
     assert_same_study(found, simulate(device="cpu"))
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["bcart", "liu", "crossfit"])
-@pytest.mark.sampled(2)
 def test_a_gpu_gives_the_cpus_estimates_beside_a_method_on_the_cpu(
     name, with_gpu, calls, monkeypatch
 ):
@@ -175,6 +175,7 @@ def test_a_wrong_device_is_explained(device, message):
         simulate(device=device)
 
 
+@pytest.mark.extended
 @pytest.mark.slow
 def test_a_batch_is_divided_among_several_gpus(tmp_path):
     script = (

@@ -10,7 +10,7 @@ import pytest
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-IN_EVERY_RUN = ("differentiate", "double_robustness", "tune_ridge", "what_if")
+IN_EVERY_RUN = ("differentiate", "tune_ridge")
 EXAMPLES = [
     pytest.param(path, marks=[pytest.mark.extended] * (path.stem not in IN_EVERY_RUN))
     for path in sorted((ROOT / "examples").glob("*.py"))

@@ -161,6 +161,7 @@ def test_contrasts_tests_and_few_events(three):
         none["drugs"]
 
 
+@pytest.mark.extended
 @pytest.mark.slow
 def test_frequencies_are_repeated_rows_and_surveys_are_served(three):
     data = three.assign(
@@ -174,9 +175,9 @@ def test_frequencies_are_repeated_rows_and_surveys_are_served(three):
         assert_allclose(means(data, variance=variance, **options).se, sandwich.se, rtol=0.12)
 
 
+@pytest.mark.extended
 @pytest.mark.slow
 @pytest.mark.parametrize("model", [cj.CrossFit("x1 + x2 + x3"), cj.BoostedCART("x1 + x2 + x3")])
-@pytest.mark.sampled(1)
 def test_flexible_scores_recover_the_effects(model):
     options = {"estimator": "aipw", "estimand": "ATO", "draws": 20}
     result = means(ARMS.sample(2000), model, **options)

@@ -32,6 +32,7 @@ def test_aipw_takes_its_target_from_all_rows(lost, estimand):
     assert "t" not in result.balance().index
 
 
+@pytest.mark.extended
 @pytest.mark.slow
 def test_it_removes_the_bias_of_dropping_rows():
     data = LOST.sample(20_000)

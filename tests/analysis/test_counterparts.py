@@ -42,6 +42,7 @@ def assert_is_that_of_the_other_rows(model, **options):
     assert not [note for note in whole._weighting.notes if "counterparts" in note]
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("estimand", quick_among(["ATT", "ATO"], "ATT"))
 @pytest.mark.parametrize(
     "name", quick_among(["glm", "cbps", "gmm", "integrated", "simplex"], "glm")

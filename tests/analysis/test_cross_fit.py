@@ -110,6 +110,7 @@ def test_a_specification_is_a_learner():
     assert_same(run(frame(), cj.CrossFit(TERMS, [cj.GLM(TERMS)])), run(frame()))
 
 
+@pytest.mark.extended
 @pytest.mark.slow
 def test_the_learner_that_knows_the_truth_gets_the_share():
     model = cj.CrossFit(TERMS, [cj.GLM("c"), cj.GLM("a * b + c")])
@@ -118,6 +119,7 @@ def test_the_learner_that_knows_the_truth_gets_the_share():
     assert shares["outcome"].iloc[1] > 0.9
 
 
+@pytest.mark.extended
 @pytest.mark.slow
 def test_every_estimand_and_estimator_recovers_the_truth():
     data = frame(n=1500)
@@ -192,6 +194,7 @@ def test_counted_rows_equal_repeated_ones_that_are_copies():
     assert_same(run(data, DEFAULT, frequency="k"), run(repeated, DEFAULT), 1e-6)
 
 
+@pytest.mark.extended
 @pytest.mark.slow
 def test_padding_changes_no_result(monkeypatch):
     found = run(frame(), DEFAULT)

@@ -88,6 +88,7 @@ def test_new_data_of_the_same_shape_compiles_nothing(compilations):
     assert not compilations
 
 
+@pytest.mark.extended
 @pytest.mark.slow
 def test_many_different_analyses_do_not_pile_up_compiled_code(monkeypatch, compilations):
     """Each cap is another program, whatever the padding. Here only three are kept."""

@@ -117,6 +117,7 @@ def test_a_dose_may_come_before_arms(visits):
     assert result.balance().loc["a1"].correlation_after.abs().max() < 0.02
 
 
+@pytest.mark.extended
 @pytest.mark.slow
 def test_surveys_and_the_bootstrap(visits):
     data = visits.assign(w=1 + visits.index % 3, site=visits.index % 100, region=visits.index % 4)

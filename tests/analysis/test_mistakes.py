@@ -28,7 +28,7 @@ def visits(n, steps=3):
     return pd.DataFrame(columns), models
 
 
-@pytest.mark.sampled(3)
+@pytest.mark.sampled(1)
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "kept", [k for size in (1, 2, 3) for k in itertools.combinations(NAMES, size)]
@@ -62,6 +62,7 @@ def test_steps_that_share_a_loop_are_fitted_as_if_apart():
         assert_allclose(found.propensity[name, 1], alone, rtol=1e-7)
 
 
+@pytest.mark.extended
 @pytest.mark.slow
 def test_numbers_within_c_are_arms_and_bare_ones_get_a_warning():
     random = np.random.default_rng(0)

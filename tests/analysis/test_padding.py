@@ -62,7 +62,7 @@ ANALYSES = {
 }
 
 
-@pytest.mark.sampled(4)
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("name", quick_among(ANALYSES, "glm"))
 def test_padding_changes_no_result(name, monkeypatch):
     row = np.arange(300)

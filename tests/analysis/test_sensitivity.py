@@ -108,8 +108,8 @@ OPTIONS = {
 }
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("name", quick_among(OPTIONS))
-@pytest.mark.sampled(2)
 def test_at_one_they_are_the_estimate(name):
     data = frame().assign(w=lambda d: 1 + d.c, site=np.arange(300) % 15)
     data["y"] = data.y.mask((data.index % 7 == 0) & (name == "censoring"))

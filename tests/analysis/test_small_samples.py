@@ -135,6 +135,7 @@ def test_ordinary_data_is_covered_and_quiet(change, options):
     assert np.mean([bool(said) for _, said in found]) <= 0.05
 
 
+@pytest.mark.extended
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
@@ -152,6 +153,7 @@ def test_few_misses_come_without_a_warning(change):
     assert np.mean([not (r.ci[0] < 0 < r.ci[1] or said) for r, said in found]) <= 0.07
 
 
+@pytest.mark.extended
 @pytest.mark.slow
 def test_matching_keeps_its_own_variance_with_few_clusters():
     data = frame().assign(g=np.arange(300) % 6)

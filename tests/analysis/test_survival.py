@@ -73,6 +73,7 @@ def test_surveys_the_bootstrap_and_a_pickle(cohort):
     assert ratios[0] == pytest.approx(ratios[1], rel=0.12)
 
 
+@pytest.mark.extended
 @pytest.mark.slow
 def test_the_plot_shows_the_curves_and_the_rows_at_risk():
     data = SURVIVAL.sample(3000)

@@ -149,8 +149,8 @@ def test_a_missing_reader_says_how_to_install_it(estimate, tmp_path, monkeypatch
     assert_refused(estimate(tmp_path / "d.xlsx"), "pip install openpyxl")
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("method", quick_among(METHODS, "logistic", "cbps", "integrated"))
-@pytest.mark.sampled(4)
 def test_every_method_is_reachable(method, command, tmp_path):
     frame().to_csv(tmp_path / "d.csv")
     name, options = METHODS[method]
@@ -233,6 +233,7 @@ def test_simulate_puts_crossfit_beside_the_papers_methods(command):
     assert abs(float(ate["crossfit"][7])) < 0.15  # its bias
 
 
+@pytest.mark.extended
 @pytest.mark.slow
 def test_simulate_runs_on_a_dask_scheduler(command):
     arguments = ["simulate", "--methods", "logistic", "--n", "200", "--replicates", "20"]
@@ -243,6 +244,7 @@ def test_simulate_runs_on_a_dask_scheduler(command):
     assert remote[:2] == command(*arguments)[:2]
 
 
+@pytest.mark.extended
 @pytest.mark.slow
 def test_simulate_prints_the_papers_tables_and_caches_its_program(tmp_path):
     arguments = [
@@ -309,9 +311,9 @@ def test_every_option_of_an_analysis_is_a_flag(command, tmp_path):
     assert out.strip() == cj.estimate(data, "t", "y", cj.GLM(["a"], ridge=0.1), **options).summary()
 
 
+@pytest.mark.extended
 @pytest.mark.slow
 @pytest.mark.parametrize("entries", ["*.program", "*-cache"])
-@pytest.mark.sampled(1)
 def test_a_notebooks_backend_and_a_damaged_cache_do_no_harm(entries, tmp_path):
     frame().to_csv(tmp_path / "d.csv")
     words = "-m causaljax estimate d.csv --treatment t --outcome y --covariates a --out out"

@@ -69,6 +69,7 @@ def test_treatments_over_time(command):
     assert_allclose(column(found["predictions"]), expected.predict([(0, 1)]).estimate)
 
 
+@pytest.mark.extended
 @pytest.mark.slow
 def test_survival_and_imputations(command):
     sets = [SURVIVAL.sample(400, k).assign(imp=k) for k in range(2)]
@@ -84,6 +85,7 @@ def test_survival_and_imputations(command):
     assert found["n"] == 400
 
 
+@pytest.mark.extended
 @pytest.mark.slow
 def test_incremental_effects_bounds_and_the_report(command, tmp_path):
     data = LOST.sample(500)

@@ -107,6 +107,7 @@ def test_predictions_come_in_one_way_and_one_shape():
         effects.aipw(logit, t, y, predicted=predicted.T)
 
 
+@pytest.mark.extended
 @pytest.mark.slow
 def test_poor_overlap_sends_tmle_nowhere_and_bang_robins_warns():
     random = np.random.default_rng(0)

@@ -85,6 +85,7 @@ def test_it_batches_and_a_spoilt_replicate_spoils_no_other():
     assert statuses[2] != cj.Status.OK
 
 
+@pytest.mark.extended
 @pytest.mark.slow
 def test_float32_stays_float32():
     value, status = analysis(*(part.astype(np.float32) for part in sample()))

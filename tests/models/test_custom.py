@@ -20,6 +20,7 @@ MODELS = every_model()
 GLM = MODELS["glm"]
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("objective", "builtin", "estimand"),
@@ -49,6 +50,7 @@ def test_a_custom_model_takes_any_optimiser_and_serves_as_a_candidate():
     assert_allclose(pickle.loads(pickle.dumps(result)).predict(data), result.propensity)
 
 
+@pytest.mark.extended
 @pytest.mark.slow
 def test_a_custom_model_that_is_not_regular_has_scores_but_no_sandwich():
     data = frame()

@@ -32,6 +32,7 @@ def test_keep_records_what_a_result_shows(case):
     assert (case == "integrated") == ("coef_gamma_2" in row)
 
 
+@pytest.mark.extended
 @pytest.mark.slow
 def test_keep_serves_many_arms_and_survival():
     options = {"estimands": "ATT", "treated": 2, "event": "died", "times": 0.5, "replicates": 1}

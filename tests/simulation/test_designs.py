@@ -11,7 +11,13 @@ from tests.helpers import short_and_full, simulate
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.extended] * (name in ("arms, balanced", "tilting")))
+        for name in DESIGNS
+    ],
+)
 @pytest.mark.long
 @pytest.mark.parametrize("replicates", short_and_full(400, 2000))
 def test_each_design_recovers_its_truth_and_covers(name, replicates):
@@ -27,7 +33,9 @@ def test_each_design_recovers_its_truth_and_covers(name, replicates):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=[pytest.mark.extended] * (name in ("competing", "cross-fitted")))
+        pytest.param(
+            name, marks=[pytest.mark.extended] * (name not in ("dropout", "doubly robust"))
+        )
         for name in cases.DESIGNS
         if "naive" not in name
     ],
@@ -64,6 +72,7 @@ def test_many_arms_and_a_marginal_model_equal_their_functions(tmp_path):
     assert_replays(study, [result[name] for name in result.coef.index])
 
 
+@pytest.mark.extended
 @pytest.mark.slow
 def test_survival_equals_its_function_and_fails_beyond_the_follow_up():
     options = {"event": "died", "replicates": 2, "variance": "auto", "scale": "log_risk_ratio"}

@@ -183,6 +183,7 @@ def portable_scenario():
     )
 
 
+@pytest.mark.extended
 @pytest.mark.slow
 def test_a_process_pool_gives_the_same_replicates():
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
@@ -193,6 +194,7 @@ def test_a_process_pool_gives_the_same_replicates():
         )
 
 
+@pytest.mark.extended
 @pytest.mark.slow
 @pytest.mark.long
 def test_dask_survives_a_worker_killed_midway(tmp_path):

@@ -22,11 +22,11 @@ def draw_survey(key, n):
     return data | {"s": data["x3"] > 0, "w": 1 + data["x1"] ** 2}
 
 
+@pytest.mark.extended
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"variance": "auto", "strata": "s", "weights": "w"}], ids=str
 )
-@pytest.mark.sampled(1)
 def test_early_and_late_replicates_are_those_of_unpadded_programs(options, monkeypatch):
     monkeypatch.setattr(_compiled, "_EARLY", 5)
     options = options | {"methods": METHODS, "n": [200, 300], "replicates": 9, "estimators": "aipw"}
