@@ -129,11 +129,15 @@ class Reach(NamedTuple):
         high = jnp.cumsum(counts)[limits.group]
         low, logit = high - counts[limits.group], take(limits.logit, order)
         edges = limits.logit - limits.width, limits.logit + limits.width
-        return cls(order, *_between(logit, *edges, low, high))
+        return cls(order, *_between(logit, order, (*edges, low, high)))
 
 
-def _between(values: Array, least: Array, most: Array, low: Array, high: Array) -> Array:
-    """Narrow each range of rising values to those from `least` to `most`, by bisection."""
+def _between(values: Array, order: Array, ranges: tuple[Array, ...]) -> Array:
+    """Narrow each row's places `low` to `high` − 1 to those with values from `least` to `most`.
+
+    The rows are bisected in an `order` of rising logits, so that neighbours share the cache.
+    """
+    least, most, low, high = (take(each, order) for each in ranges)
 
     def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         first, last = ends
@@ -143,7 +147,8 @@ def _between(values: Array, least: Array, most: Array, low: Array, high: Array) 
         return jnp.where(is_before, middle + 1, first), jnp.where(is_before, last, middle)
 
     ends = jnp.stack([low, low]), jnp.stack([high, high])
-    return lax.fori_loop(0, len(values).bit_length(), halve, ends)[0]
+    found = lax.fori_loop(0, len(values).bit_length(), halve, ends)[0]
+    return jnp.zeros_like(found).at[:, order].set(found)
 
 
 def uses(points: Array, donors: Array, seekers: Array, matches: int, reach: Reach) -> Array:
@@ -170,10 +175,10 @@ def _uses_on_a_line(
         radius = jnp.where(goes_on, jnp.minimum(down, up), radius)
         return left - (down <= up), right + (down > up), counted, radius
 
-    middle, zeros = _between(line, point, point, low, high)[0], jnp.zeros_like(point)
+    middle, zeros = _between(line, order, (point, point, low, high))[0], jnp.zeros_like(point)
     radius = lax.fori_loop(0, matches, widen, (middle, middle, zeros, zeros))[3]
     radius += precision(points, 0.7)
-    first, last = _between(line, point - radius, point + radius, low, high)
+    first, last = _between(line, order, (point - radius, point + radius, low, high))
     so_far, is_served = jnp.pad(jnp.cumsum(mass), (1, 0)), (seekers > 0) & (first < last)
     share = jnp.where(is_served, seekers / (so_far[last] - so_far[first]), 0)
 
