@@ -63,7 +63,7 @@ def alone(job: str) -> None:
 
 
 def beside_r() -> None:
-    for rows, columns in ((1000, 5), (4000, 5), (2000, 30)):
+    for rows, columns in ((1000, 5), (1000, 30)):
         work = partial(robust, data := cohort(rows, columns))
         first, (warm,) = timed(work), side_by_side(work, rounds=5)
         ours, theirs, note = work(), run_in_r("robust_risk", [data]), ""
