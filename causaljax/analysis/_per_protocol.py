@@ -179,7 +179,7 @@ def _horizon(cohort: Cohort) -> float:
 
 def _on_lasting_treatment(periods: Periods, arms: Coded, scores: Floats) -> str | None:
     """Warn of a treatment that nobody ever leaves, where the model does not know that."""
-    order = np.lexsort((periods.number, periods.person))
+    order = periods.order
     later = periods.number[order[1:]] > 1
     previous, rows = arms.values[order[:-1]][later], order[1:][later]
     for arm, name in enumerate(arms.names):

@@ -113,7 +113,7 @@ class _RiskSets(NamedTuple):
     def covers(self, times: Array, extend: ArrayLike) -> Array:
         """The status of times that are asked for. A curve that has reached zero stays there."""
         ends = jnp.where(self.mass > 0, self.line.time[None], 0).max(axis=1) * REACH
-        ends = jnp.where(self._exhausted(self.line.event > 0).any(axis=1), jnp.inf, ends)
+        ends = jnp.where(self._exhausted().any(axis=1), jnp.inf, ends)
         return first_failure(
             require(jnp.all((times >= 0) & jnp.isfinite(times)), Status.INVALID_INPUT),
             require(jnp.all(times <= ends.min()) | extend, Status.BEYOND_FOLLOW_UP),
@@ -178,13 +178,14 @@ class _RiskSets(NamedTuple):
         """Survival and the cause's risk, at the start and after each row: (arms, n + 1)."""
         hazard = self.leaving / self.at_risk
         total = self.line.by_tie(hazard)
-        ends = self._exhausted(self.line.event > 0) | (total >= 1)
+        ends = self._exhausted() | (total >= 1)
         survival = jnp.exp(_so_far(jnp.log1p(-jnp.where(ends, 0, total)))) * (_so_far(ends) == 0)
         of_cause = hazard * (self.line.event == CAUSE)[None]
         return survival, _so_far(survival[:, self.line.first] * of_cause)
 
-    def _exhausted(self, leaves: Array) -> Array:
-        """Mark the first row of each tie at which all who are at risk leave."""
+    def _exhausted(self) -> Array:
+        """Mark the first row of each tie at which all who are at risk have an event."""
+        leaves = self.line.event > 0
         return (self.rows > 0) & (
             self.line.by_tie(1 * ((self.mass > 0) & leaves[None])) == self.rows
         )

@@ -15,7 +15,7 @@ from causaljax.frames._levels import Coded, find_level
 from causaljax.frames._roles import as_answers, code_labels, fold, spellings
 from causaljax.frames._rows import Roles, Rows
 
-CONTINUED = "an earlier row of the same person, to which they were joined"
+_CONTINUED = "an earlier row of the same person, to which they were joined"
 _MOST_GAPS = 0.1  # of the later rows, if clusters are to be taken for people
 
 
@@ -69,7 +69,7 @@ def join_intervals(rows: Rows, events: Floats, fixed: Sequence[Any]) -> Rows:
         roles = replace(roles, cluster=name)
     is_later = np.zeros(len(rows), bool)
     is_later[later[continues]] = True
-    return replace(rows, source=source, roles=roles).without(CONTINUED, is_later)
+    return replace(rows, source=source, roles=roles).without(_CONTINUED, is_later)
 
 
 def on_repeated_people(rows: Rows) -> str | None:
@@ -90,6 +90,7 @@ class Periods(NamedTuple):
     person: Any
     number: Floats
     origin: float  # the period before the first
+    order: Any  # of the rows, by person and then by period
 
 
 def code_periods(rows: Rows, events: Floats) -> Periods:
@@ -122,7 +123,7 @@ def code_periods(rows: Rows, events: Floats) -> Periods:
             faults[fault] = later[is_same & _changes(rows, other, order)]
     for fault, bad in faults.items():
         _refuse(rows, name, bad, fault)
-    return Periods(person.astype(np.int32), period - first + 1, float(first - 1))
+    return Periods(person.astype(np.int32), period - first + 1, float(first - 1), order)
 
 
 def _all_periods(column: "pd.Series[Any]") -> Floats:
