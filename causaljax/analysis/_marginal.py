@@ -119,7 +119,7 @@ def marginal_model(
     shape = marginal_design(model, names, [len(step.levels) for step in steps])
     numbered = [s.name for s in steps if s.levels[2:] and is_numeric(clean(rows.raw(s.name)))]
     notes = [note, on_numbered_arms(shape, numbered)]
-    present = None if present is None else present[rows.used]
+    present = None if present is None else present[rows.positions]
     return advised(MarginalResult(**_fit(analysis, rows, steps, shape, notes, present)))
 
 

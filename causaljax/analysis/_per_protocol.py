@@ -19,11 +19,12 @@ from causaljax.frames import (
     Roles,
     Rows,
     as_frame,
+    check_periods,
     check_strategies,
     code_levels,
-    code_periods,
     code_strategies,
     followers,
+    in_order_of_periods,
     on_event_name,
     pose,
     select_rows,
@@ -104,9 +105,11 @@ def per_protocol(
     rows = _select(
         analysis, frame, replace(roles, cluster=id) if roles.cluster is None else roles, kinds
     )
+    rows, periods = in_order_of_periods(rows)
     arms = code_levels(rows, treatment, "arm")
     rows, events = with_one_spelling(rows, arms), kinds.code(rows.raw(event))
-    periods, rules = code_periods(rows, events), code_strategies(rows, strategies, arms)
+    check_periods(rows, periods, events)
+    rules = code_strategies(rows, strategies, arms)
     names = Coded("strategy", np.zeros(0), tuple(strategies), tuple(range(len(strategies))))
     follows = (
         followers(rows, periods, arms.values, *pair)
@@ -179,9 +182,8 @@ def _horizon(cohort: Cohort) -> float:
 
 def _on_lasting_treatment(periods: Periods, arms: Coded, scores: Floats) -> str | None:
     """Warn of a treatment that nobody ever leaves, where the model does not know that."""
-    order = periods.order
-    later = periods.number[order[1:]] > 1
-    previous, rows = arms.values[order[:-1]][later], order[1:][later]
+    rows = np.flatnonzero(periods.number > 1)
+    previous = arms.values[rows - 1]
     for arm, name in enumerate(arms.names):
         after = rows[previous == arm]
         if np.all(arms.values[after] == arm) and np.sum(1 - scores[arm, after]) > _SURELY_SOME:

@@ -44,7 +44,7 @@ def _most_influential(problem: Problem, influence: Floats) -> str:
     totals, copies = _totals(problem, influence)
     order, rows = np.argsort(-(totals**2) / copies)[:3], problem.rows
     if (clusters := problem.survey.clusters) is None:
-        return listing(rows.source.index[rows.used][order].tolist())
+        return listing(rows.index[order].tolist())
     first = [int(np.argmax(clusters == code)) for code in order]
     return listing(tidy_levels(rows.raw(rows.roles.cluster).iloc[first].tolist()))
 

@@ -184,7 +184,7 @@ def on_several_rows_each(rows: Rows, times: Floats, events: Floats) -> str | Non
             name == entry if entry else _START.search(str(name).lower())
         ) and column.dtype.kind in "iufm":
             given = in_days(column) if column.dtype.kind == "m" else column
-            start = given.to_numpy(float, na_value=np.nan)[rows.used]
+            start = given.to_numpy(float, na_value=np.nan)[rows.positions]
             later, ends = (v.astype(np.float32) for v in (start[start > 0], times[events == 0]))
             if len(later) >= 10 and np.all(start < times) and share_paired(later, ends) >= 0.9:
                 return f"{name!r} begins where other rows end, as in start-stop data. {advice}"

@@ -119,7 +119,7 @@ def with_one_spelling(rows: Rows, coded: Coded) -> Rows:
     if not coded.levels or rows.raw(coded.name).nunique() == len(coded.levels):
         return rows
     codes = np.full(len(rows.used), -1)
-    codes[rows.used] = coded.values
+    codes[rows.positions] = coded.values
     source = rows.source.copy(deep=False)
     source[coded.name] = pd.Categorical.from_codes(codes, pd.Index(coded.levels))
     return replace(rows, source=source)

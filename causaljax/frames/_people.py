@@ -21,11 +21,11 @@ _MOST_GAPS = 0.1  # of the later rows, if clusters are to be taken for people
 
 def _refuse(rows: Rows, name: Any, bad: Any, fault: str) -> None:
     """Name the people of the `bad` rows, which are a mask or positions."""
-    if len(people := rows.raw(name).iloc[bad].unique()):
+    if len(people := rows.source[name].iloc[rows.positions[bad]].unique()):
         raise DataError(f"For {name} = {listing(tidy_levels(list(people[:1000])), 5)}, {fault}")
 
 
-def _changes(rows: Rows, name: Any, order: Any) -> Mask:
+def _changes(rows: Rows, name: Any, order: Any = slice(None)) -> Mask:
     """Mark the rows, in this order and from the second on, that differ from the one before."""
     return np.diff(pd.factorize(rows.raw(name))[0][order]) != 0
 
@@ -59,7 +59,7 @@ def join_intervals(rows: Rows, events: Floats, fixed: Sequence[Any]) -> Rows:
     for other in (roles.treatment, roles.weights, roles.frequency, *fixed):
         continues &= other is None or ~_changes(rows, other, order)
     begins = np.append(True, ~continues)
-    used, sources = np.flatnonzero(rows.used), np.arange(len(rows.used))
+    used, sources = rows.positions, np.arange(len(rows.used))
     sources[used[order[begins]]] = used[order[np.append(begins[1:], True)]]
     source = rows.source.copy(deep=False)
     for column in (roles.outcome, roles.event):
@@ -90,40 +90,43 @@ class Periods(NamedTuple):
     person: Any
     number: Floats
     origin: float  # the period before the first
-    order: Any  # of the rows, by person and then by period
 
 
-def code_periods(rows: Rows, events: Floats) -> Periods:
-    """Check that each person has one row for every period, from the first until they leave."""
-    roles, name = rows.roles, rows.roles.person
-    person, period = code_labels(rows.raw(name)), as_numbers(rows.column(roles.period), "period")
+def in_order_of_periods(rows: Rows) -> tuple[Rows, Periods]:
+    """Sort the rows by person and period, so that a large table is read in sequence."""
+    roles = rows.roles
+    person = code_labels(rows.raw(roles.person))
+    period = as_numbers(rows.column(roles.period), "period")
     if (period % 1 != 0).any():
         raise DataError(f"Number the periods in {roles.period!r} as 0, 1, 2, and so on.")
-    order, first = np.lexsort((period, person)), period.min()
-    later, earlier = order[1:], order[:-1]
-    is_same, step = person[later] == person[earlier], period[later] - period[earlier]
-    starts = order[np.append(True, ~is_same)]
+    ranks, distinct = pd.factorize(period, sort=True)
+    order, origin = np.argsort(person * len(distinct) + ranks), float(distinct[0] - 1)
+    periods = Periods(person[order].astype(np.int32), period[order] - origin, origin)
+    return replace(rows, order=rows.positions[order]), periods
+
+
+def check_periods(rows: Rows, periods: Periods, events: Floats) -> None:
+    """Check that each person has one row for every period, from the first until they leave."""
+    roles, name = rows.roles, rows.roles.person
+    is_later, step = np.diff(periods.person, prepend=-1) == 0, np.diff(periods.number, prepend=0)
     faults = {
-        f"a value of {roles.period!r} is repeated. Give one row for each person and period.": later[
-            is_same & (step == 0)
-        ],
+        f"a value of {roles.period!r} is repeated. Give one row for each person and period.": (
+            is_later & (step == 0)
+        ),
         f"there is a gap in {roles.period!r}, which must rise by 1 from row to row. Fill the gap, "
-        "or end that person's rows before it.": later[is_same & (step > 1)],
-        f"the first period, {first:g}, has no row. Count {roles.period!r} from each person's own "
-        "start.": starts[period[starts] > first],
-        "a row follows the event. Remove the rows after it.": later[
-            is_same & (events[earlier] > 0)
-        ],
+        "or end that person's rows before it.": is_later & (step > 1),
+        f"the first period, {periods.origin + 1:g}, has no row. Count {roles.period!r} from each "
+        "person's own start.": ~is_later & (periods.number > 1),
+        "a row follows the event. Remove the rows after it.": is_later & (np.roll(events, 1) > 0),
     }
     for other in dict.fromkeys((roles.weights, roles.cluster, roles.strata)):
         if other is not None and other != name:
             fault = (
                 f"{other!r} changes between periods. It must be the same in all of a person's rows."
             )
-            faults[fault] = later[is_same & _changes(rows, other, order)]
+            faults[fault] = is_later & np.append(False, _changes(rows, other))
     for fault, bad in faults.items():
         _refuse(rows, name, bad, fault)
-    return Periods(person.astype(np.int32), period - first + 1, float(first - 1), order)
 
 
 def _all_periods(column: "pd.Series[Any]") -> Floats:

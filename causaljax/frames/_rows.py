@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from causaljax._errors import DataError, warn
 from causaljax.formulas import Design
@@ -16,6 +17,8 @@ from causaljax.frames._factors import BUILTIN, FREQUENCY, Evaluator
 from causaljax.frames._roles import code_frequency, code_weights
 from causaljax.models import Censoring
 from causaljax.pipeline import Analysis
+
+Positions = NDArray[np.intp]
 
 _OR_CENSORING = " Or weight for the missing outcomes with censoring=."
 _FOR_MISSING = (
@@ -85,19 +88,33 @@ class Roles:
 
 @dataclass(frozen=True)
 class Rows:
-    """The user's frame, and which of its rows the analysis uses. `removed` is keyed by reason."""
+    """The user's frame, and which of its rows the analysis uses. `removed` is keyed by reason.
+
+    The rows are taken as they come, unless `order` lists their positions in another order.
+    """
 
     source: pd.DataFrame
     roles: Roles
     used: Mask
     removed: dict[str, Mask] = field(default_factory=dict)
+    order: Positions | None = None
 
     def __len__(self) -> int:
         return int(self.used.sum())
 
+    @property
+    def positions(self) -> Positions:
+        """Where each of the rows is in the user's frame."""
+        return np.flatnonzero(self.used) if self.order is None else self.order
+
+    @property
+    def index(self) -> pd.Index:
+        return self.source.index[self.positions]
+
     def raw(self, name: Any) -> "pd.Series[Any]":
         column: pd.Series[Any] = self.source[name].reset_index(drop=True)
-        return column if self.used.all() else column[self.used].reset_index(drop=True)
+        is_whole = self.order is None and self.used.all()
+        return column if is_whole else column.iloc[self.positions].reset_index(drop=True)
 
     def column(self, name: Any) -> "pd.Series[Any]":
         """Return the column of a role, such as the outcome. Durations are read in days."""
@@ -126,16 +143,17 @@ class Rows:
         if not among_used.any():
             return self
         gone = np.zeros_like(self.used)
-        gone[self.used] = among_used
+        gone[self.positions] = among_used
         if among_used.all():
             raise DataError(f"No rows are left after removing those with {reason}.")
         removed = self.removed | {reason: gone | self.removed.get(reason, False)}
-        return Rows(self.source, self.roles, self.used & ~gone, removed)
+        order = None if self.order is None else self.order[~among_used]
+        return Rows(self.source, self.roles, self.used & ~gone, removed, order)
 
     def series(self, values: Any, name: str, elsewhere: float) -> "pd.Series[float]":
         """Put values of the used rows on the whole index of the data, with `elsewhere` between."""
         full = np.full(len(self.used), elsewhere)
-        full[self.used] = values
+        full[self.positions] = values
         return pd.Series(full, self.source.index, name=name)
 
     def reasons(self) -> "pd.Series[str]":
@@ -145,7 +163,7 @@ class Rows:
         return pd.Series(reasons, self.source.index, str, "reason")[reasons != ""]
 
     def labels(self, among_used: Mask) -> list[Any]:
-        return self.source.index[self.used][among_used].tolist()
+        return self.index[among_used].tolist()
 
 
 def select_rows(

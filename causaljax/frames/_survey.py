@@ -23,7 +23,9 @@ class Survey(NamedTuple):
 
     @property
     def cluster_count(self) -> int | None:
-        return None if self.clusters is None else len(np.unique(self.clusters[self.weights > 0]))
+        if self.clusters is None:
+            return None
+        return int(np.count_nonzero(np.bincount(self.clusters, self.weights)))
 
 
 def survey_of(rows: Rows) -> Survey:
@@ -41,7 +43,7 @@ def survey_of(rows: Rows) -> Survey:
         for role in ("strata", "cluster", "frequency")
         if (name := getattr(roles, role)) is not None
     }
-    positions = np.flatnonzero(rows.used)
+    positions = rows.positions
     if roles.strata is not None:
         known = ~np.logical_or.reduce([unusable(rows.source[name]) for name in names.values()])
         if roles.frequency is not None:

@@ -82,9 +82,7 @@ class Adherence(Weighting):
         share: Floats = weights / np.where(totals > 0, totals, 1)
         strategy, top = np.divmod(np.argsort(-share.ravel(), kind="stable")[:count], len(period))
         roles = self.rows.roles
-        table = self.rows.source[[roles.person, roles.period]].iloc[
-            np.flatnonzero(self.rows.used)[top]
-        ]
+        table = self.rows.source[[roles.person, roles.period]].iloc[self.rows.positions[top]]
         added = {"strategy": self.strategies[strategy], "weight": weights[strategy, top]}
         added["share"] = share[strategy, top]
         return pd.concat([table, pd.DataFrame(added, table.index)], axis=1)

@@ -48,7 +48,7 @@ class PropensityFit(Diagnosed):
             certain = np.isinf(self.details.logit) & (rows.t == arm)
             reasons[certain & (rows.after > 0)] = f"a score of {arm}, and in the target"
             reasons[certain & (rows.after == 0)] = f"a score of {arm}, and no weight"
-        index = self._rows.source.index[self._rows.used]
+        index = self._rows.index
         return pd.Series(reasons, index, str, "reason")[reasons != ""]
 
     @property
@@ -211,7 +211,7 @@ class PropensityFit(Diagnosed):
     def _row_table(self) -> pd.DataFrame:
         t, _, after, _ = self._weighting.row_weights
         columns = {"arm": np.array(ARMS)[t.astype(int)], "propensity": self._score, "weight": after}
-        return pd.DataFrame(columns, self._rows.source.index[self._rows.used])
+        return pd.DataFrame(columns, self._rows.index)
 
     def _part(self, name: str, description: str) -> Any:
         if getattr(self.details, name, None) is None:

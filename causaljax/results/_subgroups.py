@@ -101,7 +101,9 @@ class _Subgroups(Estimates):
 
 def by_subgroup(rows: Rows, groups: Coded, results: list[Result]) -> Estimates:
     """Join the subgroups' results. Each keeps its variance, and shared clusters correlate them."""
-    influence: Any = np.column_stack([result.influence.to_numpy()[rows.used] for result in results])
+    influence: Any = np.column_stack(
+        [result.influence.to_numpy()[rows.positions] for result in results]
+    )
     correlation = correlation_of(influence, survey_of(rows))
     first, se = results[0], np.array([result.se for result in results])
     uncertainty = replace(

@@ -119,7 +119,7 @@ class Weighting:
 
     @property
     def without_counterparts(self) -> "pd.Series[str]":
-        index = self.rows.source.index[self.rows.used][self.alone]
+        index = self.rows.index[self.alone]
         return pd.Series("an arm has no row like it", index, str, "reason")
 
     @property
@@ -141,7 +141,7 @@ class Weighting:
             raise AttributeError("Nothing was matched. Give estimator=cj.Matching(...).")
         found, rows = self.solved.found, self.rows
         is_matched = found.row_weights > 0
-        table = rows.source.iloc[np.flatnonzero(rows.used)[is_matched]].copy()
+        table = rows.source.iloc[rows.positions[is_matched]].copy()
         for name, values in (("set", found.sets), ("weight", found.row_weights)):
             if values is not None:
                 while name in table:
@@ -219,7 +219,7 @@ class Weighting:
     def largest_weights(self, count: int = 10) -> pd.DataFrame:
         after, (share, top) = self.row_weights.after, self.largest_shares(count)
         names = [each.coded.name for each in self.treatments]
-        table = self.rows.source[names].iloc[np.flatnonzero(self.rows.used)[top]]
+        table = self.rows.source[names].iloc[self.rows.positions[top]]
         added = pd.DataFrame({"weight": after[top], "share": share[top]}, table.index)
         return pd.concat([table, added], axis=1)
 

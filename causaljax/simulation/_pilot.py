@@ -15,12 +15,13 @@ from causaljax.frames import (
     Roles,
     Rows,
     check_entries,
+    check_periods,
     classify_outcome,
     code_frequency,
-    code_periods,
     code_times,
     drawn_column,
     first_needed,
+    in_order_of_periods,
     join_intervals,
     on_event_name,
     on_several_rows_each,
@@ -111,7 +112,8 @@ def _check_follow_up(rows: Rows, design: StudyDesign) -> None:
         raise DataError(f"The event {design.event!r} has several kinds. Name one with cause=.")
     events = np.asarray(column > 0, np.float64)
     if design.strategies is not None:
-        code_periods(rows, events)
+        rows, periods = in_order_of_periods(rows)
+        check_periods(rows, periods, events[rows.positions])
     elif design.entry is not None:
         check_entries(rows, times := code_times(rows), events)
         if len(join_intervals(rows, events, ())) < len(rows) or on_several_rows_each(
