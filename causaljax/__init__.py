@@ -51,7 +51,7 @@ if TYPE_CHECKING:
     )
     from causaljax.simulation import Study, load_study, simulate
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CBPS",

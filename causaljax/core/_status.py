@@ -9,8 +9,9 @@ from jax.typing import ArrayLike
 
 
 class Status(enum.IntEnum):
-    """The `status` of a fit or a replicate. Study folders store these numbers: never reuse one."""
+    """How a fit or a replicate ended. It is 0 for success, and otherwise says why it failed."""
 
+    # Study folders store these numbers, so none may be reused.
     OK = 0
     NOT_CONVERGED = 1
     SEPARATION = 2

@@ -26,6 +26,7 @@ from causaljax.effects._sensitivity import sensitivity
 from causaljax.effects._subclasses import _check_subclasses as _check_subclasses
 from causaljax.effects._subclasses import subclassification
 from causaljax.effects._survival import aalen_johansen, cox, kaplan_meier
+from causaljax.effects._timeline import _code_events as _code_events
 from causaljax.effects._weighting import horvitz_thompson, ipw
 
 __all__ = [

@@ -42,8 +42,9 @@ def aipw(
 
         μₐ = Σᵢ hᵢ mₐ(Xᵢ) / Σᵢ hᵢ + Σᵢ 1(Tᵢ = a) wᵢ (Yᵢ − mₐ(Xᵢ)) / Σᵢ 1(Tᵢ = a) wᵢ
 
-    Here mₐ is a regression of the outcome within arm a, h is the tilting function of the estimand,
-    and w are the weights of `ipw`. The first term skips the rows that arm a's data cannot predict.
+    Here mₐ is a regression of the outcome within arm a, and w are the weights of `ipw`. h is the
+    tilting function of the estimand, except that it is T for the ATT and 1 − T for the ATC. The
+    first term skips the rows that arm a's data cannot predict.
     See Mao, Li and Greene, Statistical Methods in Medical Research 2019.
 
     Args:

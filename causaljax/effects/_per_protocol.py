@@ -25,7 +25,7 @@ from causaljax.core import (
     require,
 )
 from causaljax.effects._risk_sets import _RiskSets
-from causaljax.effects._timeline import CAUSE, COMPETING
+from causaljax.effects._timeline import CAUSE, _code_events, so_far
 
 
 class ProtocolRisks(NamedTuple):
@@ -127,7 +127,7 @@ def _adherence(
         stays = jnp.where(people.goes_on, log_sigmoid(finite(staying)), 0)
     log_before = -people.before(own + stays)
     deviates = t[None] != prescribed
-    is_eligible = (jax.vmap(people.before)(1 * deviates) == 0) & counted[None]
+    is_eligible = (jax.vmap(people.before)(deviates.astype(jnp.int32)) == 0) & counted[None]
     follows = is_eligible & ~deviates
     each = jnp.exp(jnp.where(follows, (log_before - own)[None], 0))
     each = jax.vmap(lambda values, used: capped(values, weights * used, cap))(each, follows)
@@ -177,7 +177,7 @@ class _People(NamedTuple):
         # A person's total is taken off again at their end, so that rounding does not build up.
         totals = lax.stop_gradient(jnp.zeros_like(values).at[self.start].add(values)[self.start])
         steps = jnp.zeros_like(values).at[self.place].set(jnp.where(self.goes_on, values, -totals))
-        sums = jnp.pad(jnp.cumsum(steps), (1, 0))
+        sums = so_far(steps)
         return jnp.where(self.place < len(values), sums[self.place] - sums[self.start], 0)
 
 
@@ -185,9 +185,8 @@ def _sets_by_period(
     found: _Adherence, event: ArrayLike, period: ArrayLike, periods: int, cause: int | None
 ) -> _RiskSets:
     """Gather the rows by strategy, period and event. Period k is the time from k to k + 1."""
-    event, strategies = jnp.asarray(event), len(found.row_weights)
-    kind = jnp.where(event == 0, 0, jnp.where(event == (cause or 1), CAUSE, COMPETING))
-    is_kind = (event == 0) | (event == 1) if cause is None else (event >= 0) & (event % 1 == 0)
+    strategies = len(found.row_weights)
+    kind, is_kind = _code_events(jnp.asarray(event, found.row_weights.dtype), cause)
     group = 3 * jnp.asarray(period).astype(int) + kind
     totals = jax.ops.segment_sum(found.row_weights.T, group, 3 * periods).T.ravel()
     strategy, start, kinds = jnp.indices((strategies, periods, 3), totals.dtype).reshape(3, -1)

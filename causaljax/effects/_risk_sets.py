@@ -23,7 +23,15 @@ from causaljax.core import (
     take,
 )
 from causaljax.effects._dropout import relative_dropout_weights
-from causaljax.effects._timeline import CAUSE, REACH, Timeline, from_here_on, rounded, timeline_of
+from causaljax.effects._timeline import (
+    CAUSE,
+    REACH,
+    Timeline,
+    from_here_on,
+    rounded,
+    so_far,
+    timeline_of,
+)
 from causaljax.solvers import Newton
 
 
@@ -171,7 +179,7 @@ class _RiskSets(NamedTuple):
         left = jnp.pad(from_here_on(self.mass)[:, 1:], ((0, 0), (0, 1)))
         goes_on = (self.line.event == 0)[None] & (left > 0)
         steps = jnp.log1p(jnp.where(goes_on, self.mass, 0) / jnp.where(goes_on, left, 1))
-        area = self.line.read(jnp.exp(_so_far(steps)), times)[1]
+        area = self.line.read(jnp.exp(so_far(steps)), times)[1]
         return jnp.where(area > 0, times[None] / area, 1)
 
     def _steps(self) -> tuple[Array, Array]:
@@ -179,9 +187,9 @@ class _RiskSets(NamedTuple):
         hazard = self.leaving / self.at_risk
         total = self.line.by_tie(hazard)
         ends = self._exhausted() | (total >= 1)
-        survival = jnp.exp(_so_far(jnp.log1p(-jnp.where(ends, 0, total)))) * (_so_far(ends) == 0)
+        survival = jnp.exp(so_far(jnp.log1p(-jnp.where(ends, 0, total)))) * (so_far(ends) == 0)
         of_cause = hazard * (self.line.event == CAUSE)[None]
-        return survival, _so_far(survival[:, self.line.first] * of_cause)
+        return survival, so_far(survival[:, self.line.first] * of_cause)
 
     def _exhausted(self) -> Array:
         """Mark the first row of each tie at which all who are at risk have an event."""
@@ -189,10 +197,6 @@ class _RiskSets(NamedTuple):
         return (self.rows > 0) & (
             self.line.by_tie(1 * ((self.mass > 0) & leaves[None])) == self.rows
         )
-
-
-def _so_far(values: Array) -> Array:
-    return jnp.pad(jnp.cumsum(values, axis=1), ((0, 0), (1, 0)))
 
 
 def _not_yet_entered(values: Array, entry: Array, line: Timeline) -> Array:

@@ -56,7 +56,7 @@ def subclassification(
 
     Args:
         subclasses: How many there are. A fixed number leaves a bias however large n is, so the
-            default is the most, from 1.5 n^(1/3) down to 5, with which none fails.
+            default is the most, from 1.5 n^(1/3) or 200 down to 5, with which none fails.
 
     Returns:
         An `Effect` with the `estimate`, the arms' `means`, the `row_weights` and a `status`.

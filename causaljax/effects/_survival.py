@@ -108,7 +108,9 @@ def cox(
 ) -> HazardRatios:
     """A weighted Cox model with the arm as its only term.
 
-    β maximises  Σᵢ wᵢ δᵢ [β(Tᵢ) − log Σⱼ 1(timeⱼ ≥ timeᵢ) wⱼ exp β(Tⱼ)],  where δ marks the events.
+        β maximises  Σᵢ wᵢ δᵢ [β(Tᵢ) − log Σⱼ 1(j is at risk at timeᵢ) wⱼ exp β(Tⱼ)]
+
+    Here δ marks the events.
     That is Breslow's treatment of ties, under which the weights act as row counts. Weights for
     dropout are scaled, within each arm and at each time, to a mean of one. For a cause-specific
     hazard, count the competing events as censored here.

@@ -36,8 +36,7 @@ class Timeline(NamedTuple):
 
     def earlier(self, values: Array) -> Array:
         """For each row, the sum of the last axis over the rows with an earlier time."""
-        sums = jnp.pad(jnp.cumsum(values, axis=-1), [(0, 0)] * (values.ndim - 1) + [(1, 0)])
-        return sums[..., self.first]
+        return so_far(values)[..., self.first]
 
     def rows_by(self, times: Array) -> Array:
         """How many rows have a time of at most each of these."""
@@ -46,17 +45,25 @@ class Timeline(NamedTuple):
     def read(self, steps: Array, times: Array) -> tuple[Array, Array]:
         """The values at `times` of (arms, n + 1) step curves, and the areas under them."""
         knots, place = jnp.pad(self.time, (1, 0)), self.rows_by(times)
-        area = jnp.pad(jnp.cumsum(steps[:, :-1] * jnp.diff(knots)[None], axis=1), ((0, 0), (1, 0)))
+        area = so_far(steps[:, :-1] * jnp.diff(knots)[None])
         return steps[:, place], area[:, place] + steps[:, place] * (times - knots[place])[None]
 
 
-def timeline_of(time: Array, event: ArrayLike, weights: Array, cause: ArrayLike | None) -> Timeline:
-    """Check and sort the rows. With a `cause`, any other whole number above zero competes."""
-    event = lax.stop_gradient(as_float(event, "event", 1, time))
-    is_kind = (event >= 0) & (event == jnp.floor(event)) & jnp.isfinite(event)
-    valid = (time >= 0) & jnp.isfinite(time) & is_kind & ((event <= 1) | (cause is not None))
+def _code_events(event: Array, cause: ArrayLike | None) -> tuple[Array, Array]:
+    """Return each row's code, and whether its event is valid.
+
+    With a `cause`, any other whole number above zero competes. Without one, only 0 and 1 are valid.
+    """
+    is_valid = (event >= 0) & (event % 1 == 0) & ((event <= 1) | (cause is not None))
     coded = jnp.where(event == (1 if cause is None else cause), CAUSE, COMPETING)
-    time, event = jnp.where(valid, time, 0), jnp.where(valid & (event > 0), coded, 0)
+    return jnp.where(event > 0, coded, 0), is_valid
+
+
+def timeline_of(time: Array, event: ArrayLike, weights: Array, cause: ArrayLike | None) -> Timeline:
+    """Check and sort the rows."""
+    event, valid = _code_events(lax.stop_gradient(as_float(event, "event", 1, time)), cause)
+    valid &= (time >= 0) & jnp.isfinite(time)
+    time, event = jnp.where(valid, time, 0), jnp.where(valid, event, 0)
     order = jnp.lexsort((event == 0, rounded(time)))
     time = take(time, order)
     status = require(jnp.all(valid | (weights == 0)), Status.INVALID_INPUT)
@@ -66,6 +73,11 @@ def timeline_of(time: Array, event: ArrayLike, weights: Array, cause: ArrayLike 
 
 def first_of_run(begins: Array) -> Array:
     return lax.cummax(jnp.where(begins, jnp.arange(len(begins)), 0))
+
+
+def so_far(values: Array) -> Array:
+    """Running sums along the last axis, which begin with a zero."""
+    return jnp.pad(jnp.cumsum(values, axis=-1), [(0, 0)] * (values.ndim - 1) + [(1, 0)])
 
 
 def from_here_on(values: Array) -> Array:

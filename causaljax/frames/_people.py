@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from causaljax._errors import DataError, listing, warn
 from causaljax.frames._columns import Floats, Mask, as_numbers, check_names, tidy_levels, unusable
@@ -14,6 +15,8 @@ from causaljax.frames._follow_up import code_times
 from causaljax.frames._levels import Coded, find_level
 from causaljax.frames._roles import as_answers, code_labels, fold, spellings
 from causaljax.frames._rows import Roles, Rows
+
+Codes = NDArray[np.int8]  # small, since each strategy has one for every row
 
 _CONTINUED = "an earlier row of the same person, to which they were joined"
 _MOST_GAPS = 0.1  # of the later rows, if clusters are to be taken for people
@@ -191,7 +194,7 @@ def check_strategies(strategies: Any, treatment: Any) -> None:
         )
 
 
-def code_strategies(rows: Rows, strategies: Mapping[Any, Any], arms: Coded) -> Floats:
+def code_strategies(rows: Rows, strategies: Mapping[Any, Any], arms: Coded) -> Codes:
     """Return the code of each strategy's treatment, as (n, strategies), or −1 if it is missing."""
     found = []
     for label, rule in strategies.items():
@@ -204,11 +207,11 @@ def code_strategies(rows: Rows, strategies: Mapping[Any, Any], arms: Coded) -> F
             spellings(rows.raw(rule))[:2] if is_column else (np.zeros(len(rows), int), [rule])
         )
         noun = f"treatment{'' if is_column else ' or column'}, for the strategy {label!r}, called"
-        found.append(np.array([*(_arm(level, arms, noun) for level in levels), -1], float)[codes])
+        found.append(np.array([*(_arm(level, arms, noun) for level in levels), -1], np.int8)[codes])
     return np.column_stack(found)
 
 
-def followers(rows: Rows, periods: Periods, t: Floats, rule: Floats, label: Any) -> Mask:
+def followers(rows: Rows, periods: Periods, t: Floats, rule: Codes, label: Any) -> Mask:
     """Mark the rows that follow a strategy. What it prescribes after a deviation may be missing."""
     first, deviates = np.full(periods.person.max() + 1, np.inf), t != rule
     np.minimum.at(first, periods.person[deviates], periods.number[deviates])

@@ -119,7 +119,7 @@ class Subclassification(Estimator):
 
     Args:
         subclasses: The number of subclasses. The default is the largest number, from 1.5 n^(1/3)
-            down to 5, that leaves both arms in every subclass.
+            down to 5, that leaves both arms in every subclass. It is never above 200.
     """
 
     subclasses: int | None = None

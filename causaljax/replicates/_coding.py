@@ -7,6 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from causaljax._data import Data
+from causaljax.effects import _code_events
 from causaljax.formulas import Design
 from causaljax.frames import Levels, Roles, build_matrix, drawn_column, steps_reached
 from causaljax.inference import _as_sampling
@@ -62,9 +63,8 @@ class Coding:
     def _follow_up(self, columns: Columns, given: Columns, weights: Any) -> dict[str, Any]:
         found = {role: given.get(role) for role in ("event", "entry")}
         if self.cause is not None:
-            event = given["event"]
-            is_other = (event > 0) & (event % 1 == 0)
-            found["event"] = jnp.where(event == self.cause, 1, jnp.where(is_other, 2, event))
+            coded, is_valid = _code_events(given["event"], self.cause)
+            found["event"] = jnp.where(is_valid, coded, given["event"])  # for the fit to refuse
         if self.rules:
             each = (
                 columns[r] if isinstance(r, str) else jnp.full_like(weights, r) for r in self.rules

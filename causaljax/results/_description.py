@@ -17,7 +17,7 @@ def describe_weights(weighting: Weighting) -> dict[str, str]:
         facts |= {arms.names[arm]: describe_arm(weighting, arm) for arm in arms.order}
     if weighting.alone.any():
         facts["No counterparts"] = f"{weighting.alone.sum():,} rows"
-    return facts | describe_balance(weighting)
+    return facts | describe_matches(weighting) | describe_balance(weighting)
 
 
 def describe_matches(weighting: Weighting) -> dict[str, str]:
@@ -44,7 +44,7 @@ def describe_arm(weighting: Weighting, arm: int) -> str:
 
 
 def describe_balance(weighting: Weighting) -> dict[str, str]:
-    table, facts = weighting.differences, describe_matches(weighting)
+    table, facts = weighting.differences, {}
     how = "weighting" if weighting.unmatched is None else "matching"
     for measure in measures_in(table) if len(table) else ():
         before, after = (table[f"{measure}_{when}"].abs().max() for when in ("before", "after"))

@@ -139,11 +139,15 @@ def risk_ratio_of_hazards(log_ratio: Estimate, is_rare: bool) -> Estimate:
     return log_ratio if is_rare else log_ratio._mapped(converted)
 
 
+def _shown_p(p_value: float) -> str:
+    return f"{p_value:.2g}" if p_value else "<1e-300"
+
+
 def shown(estimates: Mapping[Any, Estimate], heading: Any = "", tests: bool = True) -> pd.DataFrame:
     """Lay out estimates as the table of a summary, with their p-values if `tests`."""
     span = f"{100 * next(iter(estimates.values()))._level:g}% interval"
     rows = [
-        [str(label), e.estimate, e.se, " to ".join(map(number, e.ci)), f"{e.p_value:.2g}"]
+        [str(label), e.estimate, e.se, " to ".join(map(number, e.ci)), _shown_p(e.p_value)]
         for label, e in estimates.items()
     ]
     table = pd.DataFrame(rows, columns=[str(heading), "estimate", "SE", span, "p"])

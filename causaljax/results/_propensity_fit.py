@@ -17,7 +17,12 @@ from causaljax.engine import Solved, flattened, link_scores, predict_logits
 from causaljax.explanations import ARMS
 from causaljax.formulas import Terms
 from causaljax.frames import Floats, Rows, as_frame
-from causaljax.results._description import describe_arm, describe_balance, describe_rows
+from causaljax.results._description import (
+    describe_arm,
+    describe_balance,
+    describe_matches,
+    describe_rows,
+)
 from causaljax.results._diagnosed import Diagnosed
 from causaljax.results._report import Report
 from causaljax.results._weighting import Weighting
@@ -236,6 +241,7 @@ class PropensityFit(Diagnosed):
             facts["No counterparts"] = "; ".join(
                 f"{count:,} rows: {reason}" for reason, count in alone.value_counts().items()
             )
+        facts |= describe_matches(weighting)
         for name, text in describe_balance(weighting).items():
             facts[name] = f"{text} ({weighting.differences.denominator.mode()[0]})"
         return facts

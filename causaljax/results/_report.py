@@ -44,7 +44,7 @@ class Report(NamedTuple):
         blocks += [table.to_string(index=False, float_format=number) for table in self.tables]
         blocks.append("\n".join(f"{name:<{width}}  {fact}" for name, fact in self.facts.items()))
         blocks += [f"Note: {note}" for note in self.notes]
-        return Text("\n\n".join(blocks))
+        return Text("\n\n".join(filter(None, blocks)))
 
     def html(self) -> str:
         left = 'style="text-align:left"'

@@ -1,4 +1,4 @@
-"""Study folders. The format is described in docs/simulation.md."""
+"""Study folders. The format is described in docs/study-folders.md."""
 
 import contextlib
 import dataclasses

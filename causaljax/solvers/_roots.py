@@ -56,7 +56,7 @@ class NewtonRoot(Solver):
         fun: `fun(params, *args, **kwargs)` returns the values that are to be zero.
         magnitude: It takes the arguments of `fun`, and gives the size of the terms that cancel in
             each equation. The residual is judged against it, so that no units matter. The default
-            is |J| (|params| + 1e-4).
+            is `abs(J) @ (abs(params) + 1e-4)`, where J is the Jacobian of `fun`.
         maxiter: The most iterations. None leaves the limit to the solver.
 
     >>> params, state = NewtonRoot(lambda p, cube: p**3 - cube).run(1.0, 8.0)

@@ -40,6 +40,7 @@ def test_the_matched_rows_give_the_estimate_and_the_balance(data):
     assert result.balance().smd_after.x == pytest.approx(smd)
     lost = int(data.t.sum() - len(differences))
     assert f"{lost} of {data.t.sum():.0f} rows found no match, so the target" in result.summary()
+    assert f"the {len(differences)} that did\n" in result.summary()
 
     unseen = cj.fit_propensity(
         data.drop(columns="y"), "t", MODEL, estimand="ATT", estimator=estimator
