@@ -143,7 +143,7 @@ def test_a_newer_format_is_refused(folder):
         cj.load_study(folder)
 
 
-@pytest.mark.parametrize("name", ["format_1", "format_2"])
+@pytest.mark.parametrize("name", ["format_1", "format_2", "format_3"])
 def test_a_stored_folder_opens_whole(name):
     """Never regenerate these folders: users have ones like them."""
     stored = ROOT / "tests" / "reference" / name
@@ -213,6 +213,23 @@ def test_a_stored_folder_of_format_2_resumes(tmp_path):
     before = cj.load_study(folder).replicates
     after = simulate_events(folder, 8).replicates
     assert after.replicate.max() == 7
+    pd.testing.assert_frame_equal(after[: len(before)], before)
+
+
+def simulate_extended(out, replicates, methods=("g", "e")):
+    """What wrote the folder `format_3`: first with the method "g" alone, and then with both."""
+    models = {"g": cj.GLM("x1 + x2"), "e": "e"}
+    return simulate(
+        methods={m: models[m] for m in methods}, replicates=replicates, out=out, keep=["ess"]
+    )
+
+
+def test_a_stored_folder_of_format_3_resumes(tmp_path):
+    folder = shutil.copytree(ROOT / "tests" / "reference" / "format_3", tmp_path / "study")
+    before = cj.load_study(folder).replicates
+    after = simulate_extended(folder, 8).replicates
+    assert after.replicate.max() == 7
+    assert after.ess_treated.notna().all()
     pd.testing.assert_frame_equal(after[: len(before)], before)
 
 
