@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 KERNEL := $(wildcard causaljax/learners/trees/kernel/*)
 
-.PHONY: study test test-slow test-all lint bench
+.PHONY: study test test-slow test-all lint docs docs-output bench
 
 study: .venv/.core
 	$(BIN)/causaljax simulate --out study
@@ -17,20 +17,26 @@ test-slow test-all: .venv/.test
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "slow and not long $(CASES)"
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "(long or manual) $(CASES)" --optimise
 
-lint: .venv/.test .venv/.lint
+lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(KERNEL)
 
+docs: .venv/.dev
+	rm -rf docs/reference
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs site
+
+docs-output: .venv/.test
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m manual -k prints --optimise --write-output
+
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks $(NAMES)
 
-.venv/.core: pyproject.toml setup.py $(KERNEL)
-	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable .
-	touch $@
-
-.venv/.test .venv/.lint .venv/.bench: .venv/.%: .venv/.core
-	$(BIN)/pip install --quiet --editable '.[$*]'
-	touch $@
+# Every installation builds the kernel, so each one also stands for the smaller ones.
+.venv/.test .venv/.dev .venv/.bench: EXTRA = [$*]
+.venv/.dev: ALSO = .venv/.test
+.venv/.core .venv/.test .venv/.dev .venv/.bench: .venv/.%: pyproject.toml setup.py $(KERNEL)
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable '.$(EXTRA)'
+	touch .venv/.core $(ALSO) $@

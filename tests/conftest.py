@@ -26,6 +26,7 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--optimise", action="store_true", help="optimise, for tests that run long")
+    parser.addoption("--write-output", action="store_true", help="update the manual's output")
 
 
 @pytest.hookimpl(tryfirst=True)

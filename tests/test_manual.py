@@ -1,62 +1,85 @@
-"""The examples and every Python block of the documentation. Run with `pytest -m manual`."""
+"""The examples, and every Python block of the manual with what it prints. Run with `-m manual`."""
 
 import os
 import re
 import subprocess
 import sys
 
+import jax
+import matplotlib.pyplot as plt
+import pandas as pd
 import pytest
 
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-IN_EVERY_RUN = ("differentiate", "tune_ridge")
+IN_EVERY_RUN = ("differentiate",)
 EXAMPLES = [
     pytest.param(path, marks=[pytest.mark.extended] * (path.stem not in IN_EVERY_RUN))
     for path in sorted((ROOT / "examples").glob("*.py"))
 ]
+# A block of code, and the block of its output if one follows.
+BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.M | re.S)
+DECIMAL = re.compile(r"(-?\d+\.\d+)")
 
 
-def code_of(page):
-    return "\n".join(
-        re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+def reads_the_same(shown, printed):
+    """On another processor, a decimal may be rounded the other way in its last digit."""
+    first, second = (DECIMAL.split(text) for text in (shown, printed))
+    if [words.split() for words in first[::2]] != [words.split() for words in second[::2]]:
+        return False
+    return all(
+        abs(float(a) - float(b)) < 1.5 * 10 ** -max(len(n.partition(".")[2]) for n in (a, b))
+        for a, b in zip(first[1::2], second[1::2], strict=True)
     )
+
+
+def test_stale_output_is_noticed():
+    assert reads_the_same("ATE  0.125 -0.00, n 10", "ATE 0.124 0.00, n 10")
+    for printed in ("ATE 0.123, n 10", "ATT 0.125, n 10", "ATE 0.125, n 11", ""):
+        assert not reads_the_same("ATE 0.125, n 10", printed)
+
+
+@pytest.fixture
+def as_a_script(tmp_path, monkeypatch):
+    """An empty folder and a wide terminal. What the page changes is put back afterwards."""
+    monkeypatch.chdir(tmp_path)
+    with pd.option_context("display.width", 100, "display.max_columns", 20):
+        yield {"__name__": "__main__"}
+    jax.config.update("jax_enable_x64", False)
+    plt.close("all")
 
 
 @pytest.mark.manual
 @pytest.mark.parametrize(
-    "source",
-    [*filter(code_of, PAGES), *EXAMPLES],
+    "page",
+    [page for page in PAGES if BLOCK.search(page.read_text(encoding="utf-8"))],
     ids=lambda path: path.name,
 )
-def test_it_runs(source, tmp_path, tmp_path_factory):
-    script = tmp_path / "script.py"
-    script.write_text(
-        code_of(source) if source.suffix == ".md" else source.read_text(encoding="utf-8"),
-        encoding="utf-8",
-    )
-    # The scripts share their compiled programs on disk, as a user's would.
-    shared = tmp_path_factory.getbasetemp().parent / "programs"
-    settings = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "true", "XDG_CACHE_HOME": str(shared)}
+def test_a_page_shows_what_its_code_prints(page, as_a_script, capsys, request):
+    def with_output(block):
+        code, shown = block[1], block[2] or ""
+        exec(compile(code, str(page), "exec"), as_a_script)
+        printed = re.sub(r" +$", "", capsys.readouterr().out, flags=re.M)
+        if reads_the_same(shown, printed):
+            return block[0]
+        return f"```python\n{code}```\n" + (f"\n```text\n{printed}```\n" if printed else "")
+
+    current = BLOCK.sub(with_output, page.read_text(encoding="utf-8"))
+    if request.config.option.write_output:
+        page.write_text(current, encoding="utf-8")
+    assert page.read_text(encoding="utf-8") == current, "Run `make docs-output`."
+
+
+@pytest.mark.manual
+@pytest.mark.parametrize("script", EXAMPLES, ids=lambda path: path.name)
+def test_an_example_runs(script, tmp_path):
+    # With the cache of programs on, as a user has it.
+    settings = os.environ | {
+        "JAX_ENABLE_COMPILATION_CACHE": "true",
+        "XDG_CACHE_HOME": str(tmp_path),
+    }
     run = subprocess.run(
         [sys.executable, script], cwd=tmp_path, env=settings, capture_output=True, text=True
     )
     assert run.returncode == 0, run.stderr
-
-
-def prose_of(page):
-    return re.sub(r"^```.*?^```", "", page.read_text(encoding="utf-8"), flags=re.M | re.S)
-
-
-def anchors_of(page):
-    headings = re.findall(r"^#+ (.*)", prose_of(page), re.M)
-    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
-def test_links_lead_somewhere(page):
-    for link in re.findall(r'(?:\]\(|src=")(?!http)([^)"]+)', prose_of(page)):
-        file, _, anchor = link.partition("#")
-        target = page.parent / file if file else page
-        assert target.exists(), link
-        assert not anchor or anchor in anchors_of(target), link

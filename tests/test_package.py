@@ -3,9 +3,11 @@
 import ast
 import importlib
 import inspect
-import re
+import pkgutil
 import subprocess
 import sys
+from functools import cached_property
+from types import FunctionType
 
 import pytest
 
@@ -112,12 +114,13 @@ def test_signatures_show_the_defaults_of_the_options():
     assert set(DEFAULTS) <= set(inspect.signature(cj.estimate).parameters)
 
 
-def test_every_public_name_is_documented():
-    manual = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    code = re.findall(r"`([^`\n]+)`", re.sub(r"```.*?```", "", manual, flags=re.S))
-    # A name counts where it opens a piece of code, and not as an argument or a quoted value.
-    named = {match[1] for piece in code if (match := re.match(r"(?:\w+\.)*(\w+)(?:\(|$)", piece))}
-    assert {name.rpartition(".")[2] for name in public_surface()} - named == set()
+def test_every_public_class_and_method_has_a_docstring_for_the_reference():
+    for name, members in public_surface().items():
+        if inspect.isclass(value := pkgutil.resolve_name(name)):
+            each = (getattr(value, member, None) for member in members)
+            kinds = FunctionType | property | cached_property
+            assert inspect.getdoc(value), name
+            assert all(inspect.getdoc(m) for m in each if isinstance(m, kinds)), name
 
 
 @pytest.mark.parametrize(
