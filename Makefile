@@ -14,8 +14,8 @@ test: .venv/.test
 test-slow: CASES := and not extended
 test-all: test
 test-slow test-all: .venv/.test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "slow and not long $(CASES)"
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "(long or manual) $(CASES)" --optimise
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "(slow or manual) and not long $(CASES)"
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "long $(CASES)" --optimise
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -26,9 +26,10 @@ lint: .venv/.dev
 docs: .venv/.dev
 	rm -rf docs/reference
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs site
+	test -f site/reference/causaljax.estimate.html  # a module that lists nothing is no error to Sphinx
 
 docs-output: .venv/.test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m manual -k prints --optimise --write-output
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m manual -k prints --write-output
 
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks $(NAMES)

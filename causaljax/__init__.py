@@ -141,4 +141,4 @@ if not TYPE_CHECKING:
         raise AttributeError(f"module 'causaljax' has no attribute {name!r}")
 
     def __dir__() -> list[str]:
-        return [*__all__, "__version__"]
+        return [*__all__, "__all__", "__version__"]

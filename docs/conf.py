@@ -1,5 +1,10 @@
 """Sphinx's settings for `make docs`."""
 
+import re
+from typing import Any
+
+from sphinx.application import Sphinx
+
 import causaljax
 
 project, release = "causaljax", causaljax.__version__
@@ -16,6 +21,16 @@ autosummary_ignore_module_all = False
 # A function and a class may differ only in case, which some file systems ignore.
 autosummary_filename_map = {"causaljax.Estimate": "causaljax.Estimate-class"}
 autodoc_typehints = "none"
-autodoc_preserve_defaults = True
 napoleon_use_ivar = True
 default_role = "code"
+smartquotes = False  # options such as "ATE" are copied from the pages
+
+
+def without_private_arguments(*event: Any) -> tuple[str, None] | None:
+    """Leave out the signature of a result's constructor, which is not public."""
+    kind, signature = event[1], event[5]
+    return ("", None) if kind == "class" and re.search(r"[( ]_", signature or "") else None
+
+
+def setup(app: Sphinx) -> None:
+    app.connect("autodoc-process-signature", without_private_arguments)

@@ -57,21 +57,24 @@ def as_a_script(tmp_path, monkeypatch):
     ids=lambda path: path.name,
 )
 def test_a_page_shows_what_its_code_prints(page, as_a_script, capsys, request):
+    writes = request.config.option.write_output
+
     def with_output(block):
         code, shown = block[1], block[2] or ""
         exec(compile(code, str(page), "exec"), as_a_script)
         printed = re.sub(r" +$", "", capsys.readouterr().out, flags=re.M)
-        if reads_the_same(shown, printed):
+        if reads_the_same(shown, printed) and not writes:
             return block[0]
         return f"```python\n{code}```\n" + (f"\n```text\n{printed}```\n" if printed else "")
 
     current = BLOCK.sub(with_output, page.read_text(encoding="utf-8"))
-    if request.config.option.write_output:
+    if writes:
         page.write_text(current, encoding="utf-8")
     assert page.read_text(encoding="utf-8") == current, "Run `make docs-output`."
 
 
 @pytest.mark.manual
+@pytest.mark.long
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda path: path.name)
 def test_an_example_runs(script, tmp_path):
     # With the cache of programs on, as a user has it.

@@ -30,6 +30,7 @@ from causaljax.pipeline import (
     Summary,
     build_pipeline,
     contrast_of,
+    estimator_of,
     outside,
     trim_bounds,
     weighting_pipeline,
@@ -50,8 +51,9 @@ def designs_of(analysis: Analysis) -> list[Design]:
 def select(analysis: Analysis, data: Any, designs: list[Design], **columns: Any) -> Rows:
     """Find the rows that can be used. `columns` names the treatment, the outcome and the like."""
     roles, censoring = Roles.of(analysis, **columns), analysis._censoring
+    may_censor = estimator_of(analysis)._takes("factor")
     return select_rows(
-        as_frame(data), roles, designs, analysis.missing, censoring=censoring, may_censor=True
+        as_frame(data), roles, designs, analysis.missing, censoring=censoring, may_censor=may_censor
     )
 
 

@@ -200,9 +200,11 @@ def _describe(solved: Solved, events: Floats) -> dict[str, str]:
     facts, counts = {}, solved.problem.survey.counts
     if (dropout := solved.output.censoring_fit) is not None:
         facts["Dropout"] = (
-            f"{counts[events == 0].sum():,.0f} rows are censored; the events have weights up to "
-            f"{number(dropout.factor[events > 0].max())} for that"
+            f"{counts[events == 0].sum():,.0f} rows are censored. Over all of follow-up, that "
+            f"gives an event a weight of up to {number(dropout.factor[events > 0].max())}"
         )
+    if solved.found.sets is not None:
+        facts["Clusters"] = "the matched sets"
     if solved.pipeline.summary.is_robust:
         facts["Estimator"] = "aipw, with a Cox model of the outcome in each arm"
         if solved.problem.learning:

@@ -56,8 +56,8 @@ _ARRAY_ARGUMENTS = """
     times: The times at which to read the curves.
     extend: A time beyond an arm's follow-up is a failure unless its curve has reached zero. This
         extends each curve at its last value instead, as a bootstrap draw needs.
-    cluster: A numeric label of each row's cluster.
-    strata: A numeric label of each row's survey stratum.
+    cluster: A label of each row's cluster. Under `jit` it must be a number.
+    strata: A label of each row's survey stratum. Under `jit` it must be a number.
     frequency: How many sampled rows each row stands for. `weights` must include it.
 """
 

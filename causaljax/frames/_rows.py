@@ -1,6 +1,7 @@
 """Which rows of the user's frame an analysis uses, and why it leaves out the others."""
 
 import itertools
+import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -20,6 +21,7 @@ from causaljax.pipeline import Analysis
 
 Positions = NDArray[np.intp]
 
+_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _OR_CENSORING = " Or weight for the missing outcomes with censoring=."
 _FOR_MISSING = (
     "fillna",
@@ -119,7 +121,7 @@ class Rows:
     def column(self, name: Any) -> "pd.Series[Any]":
         """Return the column of a role, such as the outcome. Durations are read in days."""
         column = for_terms(self.raw(name))
-        if column.dtype.kind == "M":
+        if column.dtype.kind == "M" or _spells_dates(column):
             raise DataError(
                 f"Column {name!r} holds dates. Subtract the date on which follow-up began, and "
                 "give that difference."
@@ -164,6 +166,10 @@ class Rows:
 
     def labels(self, among_used: Mask) -> list[Any]:
         return self.index[among_used].tolist()
+
+
+def _spells_dates(column: "pd.Series[Any]") -> bool:
+    return column.dtype.kind == "O" and all(_DATE.match(str(value)) for value in column.iloc[:20])
 
 
 def select_rows(

@@ -96,10 +96,10 @@ class Analysis(Specification):
             "subclassification" or "matching"; or a `Subclassification` or `Matching` with options.
             "auto" is "aipw" if any model is a `CrossFit`, and otherwise "ipw".
         outcome_model: The terms of a regression of the outcome within each arm, or a `CrossFit`.
-            For survival it is a `Cox` model. By default it has the terms of the propensity model.
+            `survival` takes a `Cox` model. By default it has the terms of the propensity model.
         censoring: A model of whether the outcome is observed, such as `GLM("qsmk + age")`. Rows
             whose outcome is missing then stay in the target population, and in the other fits.
-            For survival it is a `Cox` model of the time to dropout.
+            The function `survival` takes a `Cox` model of the time to dropout instead.
         target: "population", or "sample" for an interval for the effect in these very rows.
         family: The family of the outcome model: "gaussian", "binomial" or "poisson". "auto" is
             "poisson" with `exposure`, "binomial" for a 0/1 outcome, and otherwise "gaussian".

@@ -43,7 +43,7 @@ def survival(
     start, end = curves.index.min(), curves.index.max()
     ax.set(xlim=(start, end if end > start else start + 1), xlabel=plain(time, 60))
     low, high = ax.get_ylim()
-    ax.set(ylim=(max(low, 0), min(high, 1 + 0.01 * (high - low))), ylabel=plain(label, 60))
+    ax.set(ylim=(max(low, 0), min(high, 1 + 0.01 * (high - low))), ylabel=plain(label, 40))
     if np.all(curves.index % 1 == 0):
         ax.locator_params(axis="x", integer=True)
     ticks = np.array([tick for tick in ax.get_xticks() if start <= tick <= end])

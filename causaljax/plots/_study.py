@@ -32,6 +32,14 @@ def _together(table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(estimator="") if each.max() == 1 < table.estimator.nunique() else table
 
 
+def _note_failures(figure: Figure, summary: pd.DataFrame) -> None:
+    """Say which methods failed, since the replicates that are left may flatter them."""
+    shares = (summary.failed / summary.replicates).groupby(summary.method, sort=False).max()
+    if each := [f"{100 * share:.3g}% for {name}" for name, share in shares[shares > 0].items()]:
+        note = f"Failed replicates are left out: up to {', '.join(each)}."
+        figure.suptitle(plain(note, int(13 * figure.get_figwidth())), fontsize=9, color=_MISSED)
+
+
 def _method_panels(
     summary: pd.DataFrame, setting: list[str]
 ) -> tuple[Figure, Iterator[tuple[Axes, pd.DataFrame]]]:
@@ -41,6 +49,7 @@ def _method_panels(
     figure, axes = panels(
         targets.max() + 1, settings.max() + 1, 3.8, height, sharex="row", sharey="row"
     )
+    _note_failures(figure, summary)
     found = []
     for (row, column), cells in summary.groupby([targets, settings]):
         ax, keys = axes[row, column], [*_TARGET, *setting]
@@ -123,6 +132,7 @@ def performance(summary: pd.DataFrame, grid: list[str]) -> Figure:
     keys, summary = [*_TARGET, *grid], _together(summary)
     groups = list(summary.groupby(keys, sort=False))
     figure, axes = panels(2, len(groups), 2.9, 3, sharex=True)
+    _note_failures(figure, summary)
     styles = dict(zip(summary.method.unique(), series_styles(), strict=False))
     sizes, handles = sorted(summary.n.unique()), {}
     for column, (values, table) in zip(axes.T, groups, strict=True):
@@ -137,7 +147,7 @@ def performance(summary: pd.DataFrame, grid: list[str]) -> Figure:
                     at, cells[name], errors, linewidth=1, markersize=5, **styles[method]
                 )
         if table.rmse.max() > 5 * table.rmse.min() > 0:  # one heavy tail would flatten the rest
-            column[1].set_yscale("log")
+            column[1].set(yscale="log", ylabel="RMSE, on a log scale")
             column[1].yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
             column[1].yaxis.set(
                 major_formatter=FormatStrFormatter("%g"), minor_formatter=NullFormatter()
@@ -145,7 +155,7 @@ def performance(summary: pd.DataFrame, grid: list[str]) -> Figure:
         column[1].set_xticks(range(len(sizes)), map(str, sizes))
         column[1].set(xlabel="n", xlim=(-0.3, len(sizes) - 0.7))
     axes[0, 0].set_ylabel("Bias")
-    axes[1, 0].set_ylabel("RMSE")
+    axes[1, 0].set_ylabel(axes[1, 0].get_ylabel() or "RMSE")
     figure.legend(
         [handles[m] for m in styles],
         [plain(m, 24) for m in styles],

@@ -26,7 +26,7 @@ def rubin(values: Any, covs: Any, degrees: float) -> Any:
 
 
 def _describe(count: int, missing: Floats) -> dict[str, str]:
-    share = f"{missing.max():.0%} of the variance" + (" at most" if len(missing) > 1 else "")
+    share = "up to " * (len(missing) > 1) + f"{missing.max():.1%} of the variance"
     return {"Imputations": f"{count}, pooled by Rubin's rules; missing values make {share}"}
 
 

@@ -27,6 +27,15 @@ class Text(str):
         return str(self)
 
 
+def _as_text(table: pd.DataFrame) -> str:
+    """Leave two spaces between columns, since a cell such as an interval has spaces of its own."""
+    if table.empty:
+        return ""
+    columns = (table.iloc[:, [k]] for k in range(table.shape[1]))
+    lines = [each.to_string(index=False, float_format=number).split("\n") for each in columns]
+    return "\n".join("  ".join(cells) for cells in zip(*lines, strict=True))
+
+
 class Report(NamedTuple):
     title: str
     table: pd.DataFrame | None
@@ -41,7 +50,7 @@ class Report(NamedTuple):
     def text(self) -> Text:
         width = max(map(len, self.facts), default=0)
         blocks = [self.title]
-        blocks += [table.to_string(index=False, float_format=number) for table in self.tables]
+        blocks += [_as_text(table) for table in self.tables]
         blocks.append("\n".join(f"{name:<{width}}  {fact}" for name, fact in self.facts.items()))
         blocks += [f"Note: {note}" for note in self.notes]
         return Text("\n\n".join(filter(None, blocks)))

@@ -348,10 +348,17 @@ class SurvivalResult(Diagnosed):
         return pd.DataFrame(rows, columns=["measure", "arms", *COLUMNS])
 
     def _report_at(self, times: list[float] | None, scale: str) -> Report:
-        tables = [shown(each, name) for name, each in self._readings(times, scale).items()]
+        readings = self._readings(times, scale)
+        tables = [shown(each, name) for name, each in readings.items()]
         for table in tables:
             table.iloc[: len(self._ends), -1] = ""
-        design, ratios = self._estimates("rmst", self._samples[0].horizon)._design(), {}
+        design = self._estimates("rmst", self._samples[0].horizon)._design()
+        ratios = {
+            f"{ratio}, {name}, {str(pair).rpartition(' (')[0]}": text
+            for name, each in readings.items()
+            for pair, one in each.items()
+            for ratio, text in one._ratio.items()
+        }
         if isinstance(self._hazards, str):
             design = design._replace(notes=(*design.notes, self._hazards))
         else:

@@ -82,6 +82,8 @@ def test_the_other_functions_agree(lost):
 def test_refusals(lost):
     with pytest.raises(cj.DataError, match="censoring="):
         run(lost, MODEL)
+    with pytest.raises(cj.DataError, match=r"missing='drop'\.$"):  # which matching could not use
+        run(lost, MODEL, estimator="matching")
     for data, options, message in (
         (lost, {"estimator": "matching"}, "matching does not go with censoring="),
         (lost, {"censoring": cj.GLM("y")}, "outcome 'y' is among"),

@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -78,7 +79,10 @@ def test_survival_and_imputations(command):
     found = command("survival", pd.concat(sets), f"{timed} --json")
     pooled = cj.pool([cj.survival(one, "t", "y", "died", cj.GLM("x")) for one in sets])
     assert found["result"][-1]["se"] == pytest.approx(pooled.log_hazard_ratio(1, 0).se)
-    assert "RMST to 0.5" in command("survival", pd.concat(sets), timed)
+    text = command("survival", pd.concat(sets), f"{timed} --scale log_risk_ratio")
+    ratio = np.exp(pooled.risk(0.5).contrast(1, 0, "log_risk_ratio").estimate)
+    assert "RMST to 0.5" in text
+    assert f"Risk ratio, risk by 0.5, 1 vs 0 {ratio:.4g} (" in " ".join(text.split())
     assert len(pd.read_csv("out/weights.csv")) == 800
     found = command("estimate", pd.concat(sets), f"{flags} --outcome y --json")
     assert_allclose(found["ci"], cj.pool([cj.estimate(d, "t", "y", cj.GLM("x")) for d in sets]).ci)

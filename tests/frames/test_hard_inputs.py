@@ -135,6 +135,7 @@ def test_other_levels_need_treated(levels, data):
         (lambda d: d.groupby("t").head(2), {}, "4 columns for 4 rows"),
         (lambda d: d.assign(y=3), {}, "is 3 in every row"),
         (lambda d: d.assign(y="text"), {}, "outcome 'y' must be numeric"),
+        (lambda d: d.assign(y="2020-01-31"), {}, "'y' holds dates. Subtract"),
         (lambda d: d.assign(a=pd.Timestamp(0)), {}, "holds Timestamp"),
         (
             lambda d: d.assign(a=d.a.astype(object).mask(d.index == 3, "oops")),

@@ -119,6 +119,8 @@ def test_failures_are_counted_by_cause_and_never_redrawn():
     failures, summary = study.failures().set_index("status"), study.summary().iloc[0]
     assert (summary.replicates, summary.failed) == (200, study.replicates.estimate.isna().sum())
     assert failures["count"].sum() == summary.failed > 20
+    for figure in (study.plot(), study.plot_performance()):
+        assert f"up to {summary.failed / 2:g}% for glm" in figure.get_suptitle().replace("\n", " ")
     with pytest.raises(cj.ConvergenceError, match="separation"):
         cj.fit_propensity(
             study.replay(10, int(failures["first"][cj.Status.SEPARATION])),
