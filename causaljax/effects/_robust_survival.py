@@ -22,7 +22,7 @@ from causaljax.effects._dropout import DropoutModel, fit_censoring, sorted_dropo
 from causaljax.effects._effect import as_arms
 from causaljax.effects._hazards import Hazard, fit_hazard
 from causaljax.effects._risk_sets import _RiskSets
-from causaljax.effects._timeline import CAUSE, COMPETING, Timeline
+from causaljax.effects._timeline import CAUSE, COMPETING, Timeline, so_far
 
 _CELLS = 64  # into which the follow-up to a time is cut
 _ROWS_AT_ONCE = 256
@@ -178,9 +178,9 @@ def _cells(
     position, ended = jnp.arange(len(line.time)), line.rows_by(end)
     each = lax.stop_gradient(mass.sum(axis=0)) * (position < ended)
     is_time = line.by_tie(each) > 0
-    so_far = jnp.cumsum(jnp.where(is_time.sum() <= _CELLS, is_time, each))
+    through = jnp.cumsum(jnp.where(is_time.sum() <= _CELLS, is_time, each))
     # An irrational offset keeps the cuts from falling exactly between whole numbers of rows.
-    cuts = jnp.searchsorted(so_far, so_far[-1] * (jnp.arange(_CELLS) + 0.5**0.5) / _CELLS)
+    cuts = jnp.searchsorted(through, through[-1] * (jnp.arange(_CELLS) + 0.5**0.5) / _CELLS)
     rows = jnp.minimum(jnp.searchsorted(line.tied, line.tied[cuts], side="right"), ended)
     rows, stop = jnp.append(rows, ended), jnp.append(jnp.minimum(line.time[cuts], end), end)
     start, cell = jnp.pad(stop[:-1], (1, 0)), jnp.searchsorted(rows, position, side="right")
@@ -200,7 +200,7 @@ def _cells(
         stop=jnp.broadcast_to(stop, in_cell.shape),
         hazard=by_cell(jump).swapaxes(0, 1),
         mean_hazard=by_cell(jump * left[None, None]).swapaxes(0, 1),
-        censoring=jnp.pad(jnp.cumsum(by_cell(censoring), axis=1), ((0, 0), (1, 0))),
+        censoring=so_far(by_cell(censoring)),
         passed=ratio(by_cell(censoring * since), by_cell(censoring) * in_cell),
     )
 
@@ -257,13 +257,13 @@ def _sums(ended: Array, cells: _Cells, rows: _Rows, position: Array, event: Arra
     )
     mass = mass.at[0].add(rows.target - rows.weighted)
 
-    so_far = jnp.pad(jnp.cumsum(cells.hazard, axis=1), ((0, 0), (1, 0))).T @ rows.relative
-    survival = jnp.exp(-so_far)
+    cumulative = so_far(cells.hazard).T @ rows.relative
+    survival = jnp.exp(-cumulative)
     # Q(s) is what survival goes on to give after s, over the survival at s.
     largest = np.log(jnp.finfo(mass.dtype).max) / 2
     is_at_risk = jnp.pad(goes_on[:-1] & (rows.weighted != 0)[None], ((1, 0), (0, 0)))
     reach = np.tri(len(mass), dtype=mass.dtype) @ (
-        mass * jnp.exp(jnp.where(is_at_risk, jnp.minimum(so_far, largest), 0))
+        mass * jnp.exp(jnp.where(is_at_risk, jnp.minimum(cumulative, largest), 0))
     )
     fall = survival[:-1] - survival[1:]
     if len(cells.hazard) > 1:
