@@ -60,7 +60,8 @@ class Data(NamedTuple):
         """Give the other rows no weight, and rescale the sampling weights to a mean of one."""
         weights, frequency = self.weights * kept, self.sampling.frequency
         counts = (weights > 0) * (1 if frequency is None else frequency[: len(weights)])
-        return self._replace(weights=weights * (counts.sum() / weights.sum()))
+        total = weights.sum()
+        return self._replace(weights=weights * (counts.sum() / (total + (total == 0))))
 
     def for_target(self, target: str) -> "Data":
         """For target="sample", fix the target population, so that no variance includes it."""

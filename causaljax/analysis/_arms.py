@@ -16,7 +16,7 @@ from causaljax.analysis._steps import (
 from causaljax.core import Estimand, estimand_name
 from causaljax.frames import Coded, code_arms
 from causaljax.models import Model
-from causaljax.pipeline import Analysis, Estimator, Means, OutcomeModel, Trim
+from causaljax.pipeline import Analysis, Estimator, Means, OutcomeModel, Trim, estimator_of
 from causaljax.results import Estimates, selected
 
 
@@ -64,6 +64,7 @@ def arm_means(
     """
     analysis = requested(propensity)
     rows = select(analysis, data, designs_of(analysis), treatment=treatment, outcome=outcome)
+    estimator_of(analysis)._check(analysis, len(rows))
     arms = code_arms(rows, analysis.estimand, analysis.treated)
     rows, arms = trimmed(analysis, rows, arms, arms.names)
     solved = solve_outcome(analysis, Means, rows, [arms], arms.names)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from causaljax.core import Status, precision, require, take
+from causaljax.core import CERTAIN, Status, precision, require, take
 
 _BLOCK_CELLS = 2**16  # distances held at once
 _TIED_BITS = 40  # logits that agree in so many binary digits differ only by rounding
@@ -27,9 +27,10 @@ def limits_of(
 ) -> Limits:
     """The caliper is in standard deviations of the logit, among the rows with weight."""
     logit, weights = lax.stop_gradient((jnp.where(weights > 0, logit, 0), weights))
-    centred = logit - jnp.average(logit, weights=weights)
-    count = jnp.maximum(weights.sum(), jnp.count_nonzero(weights))
-    sd = jnp.sqrt(jnp.average(centred**2, weights=weights) * count / (count - 1))
+    spread = weights * (jnp.abs(logit) < CERTAIN)  # a supplied score of 0 or 1 has no real logit
+    centred = logit - jnp.average(logit, weights=spread)
+    count = jnp.maximum(spread.sum(), jnp.count_nonzero(spread))
+    sd = jnp.sqrt(jnp.average(centred**2, weights=spread) * count / (count - 1))
     width = jnp.inf if caliper is None else caliper * sd + precision(logit, 0.7)
     group = _groups(exact, len(logit))
     has_labels = exact is None or ~jnp.any(

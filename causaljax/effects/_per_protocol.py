@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.nn import log_sigmoid
+from jax.nn import log_sigmoid, log_softmax
 from jax.typing import ArrayLike
 
 from causaljax._errors import check_count
@@ -94,6 +94,9 @@ def per_protocol(
         strategy's `row_weights`, and a `status`.
     """
     check_count("periods", periods)
+    if jnp.ndim(logit) == 2:
+        logit = as_float(logit, "logit", 2)
+        logit = jnp.where(logit == -jnp.inf, logit, log_softmax(finite(logit), axis=0))
     found = _adherence(
         logit, t, event, person, period, prescribed, staying, weights, cap, tolerated
     )

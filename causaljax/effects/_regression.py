@@ -20,6 +20,7 @@ from causaljax.core import (
     require,
     weights_status,
 )
+from causaljax.effects._outcomes import _range_status
 from causaljax.learners import regress
 
 
@@ -74,7 +75,7 @@ def regression(
     fit = regress(x, y, weights, model, ridge, offset)
     status = first_failure(
         weights_status(weights),
-        require(jnp.all((weights == 0) | model.allows(y)), Status.INVALID_INPUT),
+        _range_status(y, weights, model),
         require(weights.sum() > 0, Status.EMPTY_ARM),
         relabel(fit.status, Status.SEPARATION, Status.OUTCOME_SEPARATION),
     )

@@ -105,7 +105,7 @@ class _RiskSets(NamedTuple):
         at_risk = jnp.where(count > 0, at_risk, 1)
         if dropout is not None:
             relative, status = relative_dropout_weights(
-                dropout, line, mass, at_risk, jnp.max(times)
+                dropout, line, mass, at_risk, jnp.asarray(times).max()
             )
             leaving, statuses = leaving * relative, [*statuses, status]
         return cls(line, mass, at_risk, count, leaving, first_failure(*statuses))

@@ -93,7 +93,7 @@ def aipw_survival(
     )
     x, times = as_float(x, "x", 2, arms.t), as_float(times, "times", 1).astype(arms.t.dtype)
     balancing = arms.balancing(cap)
-    sets = _RiskSets.of(arms.t, arms.y, event, arms.number, arms.weights, cause=cause)
+    sets = _RiskSets.of(arms.t, arms.y, event, arms.number, arms.observed, cause=cause)
     line, mass = sets.line, sets.mass
     outcome = _outcome_hazards(line.sort(x), line, mass, competing=cause is not None)
     if dropout is None:

@@ -54,8 +54,10 @@ def _code_events(event: Array, cause: ArrayLike | None) -> tuple[Array, Array]:
 
     With a `cause`, any other whole number above zero competes. Without one, only 0 and 1 are valid.
     """
+    wanted = jnp.asarray(1 if cause is None else cause)
     is_valid = (event >= 0) & (event % 1 == 0) & ((event <= 1) | (cause is not None))
-    coded = jnp.where(event == (1 if cause is None else cause), CAUSE, COMPETING)
+    is_valid &= (wanted >= 1) & (wanted % 1 == 0)
+    coded = jnp.where(event == wanted, CAUSE, COMPETING)
     return jnp.where(event > 0, coded, 0), is_valid
 
 

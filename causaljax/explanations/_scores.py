@@ -22,12 +22,17 @@ def apart(x: Any, group: Any, names: list[str]) -> list[str]:
     return [name for name, flag in zip(names, flags & (np.ptp(x, axis=0) > 0), strict=True) if flag]
 
 
-def separating_columns(design: Design, evidence: Evidence) -> str | None:
-    x, t = np.asarray(evidence.data.matrices[design.key]), np.asarray(evidence.data.t)
-    # A rare level in one arm does not overlap either, but its rows are set aside, and no failure.
+def _common_columns(design: Design, evidence: Evidence) -> tuple[Any, list[str]]:
+    """A rare level in one arm does not overlap either, but it is set aside and is no failure."""
+    x = np.asarray(evidence.data.matrices[design.key])
     common = np.mean(x != np.median(x, axis=0), axis=0) > TOLERATED
     names = [name for name, flag in zip(evidence.names(design), common, strict=True) if flag]
-    if alone := apart(x[:, common], t == 1, names):
+    return x[:, common], names
+
+
+def separating_columns(design: Design, evidence: Evidence) -> str | None:
+    x, names = _common_columns(design, evidence)
+    if alone := apart(x, np.asarray(evidence.data.t) == 1, names):
         return f"There is separation by {listing(alone)}: the arms' ranges do not overlap. {_CURE}"
     return None
 
@@ -59,11 +64,9 @@ def many_arms_failure(label: str, status: Status, design: Design, evidence: Evid
     lead = f"The {label} fit has no solution: {status.message}."
     if status not in (Status.SEPARATION, Status.UNREACHABLE_BALANCE):
         return f"{lead} Try a simpler model."
-    x, t = np.asarray(evidence.data.matrices[design.key]), np.asarray(evidence.data.t)
-    common = np.mean(x != np.median(x, axis=0), axis=0) > TOLERATED
-    names = [name for name, flag in zip(evidence.names(design), common, strict=True) if flag]
+    (x, names), t = _common_columns(design, evidence), np.asarray(evidence.data.t)
     for arm, name in enumerate(evidence.arms):
-        if alone := apart(x[:, common], t == arm, names):
+        if alone := apart(x, t == arm, names):
             lead += f" The {name} arm is separated from the others by {listing(alone, 5)}."
     sizes = np.bincount(t.astype(int))
     return (

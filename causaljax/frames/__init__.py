@@ -71,7 +71,7 @@ from causaljax.frames._roles import (
     code_treatment,
     warn_of_codes,
 )
-from causaljax.frames._rows import Roles, Rows, complete_frame, select_rows
+from causaljax.frames._rows import Roles, Rows, complete_frame, missing_values, select_rows
 from causaljax.frames._sequence import (
     check_order,
     first_needed,
@@ -151,6 +151,7 @@ __all__ = [
     "labels_of",
     "levels_in",
     "marginal_summary",
+    "missing_values",
     "on_censored_at_zero",
     "on_early_risk_sets",
     "on_event_name",

@@ -14,11 +14,10 @@ from causaljax.frames._events import EventKinds
 from causaljax.frames._follow_up import code_times
 from causaljax.frames._levels import Coded, find_level
 from causaljax.frames._roles import as_answers, code_labels, fold, spellings
-from causaljax.frames._rows import Roles, Rows
+from causaljax.frames._rows import CONTINUED, Roles, Rows
 
 Codes = NDArray[np.int8]  # small, since each strategy has one for every row
 
-_CONTINUED = "an earlier row of the same person, to which they were joined"
 _MOST_GAPS = 0.1  # of the later rows, if clusters are to be taken for people
 
 
@@ -72,7 +71,7 @@ def join_intervals(rows: Rows, events: Floats, fixed: Sequence[Any]) -> Rows:
         roles = replace(roles, cluster=name)
     is_later = np.zeros(len(rows), bool)
     is_later[later[continues]] = True
-    return replace(rows, source=source, roles=roles).without(_CONTINUED, is_later)
+    return replace(rows, source=source, roles=roles).without(CONTINUED, is_later)
 
 
 def on_repeated_people(rows: Rows) -> str | None:

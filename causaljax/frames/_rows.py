@@ -21,6 +21,7 @@ from causaljax.pipeline import Analysis
 
 Positions = NDArray[np.intp]
 
+CONTINUED = "an earlier row of the same person, to which they were joined"
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _OR_CENSORING = " Or weight for the missing outcomes with censoring=."
 _FOR_MISSING = (

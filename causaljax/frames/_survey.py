@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from causaljax._errors import DataError, listing
 from causaljax.frames._columns import Floats, tidy_levels, unusable
 from causaljax.frames._roles import code_frequency, code_labels, code_weights
-from causaljax.frames._rows import Rows
+from causaljax.frames._rows import CONTINUED, Rows
 from causaljax.inference import _Sampling
 
 
@@ -46,6 +46,7 @@ def survey_of(rows: Rows) -> Survey:
     positions = rows.positions
     if roles.strata is not None:
         known = ~np.logical_or.reduce([unusable(rows.source[name]) for name in names.values()])
+        known &= ~rows.removed.get(CONTINUED, np.False_)  # part of another row, and not a unit
         if roles.frequency is not None:
             known &= code_frequency(rows.source[roles.frequency]) > 0
         positions = np.concatenate([positions, np.flatnonzero(known & ~rows.used)])

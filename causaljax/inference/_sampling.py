@@ -206,6 +206,9 @@ def _codes(labels: ArrayLike, name: str, weights: Array) -> Array:
     """Any labels, as integers below the number of rows."""
     if np.shape(labels) != weights.shape:
         raise ValueError(f"{name} must have shape {weights.shape}, not {np.shape(labels)}.")
+    is_known = not any(isinstance(each, jax.core.Tracer) for each in (labels, weights))
+    if is_known and np.any((np.asarray(labels) != np.asarray(labels)) & (np.asarray(weights) > 0)):
+        raise ValueError(f"{name} has missing labels, which would be taken for one group.")
     if isinstance(labels, Array):
         return jnp.unique(labels, return_inverse=True, size=len(weights))[1]
     # On the host, since JAX would truncate 64-bit identifiers and cannot hold strings.

@@ -139,5 +139,10 @@ def keep_text(column: "pd.Series[Any]") -> "pd.Series[Any]":
     return cells
 
 
+def keep_codes(column: "pd.Series[Any]") -> "pd.Series[Any]":
+    """Keep typed codes such as 01 as a factor, in which NA and the like are still missing."""
+    return keep_text(_Text(column).replaced({}))
+
+
 def looks_like_codes(cells: Iterable[str]) -> bool:
     return any(_PADDED.fullmatch(cell.strip()) for cell in cells)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from causaljax._errors import DataError, listing
 from causaljax._extras import require_package
-from causaljax.readers._cells import convert, keep_text, looks_like_codes, tidy
+from causaljax.readers._cells import convert, keep_codes, keep_text, looks_like_codes, tidy
 from causaljax.readers._delimited import Records, find_header, read_records
 from causaljax.readers._request import Request
 from causaljax.readers._typed_formats import (
@@ -92,7 +92,7 @@ def _excel(path: Path, request: Request) -> pd.DataFrame:
             and all(isinstance(cell, str) for cell in cells)
             and looks_like_codes(cells)
         ):
-            table[title] = keep_text(cells)
+            table[title] = keep_codes(cells)
     return table
 
 

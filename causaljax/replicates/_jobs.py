@@ -111,6 +111,7 @@ class ModelJob:
         pipeline = self.pipeline
         facts = pipeline.model._facts
         more = self.variance or pipeline.censoring or pipeline.cross_fits or facts.has_factor
+        more = more or self.seed is not None  # which breaks the ties of matching
         return self.scored and not more and self.trim is None and self.kept is None
 
     @property
@@ -156,7 +157,7 @@ def trim_and_learn(job: ModelJob, data: Data, key: Array, run: FoldRunner) -> tu
     """
     pipeline, folds = job.pipeline, _stream(job, key, _FOLDS)
     if job.group is not None:
-        data = data._replace(weights=data.weights * (data.group == job.group))
+        data = data.restricted_to(jnp.asarray(data.group == job.group))
     trimming: Any = Status.OK.value
     if job.trim is not None:
         scoring = Pipeline(pipeline.model, arms=pipeline.arms)
@@ -167,6 +168,8 @@ def trim_and_learn(job: ModelJob, data: Data, key: Array, run: FoldRunner) -> tu
 
 def finish_job(job: ModelJob, data: Data, trimming: Any, key: Array) -> tuple[Computed, Any]:
     pipeline, data = job.pipeline, data.for_target(job.target)
+    if job.seed is not None:
+        data = data._replace(ties=root_key(job.seed))
     known: dict[str, Any] = {}
     if job.variance is None:
         output = pipeline.run(data)

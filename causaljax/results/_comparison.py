@@ -9,7 +9,7 @@ import pandas as pd
 
 from causaljax.core import target_arm
 from causaljax.diagnostics import mean_differences
-from causaljax.frames import Encoder, covariates
+from causaljax.frames import Encoder, covariates, missing_values
 from causaljax.results._estimate import COLUMNS
 from causaljax.results._report import Report, Summarised
 from causaljax.results._result import Result
@@ -49,8 +49,10 @@ class Comparison(Summarised):
         for name, result in self.results.items():
             # The methods' rows differ if they trim.
             if used is None or not np.array_equal(used, result._rows.used):
-                used = result._rows.used
-                columns = list(covariates(map(Encoder, designs), result._rows.frame(designs)))
+                used, rows = result._rows.used, result._rows
+                # Another method's terms may have gaps in rows that this one has kept.
+                whole = [design for design in designs if not missing_values(rows, (), [design])]
+                columns = list(covariates(map(Encoder, whole), rows.frame(whole)))
             focal = target_arm(result._solved.analysis.estimand)
             balance = mean_differences(columns, result._weighting.row_weights, focal)
             sizes = {f"ess_{arm}": size for arm, size in result.ess.items()}

@@ -44,10 +44,12 @@ class Cohort(NamedTuple):
     @property
     def horizon(self) -> float:
         """The last time at which a tenth of every arm has yet to end its follow-up."""
-        own = (self.arm == arm for arm in np.unique(self.arm))
-        return min(
-            np.quantile(self.time[rows], 1 - _STILL_FOLLOWED, method="lower") for rows in own
-        )
+        ends = []
+        for arm in np.unique(self.arm):
+            time, counts = (each[self.arm == arm] for each in (self.time, self.rows))
+            order, rank = np.argsort(time), (1 - _STILL_FOLLOWED) * (counts.sum() - 1)
+            ends.append(time[order[np.searchsorted(counts[order].cumsum(), rank, "right")]])
+        return min(ends)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,5 +1,6 @@
 """Rubin's rules over the results of multiply imputed data sets."""
 
+import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -36,11 +37,18 @@ def _shared_facts(reports: Sequence[Report]) -> dict[str, str]:
     return {k: v for k, v in facts.items() if all(r.facts.get(k) == v for r in reports)}
 
 
+def _kind_of(note: str) -> tuple[str, str]:
+    """Return the subgroup that a note is about, if any, and its first words without numbers."""
+    group = found[0] if (found := re.match(r"[^:]+ = [^:]+: ", note)) else ""
+    return group, "".join(filter(str.isalpha, note.removeprefix(group)))[:30]
+
+
 def _merged_notes(reports: Sequence[Report]) -> tuple[str, ...]:
     """Keep the first note of each kind, and say how many imputations have one."""
-    kinds: dict[str, list[str]] = {}
-    for note in (note for report in reports for note in report.notes):
-        kinds.setdefault("".join(filter(str.isalpha, note))[:30], []).append(note)
+    kinds: dict[tuple[str, str], list[str]] = {}
+    for report in reports:
+        for kind, note in {_kind_of(note): note for note in report.notes}.items():
+            kinds.setdefault(kind, []).append(note)
     return tuple(f"In {len(n)} of {len(reports)} imputations: {n[0]}" for n in kinds.values())
 
 

@@ -1,6 +1,7 @@
 """Quantiles of the time to an event, such as the median survival."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -74,6 +75,8 @@ def quantiles_of(sample: FollowUp, share: float) -> Quantiles:
     found = sample.measure(np.array([share]), measures=QUANTILE, unreached=unreached)
     fields = selected(*found, order)
     fields["_values"] = np.where(is_reached, fields["_values"] + sample.origin, np.inf)
+    shift = partial(np.add, sample.origin)  # a ratio's refits must count from the user's origin too
+    fields["_uncertainty"] = fields["_uncertainty"].of(shift, np.eye(len(order)))
     name = "Median" if share == 0.5 else f"{share:g} quantile of"
     return Quantiles(
         **fields,

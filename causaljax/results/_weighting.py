@@ -187,7 +187,9 @@ class Weighting:
                 columns = list(columns)
             if not coded.levels:
                 yield coded.name, correlation_table(columns, rows)
-            for pair in itertools.combinations(coded.order, 2):
+                continue
+            # A single pair has no label, so its "treated" arm must be the one that is coded 1.
+            for pair in itertools.combinations(coded.order, 2) if coded.levels[2:] else [(0, 1)]:
                 label = " vs ".join(str(coded.levels[arm]) for arm in pair[::-1])
                 if self.treatments[1:]:
                     label = f"{coded.name}: {label}" if coded.levels[2:] else coded.name

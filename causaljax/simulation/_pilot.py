@@ -197,5 +197,6 @@ def _count_arms(t: "pd.Series[float]", design: StudyDesign) -> int:
 def _groups(column: "pd.Series[float]", labels: tuple[Any, ...] | None) -> dict[str, float | None]:
     if len(levels := np.unique(column)) > MOST_ARMS:
         raise DataError(f"by={column.name!r} has more than {MOST_ARMS} levels. Merge them in draw.")
-    shown = (f"{level:g}" if labels is None else labels[int(level)] for level in levels)
+    digits = 6 if len({f"{level:g}" for level in levels}) == len(levels) else 17
+    shown = (f"{level:.{digits}g}" if labels is None else labels[int(level)] for level in levels)
     return {f", {column.name} = {s}": float(level) for s, level in zip(shown, levels, strict=True)}

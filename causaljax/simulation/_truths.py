@@ -55,6 +55,8 @@ def drawn_truths(
 ) -> dict[str, list[float | None]]:
     """Return the population's `truth` in each cell, and any `truth_mcse`."""
     distinct = list(dict.fromkeys(targets.values()))
+    if scenario._population and any(target.treated != 1 for target in distinct):
+        raise DataError("Give treated= to the plasmode scenario, which then codes that arm as 1.")
     found = population_truths(scenario, distinct, sample.labels, seed, n, parameters)
     names = ("truth",) if scenario._population else ("truth", "truth_mcse")
 

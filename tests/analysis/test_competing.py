@@ -163,3 +163,19 @@ def test_the_bootstrap_agrees_with_the_sandwich_in_a_survey(data, estimator):
         for kind in ("sandwich", "bootstrap")
     )
     assert_allclose(resampled.se, sandwich.se, rtol=0.12)
+
+
+def test_the_balance_table_names_the_treated_arm_whatever_its_place_in_the_alphabet(data):
+    words = data.assign(t=np.where(data.t == 1, "drug", "placebo"))
+    table = survival(words, cause=1, treated="drug").balance()
+    assert table.mean_treated_before.x == pytest.approx(data.x[data.t == 1].mean())
+
+
+@pytest.mark.slow
+def test_strata_count_people_and_the_summary_counts_frequencies(data):
+    data = data.assign(s=np.arange(400) // 4, k=np.where(data.y < 0.3, 5, 1))
+    whole = survival(data, cause=1, strata="s").risk(1).contrast(1, 0)
+    pieces = survival(split(data), cause=1, strata="s", entry="start", id="id")
+    assert_same(pieces.risk(1).contrast(1, 0), whole)
+    repeated = survival(data.loc[data.index.repeat(data.k)], cause=1)
+    assert survival(data, cause=1, frequency="k")._horizon == repeated._horizon

@@ -184,3 +184,11 @@ def test_a_tilt_with_jumps_gets_the_bootstrap_and_one_with_a_corner_the_sandwich
     )
     with pytest.raises(cj.DataError, match=r"must use jax\.numpy"):
         run(frame(), GLM, estimand=lambda e: np.minimum(e, 1 - e))
+
+
+def test_a_comparison_has_a_table_when_its_methods_drop_different_rows(nhefs):
+    data = nhefs.assign(age=nhefs.age.mask(nhefs.index < 10), w=1.0)
+    methods = {"a": cj.GLM("age"), "b": cj.Analysis(cj.GLM("wt71"), weights="w")}
+    table = cj.compare(data, "qsmk", "wt82_71", methods, missing="drop").to_frame()
+    assert table.n.tolist() == [1556, 1566]
+    assert table.max_smd.notna().all()

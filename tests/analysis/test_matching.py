@@ -80,10 +80,13 @@ def test_survival_is_that_of_the_matched_rows_with_sets_as_clusters(data):
 
 @pytest.mark.slow
 def test_the_seed_breaks_ties_and_a_study_equals_its_replay():
-    study = simulate(TIMES, {"m": cj.GLM("g")}, estimands="ATT", estimators=PAIRS, replicates=2)
+    methods = {"m": cj.GLM("g"), "seeded": cj.Analysis(cj.GLM("g"), seed=1)}
+    study = simulate(TIMES, methods, estimands="ATT", estimators=PAIRS, replicates=2)
     data = study.replay(300, 1)
     first, second = (estimate(data, model=cj.GLM("g"), seed=seed).estimate for seed in (0, 1))
-    assert study.replicates.estimate[1] == pytest.approx(first)
+    assert study.replicates.query("replicate == 1").estimate.tolist() == pytest.approx(
+        [first, second]
+    )
     assert second != first
 
 
@@ -95,3 +98,15 @@ def test_intervals_cover(outcome, replicates):
     table = performance(outcome, replicates, PAIRS)
     assert not table.failed.any()
     assert (table.coverage >= 0.95 - 0.02 * (2000 / replicates) ** 0.5).all()
+
+
+def test_a_supplied_score_of_one_does_not_widen_the_caliper(data):
+    data = data.reset_index(drop=True).assign(e=lambda d: 1 / (1 + np.exp(-d.x.to_numpy())))
+    row, narrow = data.t.idxmax(), cj.Matching(replace=False, caliper=0.02)
+    found = estimate(data.assign(e=data.e.mask(data.index == row, 1.0)), narrow, "e")
+    assert found.matched.index.equals(estimate(data.drop(row), narrow, "e").matched.index)
+
+
+def test_arm_means_refuses_what_estimate_does(data):
+    with pytest.raises(cj.DataError, match="does not go with frequency="):
+        cj.arm_means(data, "t", "y", MODEL, estimand="ATT", estimator=PAIRS, frequency="weight")

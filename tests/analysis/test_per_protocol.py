@@ -168,3 +168,13 @@ def test_dropout_between_steps_equals_weights_made_by_hand():
         cj.marginal_model(data, names, "y", STEPS, censoring=[cj.GLM("l2"), *STAYING_AFTER[1:]])
     with pytest.raises(cj.DataError, match="Give censoring= a list"):
         cj.marginal_model(data, names, "y", STEPS, censoring=STAYING_AFTER[2], missing="drop")
+
+
+@pytest.mark.slow
+def test_a_ratio_of_quantiles_is_resampled_in_the_users_periods(visits):
+    late = visits.assign(period=visits.period + 1000)
+    found = analyse(late, variance="bootstrap", draws=20).quantile(0.2)
+    difference, ratio = (
+        found.contrast("always", "never", s) for s in ("difference", "log_risk_ratio")
+    )
+    assert ratio.se == pytest.approx(difference.se / 1000, rel=0.01)

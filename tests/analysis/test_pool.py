@@ -5,6 +5,8 @@ from scipy import stats
 
 import causaljax as cj
 from benchmarks.design_coverage import ARMS, SURVIVAL
+from causaljax.results._pooled import _merged_notes
+from causaljax.results._report import Report
 from tests.helpers import assert_same, frame, run
 
 MODEL = cj.GLM("a + b + c")
@@ -102,3 +104,9 @@ def test_a_pooled_curve_keeps_its_band_and_test():
     assert_allclose(row.iloc[:4], by_the_book([result[2] for result in results]))
     assert row.band_low < row.iloc[2] < row.iloc[3] < row.band_high
     assert "band for all" in pooled.summary()
+
+
+def test_each_subgroups_warning_is_kept():
+    notes = tuple(f"sex = {sex}: Poor balance, at most 0.{sex}2." for sex in (0, 1))
+    merged = _merged_notes([Report("", None, {}, notes)] * 3)
+    assert merged == tuple(f"In 3 of 3 imputations: {note}" for note in notes)

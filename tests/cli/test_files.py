@@ -189,3 +189,8 @@ def test_stata_dates_are_dates_under_any_display_format(tmp_path, shown_as, per_
     pyreadstat.write_dta(written, tmp_path / "d.dta", variable_format={"day": shown_as})
     found = read(tmp_path / "d.dta", ["t", "day"]).day
     assert list(found) == [pd.Timestamp("1960-01-01"), pd.Timestamp("2020-01-01")]
+
+
+def test_a_missing_code_in_a_sheet_is_not_a_level(tmp_path):
+    pd.DataFrame({"t": 1, "site": ["01", "02", "NA", "."]}).to_excel(tmp_path / "d.xlsx")
+    assert read(tmp_path / "d.xlsx", ["t", "site"]).site.dropna().tolist() == ["01", "02"]

@@ -84,3 +84,9 @@ def test_a_whole_result_or_an_endless_jackknife_is_refused():
         sandwich(lambda w: cj.effects.ipw(0 * T, T, Y, weights=w), ONES)
     with pytest.raises(cj.DataError, match="limit is 50,000"):
         jackknife(jnp.sum, jnp.ones(200_000))
+
+
+@pytest.mark.parametrize("convert", [np.asarray, jnp.asarray])
+def test_missing_cluster_labels_are_refused(convert):
+    with pytest.raises(ValueError, match="cluster has missing labels"):
+        sandwich(lambda w: w[0] / w.sum(), jnp.ones(4), cluster=convert([1, 2, np.nan, np.nan]))

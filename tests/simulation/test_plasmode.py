@@ -64,6 +64,8 @@ def test_a_grid_may_vary_the_effect(lalonde):
     summary = simulate(scenario, {"m": method}, grid={"effect": [0, 500]}, replicates=2).summary()
     assert summary.truth.tolist() == pytest.approx([0, 500])
     assert summary["mean"].diff()[1] == pytest.approx(500)
+    with pytest.raises(cj.DataError, match="treated= to the plasmode"):
+        simulate(scenario, {"m": cj.GLM("age")}, treated=0)
 
 
 def test_names_that_would_be_lost_are_refused(lalonde):

@@ -180,3 +180,16 @@ def test_a_replicate_equals_the_data_frame_function(examples):
         assert_replays(design, outcome, {"method": (model, options)})
 
     check()
+
+
+@pytest.mark.slow
+def test_subgroups_have_their_own_scale_of_weights_and_keep_long_codes_apart():
+    def draw(key, n):
+        columns = scenario().draw(key, n)
+        return columns | {"g": columns["g"] + 1e6 + 1, "w": columns["w"] * (1 + 9 * columns["g"])}
+
+    model, options = cj.ModelAverage([cj.GLM("x1"), cj.GLM(TERMS)]), {"by": "g", "weights": "w"}
+    study = cj.simulate(cj.Scenario(draw, None), {"m": model}, n=N, replicates=1, **options)
+    expected = cj.subgroups(study.replay(N, 0), "t", "y", model, variance="fixed", **options)
+    assert study.replicates.estimand.tolist() == ["ATE, g = 1000001", "ATE, g = 1000002"]
+    assert_allclose(study.replicates.estimate, expected.estimate)

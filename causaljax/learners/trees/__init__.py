@@ -2,12 +2,11 @@
 
 from causaljax.learners.trees._boosting import boost, predict_forest, relative_influence
 from causaljax.learners.trees._native import kernel
-from causaljax.learners.trees._options import BALANCE_RULES, Forest, Growth, Loss, Stop
+from causaljax.learners.trees._options import BALANCE_RULES, Growth, Loss, Stop
 from causaljax.learners.trees._tree import Tree
 
 __all__ = [
     "BALANCE_RULES",
-    "Forest",
     "Growth",
     "Loss",
     "Stop",
