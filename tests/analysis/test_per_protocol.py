@@ -48,7 +48,7 @@ def test_order_labels_and_the_first_period_change_nothing(visits, result):
         result.risk(3).contrast("once high", "never"),
     )
     pd.testing.assert_frame_equal(found.weights, result.weights.loc[other.index])
-    pd.testing.assert_series_equal(found.propensity, result.propensity.loc[other.index])
+    pd.testing.assert_frame_equal(found.propensity, result.propensity.loc[other.index])
     assert list(found.largest_weights(1).index) == list(result.largest_weights(1).index)
     with pytest.raises(cj.DataError, match="whole number from 2001"):
         found.risk(3)
