@@ -1,6 +1,7 @@
 """Rubin's rules over the results of multiply imputed data sets."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -45,11 +46,11 @@ def _kind_of(note: str) -> tuple[str, str]:
 
 def _merged_notes(reports: Sequence[Report]) -> tuple[str, ...]:
     """Keep the first note of each kind, and say how many imputations have one."""
-    kinds: dict[tuple[str, str], list[str]] = {}
-    for report in reports:
-        for kind, note in {_kind_of(note): note for note in report.notes}.items():
-            kinds.setdefault(kind, []).append(note)
-    return tuple(f"In {len(n)} of {len(reports)} imputations: {n[0]}" for n in kinds.values())
+    firsts: dict[tuple[str, str], str] = {}
+    for note in (note for report in reports for note in report.notes):
+        firsts.setdefault(_kind_of(note), note)
+    counts = Counter(kind for report in reports for kind in set(map(_kind_of, report.notes)))
+    return tuple(f"In {counts[k]} of {len(reports)} imputations: {n}" for k, n in firsts.items())
 
 
 def pool_numbers(parts: list[Estimate], reports: Sequence[Report] = ()) -> Estimate:

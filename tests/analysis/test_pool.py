@@ -110,3 +110,5 @@ def test_each_subgroups_warning_is_kept():
     notes = tuple(f"sex = {sex}: Poor balance, at most 0.{sex}2." for sex in (0, 1))
     merged = _merged_notes([Report("", None, {}, notes)] * 3)
     assert merged == tuple(f"In 3 of 3 imputations: {note}" for note in notes)
+    alike = Report("", None, {}, ("Only 3 rows.", "Only 4 rows."))
+    assert _merged_notes([alike] * 2) == ("In 2 of 2 imputations: Only 3 rows.",)
