@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from causaljax.core import CERTAIN, Status, precision, require, take
+from causaljax.effects._timeline import so_far
 
 _BLOCK_CELLS = 2**16  # distances held at once
 _TIED_BITS = 40  # logits that agree in so many binary digits differ only by rounding
@@ -180,8 +181,8 @@ def _uses_on_a_line(
     radius = lax.fori_loop(0, matches, widen, (middle, middle, zeros, zeros))[3]
     radius += precision(points, 0.7)
     first, last = _between(line, order, (point - radius, point + radius, low, high))
-    so_far, is_served = jnp.pad(jnp.cumsum(mass), (1, 0)), (seekers > 0) & (first < last)
-    share = jnp.where(is_served, seekers / (so_far[last] - so_far[first]), 0)
+    through, is_served = so_far(mass), (seekers > 0) & (first < last)
+    share = jnp.where(is_served, seekers / (through[last] - through[first]), 0)
 
     def spread(values: Array) -> Array:
         return jnp.cumsum(jnp.zeros(size, values.dtype).at[first].add(values).at[last].add(-values))

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from causaljax.core import as_float
+from causaljax.core import as_float, has_tracers
 
 
 class _Sampling(NamedTuple):
@@ -206,7 +206,7 @@ def _codes(labels: ArrayLike, name: str, weights: Array) -> Array:
     """Any labels, as integers below the number of rows."""
     if np.shape(labels) != weights.shape:
         raise ValueError(f"{name} must have shape {weights.shape}, not {np.shape(labels)}.")
-    is_known = not any(isinstance(each, jax.core.Tracer) for each in (labels, weights))
+    is_known = not has_tracers((labels, weights))
     if is_known and np.any((np.asarray(labels) != np.asarray(labels)) & (np.asarray(weights) > 0)):
         raise ValueError(f"{name} has missing labels, which would be taken for one group.")
     if isinstance(labels, Array):

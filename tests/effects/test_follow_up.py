@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 from statsmodels.duration.hazard_regression import PHReg
 
-import causaljax as cj
 from causaljax import Status, effects
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -155,14 +154,14 @@ def test_the_doubly_robust_risk_holds_no_matrix_of_rows_by_times():
 
 def test_a_cause_that_no_event_can_have_is_refused():
     t, time, event = np.array([0, 0, 1, 1]), np.array([1.0, 2, 1, 2]), np.array([2, 1, 1, 1])
-    found = cj.effects.aalen_johansen(t, time, event, np.ones(1), cause=0)
-    assert found.status == cj.Status.INVALID_INPUT
+    found = effects.aalen_johansen(t, time, event, np.ones(1), cause=0)
+    assert found.status == Status.INVALID_INPUT
 
 
 def test_per_protocol_takes_logits_that_are_not_normalised():
     eta, t, period = np.linspace(-1, 1, 8), np.array([0, 0, 1, 1, 1, 0, 1, 1]), np.arange(8) % 2
     rest = t, period * (eta > 0), np.arange(8) // 2, period, np.ones((1, 8)), 2
-    two, one = (cj.effects.per_protocol(logit, *rest) for logit in (np.stack([0 * eta, eta]), eta))
+    two, one = (effects.per_protocol(logit, *rest) for logit in (np.stack([0 * eta, eta]), eta))
     assert one.status == 0
     assert_allclose(two.row_weights, one.row_weights, rtol=1e-6)
 
@@ -173,7 +172,7 @@ def test_a_factor_of_zero_keeps_a_rows_time_and_event_out_of_the_doubly_robust_r
     x, time, t = random.normal(size=(200, 1)), random.exponential(size=200), np.arange(200) % 2
     event, factor = 1 * (random.random(200) < 0.7), 1.0 * (np.arange(200) >= 40)
     first, second = (
-        cj.effects.aipw_survival(0 * time, t, time, each, x, np.ones(1), factor=factor)
+        effects.aipw_survival(0 * time, t, time, each, x, np.ones(1), factor=factor)
         for each in (event, event * (factor > 0))
     )
     assert first.status == 0
