@@ -44,6 +44,7 @@ from causaljax.core._inputs import (
     tame,
     weights_status,
 )
+from causaljax.core._lapack import take_matrices_in_turn
 from causaljax.core._linalg import (
     Basis,
     eliminate,
@@ -204,3 +205,5 @@ __all__ = [
     "weights_status",
     "whiten",
 ]
+
+take_matrices_in_turn()
