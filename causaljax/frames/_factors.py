@@ -1,5 +1,9 @@
 """The factors of a formula, evaluated on a data frame."""
 
+import functools
+import inspect
+import numbers
+from collections.abc import Callable, Sized
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -19,7 +23,7 @@ from causaljax.frames._columns import (
     tidy_levels,
     unusable,
 )
-from causaljax.frames._limits import check_levels
+from causaljax.frames._limits import check_columns, check_levels
 from causaljax.frames._roles import as_answers
 
 # The column of a frame that holds each row's frequency. No formula can name it.
@@ -45,9 +49,25 @@ def _truth(values: Any) -> Any:
     return values == 1 if np.ndim(values) and np.isin(values, (0, 1)).all() else values
 
 
+def _limited(basis: Callable[..., Any]) -> Callable[..., Any]:
+    """Make a spline or a polynomial refuse too many columns before it builds any."""
+    names = list(inspect.signature(basis).parameters)
+
+    @functools.wraps(basis)
+    def checked(*args: Any, **kwargs: Any) -> Any:
+        given = dict(zip(names, args, strict=False)) | kwargs
+        for size in (given.get(name) for name in ("df", "degree", "knots")):
+            if isinstance(size, Sized | numbers.Real):
+                check_columns(len(size) if isinstance(size, Sized) else float(size))
+        return basis(*args, **kwargs)
+
+    return checked
+
+
 # formulaic's exp10 is the tenth power, and its hashed levels would look like numbers here.
 _SCOPE = {
     **TRANSFORMS,
+    **{name: _limited(TRANSFORMS[name]) for name in ("bs", "cc", "cr", "cs", "poly")},
     "C": _Categorical,
     "exp10": lambda values: 10.0**values,
     "hashed": _hashed,
@@ -144,6 +164,8 @@ class Evaluator:
         try:
             with np.errstate(all="ignore"):
                 values = stateful_eval(code, scope, None, self.state, None)
+        except DataError as error:
+            raise DataError(f"The term {self.factor} cannot be computed. {error}") from None
         except Exception as error:
             cure = " Write powers with **." if "^" in code else ""
             raise DataError(f"The term {self.factor} cannot be computed: {error}.{cure}") from error

@@ -17,12 +17,16 @@ def check_levels(factor: str, levels: int, rows: int) -> None:
         )
 
 
-def check_design(rows: int, columns: int) -> None:
+def check_columns(columns: float) -> None:
     if columns > MAX_COLUMNS:
         raise DataError(
-            f"The model would have {columns:,} columns, and the limit is {MAX_COLUMNS:,}. "
-            "Use fewer interactions, or group the factors' levels."
+            f"The model would have {columns:,.0f} columns, and the limit is {MAX_COLUMNS:,}. "
+            "Use fewer interactions or degrees of freedom, or group the factors' levels."
         )
+
+
+def check_design(rows: int, columns: int) -> None:
+    check_columns(columns)
     needed, available = 8 * _WORKING_COPIES * rows * columns, physical_memory()
     if needed > available:
         raise DataError(

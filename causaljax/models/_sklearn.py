@@ -131,7 +131,6 @@ def _prepare_for_weights(estimator: Any) -> tuple[str, bool]:
     Return the argument of `fit` that the weights go in, and whether it needs metadata routing.
     """
     from sklearn import config_context
-    from sklearn.metrics import get_scorer
 
     prefix, last = _last_step(estimator)
     predictors = [part for part in _parts(last) if is_estimator(part)]
@@ -151,9 +150,23 @@ def _prepare_for_weights(estimator: Any) -> tuple[str, bool]:
             for method in ("fit", "score"):
                 if hasattr(part, f"set_{method}_request") and _takes_weights(part, method):
                     getattr(part, f"set_{method}_request")(sample_weight=is_estimator(part))
-            if isinstance(getattr(part, "scoring", None), str):
-                part.scoring = get_scorer(part.scoring).set_score_request(sample_weight=True)
+            if getattr(part, "scoring", None) is not None:
+                part.scoring = _weighted(part.scoring)
     return "sample_weight", True
+
+
+def _weighted(scoring: Any) -> Any:
+    """Make a search's scores use the weights. It may have one, or a list or dict of them."""
+    from sklearn.metrics import get_scorer
+
+    if isinstance(scoring, list | tuple | set):
+        scoring = {name: name for name in sorted(scoring)}
+    if isinstance(scoring, dict):
+        return {name: _weighted(each) for name, each in scoring.items()}
+    scorer = get_scorer(scoring)
+    if hasattr(scorer, "set_score_request"):
+        return scorer.set_score_request(sample_weight=True)
+    return scorer
 
 
 def _takes_weights(estimator: Any, method: str) -> bool:

@@ -15,11 +15,14 @@ from causaljax.readers._typed_formats import (
     holds_parquet,
     read_parquet,
     read_statistical,
+    refuse_versioned_table,
 )
 
 
 def read_table(path: Path, request: Request) -> pd.DataFrame:
     """Read a data file of any supported format. The index numbers the data rows from 1."""
+    if path.is_dir():
+        refuse_versioned_table(path)
     suffix = ".parquet" if path.is_dir() and holds_parquet(path) else path.suffix.lower()
     if not path.exists() or (path.is_dir() and suffix not in (".parquet", ".pq")):
         raise DataError(f"There is no file {path}.")

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causaljax._errors import listing, warn
+from causaljax._errors import DataError, listing, warn
 from causaljax._extras import require_package
 from causaljax.frames import as_frame, as_text
 from causaljax.readers._cells import looks_like_codes
@@ -23,8 +23,11 @@ STATISTICAL = {
     ".zsav": "read_sav",
     ".por": "read_por",
 }
-
-
+_LOGS = {
+    "Delta Lake": "_delta_log",
+    "Apache Hudi": ".hoodie",
+    "Apache Iceberg": "metadata/*.metadata.json",
+}
 _STATA_PERIOD = re.compile(r"%-?t([wmqhy])")
 # Display formats of dates that pyreadstat may leave as numbers, with their unit and their origin.
 _SAS_DATES = "DATE|DDMMYY|MMDDYY|YYMMDD|MONYY|YYMON|MMYY|YYMM|YYQ|WORDDAT|WEEKDAT|[BE]8601DA"
@@ -37,6 +40,22 @@ _DATE_FORMATS |= {
     "read_xport": _DATE_FORMATS["read_sas7bdat"],
     "read_por": _DATE_FORMATS["read_sav"],
 }
+
+
+def refuse_versioned_table(folder: Path) -> None:
+    """Such a table keeps the files of its earlier versions, and only its log tells them apart."""
+    root = folder.resolve()
+    while "=" in root.name or (root.name == "data" and _versioned_format(root) is None):
+        root = root.parent  # of a partition, or of the folder in which Iceberg keeps its files
+    if (name := _versioned_format(root)) is not None:
+        raise DataError(
+            f"{root} is a table of {name}, which also holds the rows of its earlier versions. "
+            "Export the current version as a plain Parquet or CSV file, and read that."
+        )
+
+
+def _versioned_format(folder: Path) -> str | None:
+    return next((name for name, log in _LOGS.items() if any(folder.glob(log))), None)
 
 
 def holds_parquet(folder: Path) -> bool:
@@ -91,14 +110,20 @@ def read_statistical(path: Path, request: Request) -> pd.DataFrame:
         getattr(pyreadstat, STATISTICAL[suffix]), str(path), dates_as_pandas_datetime=True
     )
     options = {"encoding": request.encoding} if request.encoding and suffix != ".por" else {}
+
+    def columns_in_use(**options: Any) -> tuple[pd.DataFrame, Any, dict[str, str]]:
+        """Another column may hold what pandas cannot, such as a date in the year 9999."""
+        names = read(metadataonly=True, **options)[1].column_names
+        stored = {name: names[k] for name, k in request.positions(names).items()}
+        table, meta = read(usecols=list(stored.values()), **options)
+        return table[list(stored.values())].set_axis(list(stored), axis=1), meta, stored
+
     try:
-        table, meta = read(**options)
+        table, meta, stored = columns_in_use(**options)
     except UnicodeDecodeError:  # the file does not say what it is in
         if options:
             raise
-        table, meta = read(encoding="LATIN1")
-    stored = {name: table.columns[k] for name, k in request.positions(list(table.columns)).items()}
-    table = request.select(table)
+        table, meta, stored = columns_in_use(encoding="LATIN1")
     for name, codes in table.items():
         labels = meta.variable_value_labels.get(stored[str(name)], {})
         if labels and not (name in request.coded and codes.dropna().isin([0, 1]).all()):

@@ -194,3 +194,35 @@ def test_stata_dates_are_dates_under_any_display_format(tmp_path, shown_as, per_
 def test_a_missing_code_in_a_sheet_is_not_a_level(tmp_path):
     pd.DataFrame({"t": 1, "site": ["01", "02", "NA", "."]}).to_excel(tmp_path / "d.xlsx")
     assert read(tmp_path / "d.xlsx", ["t", "site"]).site.dropna().tolist() == ["01", "02"]
+
+
+@pytest.mark.parametrize(
+    ("log", "within", "name"),
+    [
+        ("_delta_log/0.json", "", "Delta Lake"),
+        ("_delta_log/0.json", "site=1", "Delta Lake"),
+        (".hoodie/hoodie.properties", "", "Apache Hudi"),
+        ("metadata/v1.metadata.json", "data", "Apache Iceberg"),
+    ],
+)
+def test_a_table_that_keeps_its_earlier_versions_is_refused(log, within, name, tmp_path):
+    (folder := tmp_path / within).mkdir(exist_ok=True)
+    pd.DataFrame({"t": [0, 1], "y": [1, 2]}).to_parquet(folder / "part.parquet")
+    assert len(read(folder, ["t", "y"])) == 2
+    (tmp_path / log).parent.mkdir()
+    (tmp_path / log).touch()
+    with pytest.raises(cj.DataError, match=name):
+        read(folder, ["t", "y"])
+
+
+@pytest.mark.parametrize(
+    ("name", "write", "shown_as"),
+    [("d.dta", pyreadstat.write_dta, "%td"), ("d.xpt", pyreadstat.write_xport, "DATE9.")],
+)
+def test_a_date_that_pandas_cannot_hold_matters_only_if_it_is_used(name, write, shown_as, tmp_path):
+    # The last day of 9999 is beyond pandas 2, and the other date beyond any version.
+    data = pd.DataFrame({"until": [2936549.0, 1e9], "t": [0.0, 1], "y": [1.0, 2]})
+    write(data, str(tmp_path / name), variable_format={"until": shown_as})
+    assert read(tmp_path / name, ["y", "t"]).y.tolist() == [1, 2]
+    with pytest.raises(cj.DataError, match="cannot be read"):
+        read(tmp_path / name, ["y", "until"])

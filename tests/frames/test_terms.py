@@ -124,3 +124,19 @@ def test_text_in_arithmetic_is_the_number_that_it_spells_or_an_error(term, expec
             evaluate(pd.DataFrame(columns))
     else:
         assert evaluate(pd.DataFrame(columns)).tolist() == expected
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "bs(x, df=10**12)",
+        "bs(x, degree=10**12)",
+        "cr(x, 10**12)",
+        "poly(x, 10**12)",
+        "cc(x, df=1e12)",
+    ],
+)
+def test_a_basis_with_too_many_columns_is_refused_before_it_is_built(term):
+    data = pd.DataFrame({"x": np.arange(40.0), "t": np.arange(40) % 2})
+    with pytest.raises(cj.DataError, match="1,000,000,000,000 columns, and the limit is 2,000"):
+        cj.fit_propensity(data, "t", cj.GLM(term))

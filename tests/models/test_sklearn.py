@@ -10,7 +10,7 @@ from tests.helpers import arrays, assert_same, frame, run
 
 sklearn = pytest.importorskip("sklearn")
 
-from sklearn import compose, ensemble, linear_model, model_selection  # noqa: E402
+from sklearn import compose, ensemble, linear_model, metrics, model_selection  # noqa: E402
 from sklearn.neighbors import KNeighborsRegressor  # noqa: E402
 from sklearn.pipeline import make_pipeline  # noqa: E402
 from sklearn.preprocessing import OneHotEncoder, StandardScaler  # noqa: E402
@@ -19,6 +19,7 @@ X, _, Y = arrays()
 WEIGHTS = np.exp(X[:, 1])
 LINE, LOGISTIC = linear_model.LinearRegression(), linear_model.LogisticRegression(C=1e9, tol=1e-10)
 SCALED = make_pipeline(StandardScaler(), LINE)
+SQUARES = metrics.make_scorer(metrics.mean_squared_error, greater_is_better=False)
 WRAPPERS = {
     "pipeline": lambda inner: make_pipeline(StandardScaler(), inner),
     "vote": lambda inner: ensemble.VotingRegressor([("one", inner)]),
@@ -26,7 +27,14 @@ WRAPPERS = {
     "target": lambda inner: compose.TransformedTargetRegressor(inner, transformer=StandardScaler()),
     "search": lambda inner: model_selection.GridSearchCV(inner, {}, cv=2),
     "scored search": lambda inner: model_selection.GridSearchCV(inner, {}, scoring="r2", cv=2),
+    "scores by name": lambda inner: searched(inner, {"a": "r2", "b": SQUARES}, refit="a"),
+    "listed scores": lambda inner: searched(inner, ["r2", "explained_variance"], refit="r2"),
+    "own score": lambda inner: searched(inner, SQUARES),
 }
+
+
+def searched(inner, scoring, **options):
+    return model_selection.GridSearchCV(inner, {}, scoring=scoring, cv=2, **options)
 
 
 def fitted(estimator, weights=WEIGHTS):
