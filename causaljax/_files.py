@@ -30,11 +30,15 @@ def atomic(path: Path) -> Iterator[BinaryIO]:
 def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Write UTF-8, with an apostrophe before any text that a spreadsheet would run as a formula."""
     safe = table.rename(columns=_as_text)
+    texts = list(safe.columns)
     for name, column in safe.items():
         if column.dtype.kind not in "biuf":
-            safe[name] = column.map({value: _as_text(value) for value in column.dropna().unique()})
+            texts += list(values := column.dropna().unique())
+            safe[name] = column.map({value: _as_text(value) for value in values})
+    has_return = any("\r" in str(text) for text in texts)
     with atomic(path) as file:
-        safe.to_csv(file, index=False, lineterminator="\n")
+        # Python quotes a cell for the characters that end its lines, and so for no others.
+        safe.to_csv(file, index=False, lineterminator="\r\n" if has_return else "\n")
 
 
 def _as_text(value: Any) -> Any:

@@ -2,9 +2,10 @@
 
 import contextlib
 import functools
+import math
 import os
 import sys
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Collection, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextvars import ContextVar
 from pathlib import Path
@@ -82,8 +83,31 @@ def first_cpu() -> Any:
 
 
 def core_count() -> int:
+    """Count the cores that this process may use, within a container's or a job's quota."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return cores or 1
+    return min(cores or 1, processor_quota() or sys.maxsize)
+
+
+@functools.cache
+def processor_quota(root: Path = Path("/")) -> int | None:
+    """Return how many cores' time the control groups allow, as `docker --cpus` sets it."""
+    quotas = []
+    for folder in _control_groups(root, "cpu"):
+        older = (_text(folder / f"cpu.cfs_{name}_us") for name in ("quota", "period"))
+        quota, _, period = (_text(folder / "cpu.max") or " ".join(older)).partition(" ")
+        if _whole(quota) and _whole(period):
+            quotas.append(math.ceil(int(quota) / int(period)))
+    return min(quotas, default=None)
+
+
+def _control_groups(root: Path, controller: str) -> Iterator[Path]:
+    """Yield the folders that may hold a limit for this process. A parent's limit binds it too."""
+    for line in ["0::/", f"1:{controller}:/", *_text(root / "proc/self/cgroup").splitlines()]:
+        _, controllers, group = line.split(":", 2)
+        if not controllers or controller in controllers.split(","):
+            mount = root / "sys/fs/cgroup" / (controller if controllers else "")
+            own = Path(group.lstrip("/"))
+            yield from (mount / each for each in (own, *own.parents))
 
 
 def physical_memory(root: Path = Path("/")) -> float:
@@ -91,13 +115,8 @@ def physical_memory(root: Path = Path("/")) -> float:
     if not hasattr(os, "sysconf"):
         return 64e9
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for line in ["0::/", "1:memory:/", *_text(root / "proc/self/cgroup").splitlines()]:
-        _, controllers, group = line.split(":", 2)
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        mount, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
-        for folder in (own := Path(group.lstrip("/")), *own.parents):  # a parent's limit binds too
-            limits.append(_whole(_text(root / "sys/fs/cgroup" / mount / folder / name)))
+    for folder in _control_groups(root, "memory"):
+        limits += [_whole(_text(folder / f"memory.{name}")) for name in ("max", "limit_in_bytes")]
     node, each, cpus = (
         _whole(os.environ.get(f"SLURM_{name}", ""))
         for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
@@ -128,8 +147,16 @@ def say(line: str, show: bool) -> None:
         tqdm.write(line, file=sys.stderr)
 
 
+def _wait_for_one(pending: Collection[Future[Value]]) -> Iterable[Future[Value]]:
+    return wait(pending, return_when=FIRST_COMPLETED).done
+
+
 def completed(
-    executor: Executor, work: Callable[..., Value], tasks: Iterable[tuple[Any, ...]], window: int
+    executor: Executor,
+    work: Callable[..., Value],
+    tasks: Iterable[tuple[Any, ...]],
+    window: int,
+    wait_for_one: Callable[[Collection[Future[Value]]], Iterable[Future[Value]]] = _wait_for_one,
 ) -> Generator[tuple[tuple[Any, ...], Value]]:
     """Yield each task with its result as it finishes. At most `window` are submitted at a time."""
     pending: dict[Future[Value], tuple[Any, ...]] = {}
@@ -140,8 +167,12 @@ def completed(
                 pending[executor.submit(work, *task)] = task
             if not pending:
                 return
-            for future in wait(pending, return_when=FIRST_COMPLETED).done:
+            for future in wait_for_one(pending):
                 yield pending.pop(future), future.result()
+    except KeyboardInterrupt:  # what has finished meanwhile is not lost
+        for future in [each for each in pending if each.done() and not each.exception()]:
+            yield pending.pop(future), future.result()
+        raise
     finally:
         for future in pending:
             future.cancel()

@@ -126,12 +126,20 @@ def test_batches_are_sized_by_the_memory_of_the_compiled_program(device, with_gp
         assert_array_equal(found.run((), np.arange(25), lambda out: out[0])[:, 0], np.arange(25))
 
 
-def test_running_out_of_memory_halves_the_batch_and_goes_on(with_gpu, monkeypatch):
+@pytest.mark.parametrize(
+    "error",
+    [
+        jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory"),
+        jax.errors.JaxRuntimeError("INTERNAL: Error dispatching computation: Out of memory"),
+        ValueError("RESOURCE_EXHAUSTED: Failed to allocate"),
+    ],
+)
+def test_running_out_of_memory_halves_the_batch_and_goes_on(error, with_gpu, monkeypatch):
     call, most = Batched.__call__, [20]
 
     def limited(self, *arguments):
         if self.shape.room > most[0]:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+            raise error
         return call(self, *arguments)
 
     monkeypatch.setattr(Batched, "__call__", limited)
@@ -143,6 +151,38 @@ def test_running_out_of_memory_halves_the_batch_and_goes_on(with_gpu, monkeypatc
         most[0] = 0
         with pytest.raises(MemoryError, match="single fit"):
             work(0)
+
+
+SHORT_OF_MEMORY = """
+import resource, jax.numpy as jnp, numpy as np, psutil
+from tests.helpers import simulate
+
+def greedy(data):
+    squares = jnp.abs(jnp.arange(1500.0)[:, None] / 1500 - jnp.tile(data["y"], 15))  # 54 MB
+    return jnp.cumsum(squares, axis=1)[::7, ::9].mean()
+
+def study(batch_size):
+    return simulate(methods={"greedy": greedy}, replicates=64, batch_size=batch_size, progress=True)
+
+expected = study(1).replicates.estimate
+resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 1_500_000_000,) * 2)
+np.testing.assert_allclose(study(32).replicates.estimate, expected)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on the address space")
+def test_a_real_limit_on_memory_halves_the_batch():
+    settings = os.environ | {"LD_PRELOAD": "", "MALLOC_ARENA_MAX": "1"}  # which reserve addresses
+    done = subprocess.run(
+        [sys.executable, "-c", SHORT_OF_MEMORY],
+        cwd=ROOT,
+        env=settings,
+        capture_output=True,
+        text=True,
+    )
+    assert not done.returncode, done.stderr
+    assert "Memory ran out, so batches are now" in done.stderr
 
 
 def test_threads_wait_for_memory_however_many_there_are():

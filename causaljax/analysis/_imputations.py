@@ -26,7 +26,8 @@ def check_imputations(each: list[Weighting]) -> None:
         raise DataError(f"The results must come from one analysis, unlike: {'; '.join(kinds)}.")
     _check_sizes([weighting.rows for weighting in each])
     for other in others:
-        is_same_fit = first.solved.analysis._models == other.solved.analysis._models
+        # A user's own models are equal only to themselves, so their descriptions stand for them.
+        is_same_fit = repr(first.solved.analysis._models) == repr(other.solved.analysis._models)
         if not is_same_fit and first.rows.source.equals(other.rows.source):
             raise DataError(f"The results are of different models on the same data. {_FOR_COPIES}")
         _check_units(first.rows, other.rows)

@@ -30,6 +30,7 @@ class Status(enum.IntEnum):
     RAISED = 15
     DROPOUT_WEIGHTS = 16
     NO_MATCHES = 17
+    CRASHED = 18
 
     @property
     def message(self) -> str:
@@ -56,6 +57,7 @@ _MESSAGES = {
     Status.RAISED: "uncompiled code raised an exception",
     Status.DROPOUT_WEIGHTS: "the dropout model gives a row next to no chance of staying",
     Status.NO_MATCHES: "no row has a match within the caliper and its exact group",
+    Status.CRASHED: "uncompiled code ended the process that ran it",
 }
 
 

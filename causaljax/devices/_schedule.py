@@ -169,8 +169,11 @@ class Schedule:
         """Compile, and again for smaller batches if the programs need more memory than there is."""
         while True:
             plan = self._compile()
-            excess = max(self.threads * used / self._limits[p] for p, used in plan.needs.items())
-            if excess <= 1 or self.workload.batch_size or self._is_least(plan.size):
+            limits = self._limits
+            if self.workload.batch_size:  # the user's size holds, while one batch fits at all
+                limits = {place: 2 * self.threads * place.memory for place in limits}
+            excess = max(self.threads * used / limits[p] for p, used in plan.needs.items())
+            if excess <= 1 or self._is_least(plan.size):
                 return plan
             self._most = max(1, int(0.9 * plan.size / excess))
 
@@ -186,8 +189,8 @@ class Schedule:
                     most = self._most
                     plan = self._plan = self._plan or self._fitting_plan()
                 return use(plan)
-            except (jax.errors.JaxRuntimeError, MemoryError) as error:
-                if not (isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error)):
+            except (jax.errors.JaxRuntimeError, ValueError, MemoryError) as error:
+                if not _is_out_of_memory(error):
                     raise
                 with self._lock:
                     if self._most == most or self._plan is None:
@@ -218,6 +221,12 @@ class Schedule:
                 else:
                     outputs.append(program(own, items, count))
             return jax.tree.map(lambda part: np.asarray(part)[:count], keep(outputs))
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    """JAX has no one type for it. The type and the words depend on where the allocation was."""
+    words = ("resource_exhausted", "out of memory", "bad_alloc")
+    return isinstance(error, MemoryError) or any(each in str(error).lower() for each in words)
 
 
 def evenly(count: int, most: int) -> int:

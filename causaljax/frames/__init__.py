@@ -14,6 +14,7 @@ from causaljax.frames._columns import (
     share_paired,
     tidy_levels,
 )
+from causaljax.frames._counting import Counting, FollowUpRows
 from causaljax.frames._covariates import covariates
 from causaljax.frames._design import Encoder, variables
 from causaljax.frames._drawn import (
@@ -90,6 +91,7 @@ from causaljax.frames._traced import (
     design_width,
     drawn_column,
     find_levels,
+    ignores_counts,
     term_key,
 )
 
@@ -97,10 +99,12 @@ __all__ = [
     "BUILTIN",
     "MOST_ARMS",
     "Coded",
+    "Counting",
     "DrawReader",
     "Encoder",
     "EventKinds",
     "Floats",
+    "FollowUpRows",
     "Levels",
     "Mask",
     "Outcome",
@@ -144,6 +148,7 @@ __all__ = [
     "find_levels",
     "first_needed",
     "followers",
+    "ignores_counts",
     "in_days",
     "in_order_of_periods",
     "is_numeric",

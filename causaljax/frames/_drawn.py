@@ -16,7 +16,8 @@ import pandas as pd
 from causaljax._errors import DataError
 from causaljax.formulas import Design, Factor
 from causaljax.frames._columns import Floats, clean, for_terms, is_numeric, tidy_levels, unusable
-from causaljax.frames._factors import BUILTIN, Evaluator
+from causaljax.frames._counting import Counting
+from causaljax.frames._factors import BUILTIN, FREQUENCY, Evaluator
 from causaljax.frames._roles import as_answers
 from causaljax.frames._traced import BasisNames, Levels, drawn_column, term_key
 
@@ -63,20 +64,38 @@ class DrawReader:
         labels: For a column whose numbers must mean the same in every table, its levels.
         terms: The factors that are evaluated here.
         fixed: Those of them whose levels may not change, since their coefficients are estimands.
+        countings: The ways in which the methods count the rows. A term such as a spline depends on
+            that, so it is evaluated for each.
     """
 
     names: tuple[str, ...]
     labels: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
     terms: tuple[Factor, ...] = ()
     fixed: frozenset[Factor] = frozenset()
+    countings: tuple[Counting, ...] = ()
 
     def read(self, table: Table) -> dict[str, Any]:
         found = {name: self._column(table, name) for name in self.names}
         for factor in self.terms:
-            found[term_key(factor)] = None  # then only the methods that use the term fail
-            with contextlib.suppress(DataError):
-                found[term_key(factor)] = _evaluate(factor, table)
+            for key, counting in self._keys(factor).items():
+                found[key] = None  # then only the methods that use the term fail
+                with contextlib.suppress(DataError):
+                    counts = None if counting.is_plain else counting.counts_in(found)
+                    found[key] = _evaluate(factor, table, counts)
         return found
+
+    def for_counting(self, columns: Mapping[str, Any], counting: Counting) -> dict[str, Any]:
+        """Keep, under its `term_key`, the version of each term that goes with one counting."""
+        chosen = {name: columns[name] for name in self.names}
+        for factor in self.terms:
+            keys = {each: key for key, each in self._keys(factor).items()}
+            chosen[term_key(factor)] = columns[keys.get(counting, term_key(factor))]
+        return chosen
+
+    def _keys(self, factor: Factor) -> dict[str, Counting]:
+        if _column_of(factor) is not None:
+            return {term_key(factor): Counting()}
+        return {f"{term_key(factor)}{k}": each for k, each in enumerate(self.countings)}
 
     def _column(self, table: Table, name: str) -> Any:
         values = drawn_column(table, name)
@@ -97,24 +116,32 @@ class DrawReader:
         """
         columns, levels = dict(found), dict(usual)
         for factor in self.terms:
-            value, known = found[term_key(factor)], usual.get(factor)
-            if isinstance(value, _Factorised) and known is not None:
-                is_usual = set(value.levels) <= set(known) and known[0] in value.levels
-                if not (is_usual or factor in self.fixed):
-                    every = tuple(dict.fromkeys(value.levels + known))
-                    levels[factor] = every[: max(len(known), len(value.levels))]
-                value = value.among(levels[factor])
-            elif isinstance(value, pd.DataFrame):
-                value = value.to_numpy()
-            shape = (n, len(known)) if isinstance(known, BasisNames) else (n,)
-            fits = isinstance(value, np.ndarray) and value.shape == shape
-            columns[term_key(factor)] = value if fits else np.full(shape, np.nan)
+            values, known = {key: found[key] for key in self._keys(factor)}, usual.get(factor)
+            factorised = [value for value in values.values() if isinstance(value, _Factorised)]
+            if factorised and known is not None and factor not in self.fixed:
+                own = tuple(dict.fromkeys(level for each in factorised for level in each.levels))
+                if not (set(own) <= set(known) and known[0] in own):
+                    levels[factor] = tuple(dict.fromkeys(own + known))[: max(len(known), len(own))]
+            for key, value in values.items():
+                columns[key] = _as_array(value, n, levels.get(factor))
         return columns, levels
 
     def example(self, n: int, levels: Levels) -> dict[str, Floats]:
         """Return columns of the shapes that `as_arrays` gives."""
-        blank = dict.fromkeys(self.names, np.zeros(n)) | dict.fromkeys(map(term_key, self.terms))
+        keys = [key for factor in self.terms for key in self._keys(factor)]
+        blank = dict.fromkeys(self.names, np.zeros(n)) | dict.fromkeys(keys)
         return self.as_arrays(blank, n, levels)[0]
+
+
+def _as_array(value: Any, n: int, levels: tuple[Any, ...] | None) -> Floats:
+    """Code an evaluated term. One that lacks the usual shape is NaN, and fails its replicate."""
+    if isinstance(value, _Factorised) and levels is not None:
+        value = value.among(levels)
+    elif isinstance(value, pd.DataFrame):
+        value = value.to_numpy()
+    shape = (n, len(levels)) if isinstance(levels, BasisNames) else (n,)
+    fits = isinstance(value, np.ndarray) and value.shape == shape
+    return value if fits else np.full(shape, np.nan)
 
 
 def terms_for_pandas(designs: Iterable[Design], table: pd.DataFrame) -> list[Factor]:
@@ -132,18 +159,35 @@ def levels_in(factors: Iterable[Factor], table: pd.DataFrame) -> dict[Factor, tu
     """Find the factors' levels, or the names of their columns, with every check of a term."""
     levels: dict[Factor, tuple[Any, ...]] = {}
     for factor in factors:
-        value = _evaluate(factor, table, checked=True)
+        value = _evaluate_in_full(factor, table, None)
         if isinstance(value, _Factorised | pd.DataFrame):
             levels[factor] = value.levels if isinstance(value, _Factorised) else BasisNames(value)
     return levels
 
 
-def _evaluate(factor: Factor, table: Table, checked: bool = False) -> Any:
+def _column_of(factor: Factor) -> str | None:
+    """Return the name of the column, if a factor is nothing but its levels."""
+    if not factor.is_code:
+        return factor.source
+    simple = _ONE_COLUMN.fullmatch(factor.source)
+    return simple[1] if simple else None
+
+
+def _evaluate(factor: Factor, table: Table, counts: Floats | None) -> Any:
     """Return a factor as floats, as a frame of floats or as levels. Missing values stay missing."""
-    simple = _ONE_COLUMN.fullmatch(factor.source) if factor.is_code else None
-    if not checked and (simple or not factor.is_code):
-        return _Factorised.of(clean(_series(table, simple[1] if simple else factor.source)))
+    if (name := _column_of(factor)) is not None:
+        return _Factorised.of(clean(_series(table, name)))
+    return _evaluate_in_full(factor, table, counts)
+
+
+def _evaluate_in_full(factor: Factor, table: Table, counts: Floats | None) -> Any:
     frame = pd.DataFrame({name: _series(table, name) for name in factor.variables(table, BUILTIN)})
+    if counts is not None:
+        if not (used := counts > 0).any():
+            raise DataError("No row of the replicate can be used.")
+        frame = frame[used].reset_index(drop=True)
+        if counts[used].max() > 1:
+            frame[FREQUENCY] = counts[used]
     evaluator = Evaluator(factor)
     try:
         values = evaluator(frame)
@@ -153,6 +197,8 @@ def _evaluate(factor: Factor, table: Table, checked: bool = False) -> Any:
             raise
         values = (evaluator := Evaluator(factor))(frame.loc[complete].reset_index(drop=True))
         values = values.set_axis(complete).reindex(frame.index)
+    if counts is not None:  # a row that does not count gets the values of one that does
+        values = values.iloc[np.maximum(np.cumsum(used) - 1, 0)]
     if evaluator.contrasts is not None:
         raise DataError(f"A study cannot use the contrasts of {factor}. Order it with levels=.")
     if evaluator.levels is not None:

@@ -32,8 +32,14 @@ class _Categorical(NamedTuple):
     levels: Any = None
 
 
-def _standardise(values: Array) -> Array:
-    return (values - values.mean()) / values.std(ddof=1)
+def _center(values: Array, counts: Array | None = None) -> Array:
+    return values - jnp.average(values, weights=counts)
+
+
+def _scale(values: Array, counts: Array | None = None) -> Array:
+    deviations = _center(values, counts)
+    size = len(values) if counts is None else counts.sum()
+    return deviations / jnp.sqrt(jnp.average(deviations**2, weights=counts) * size / (size - 1))
 
 
 _FUNCTIONS: dict[str, Any] = {
@@ -42,18 +48,20 @@ _FUNCTIONS: dict[str, Any] = {
     "np": jnp,
     "I": lambda values: values,
     "C": _Categorical,
-    "center": lambda values: values - values.mean(),
-    "scale": _standardise,
+    "center": _center,
+    "scale": _scale,
 }
 
 
-def _evaluate(factor: Factor, columns: Mapping[str, Any]) -> Any:
+def _evaluate(factor: Factor, columns: Mapping[str, Any], counts: Any = None) -> Any:
     used = {name: drawn_column(columns, name) for name in factor.variables(columns, _FUNCTIONS)}
     if not factor.is_code:
         return used[factor.source]
     code, aliases = factor.code()
     scope = {
         **_FUNCTIONS,
+        "center": lambda values: _center(values, counts),
+        "scale": lambda values: _scale(values, counts),
         "Q": used.get,
         "_truth": lambda values: values != 0,
         **used,
@@ -67,6 +75,19 @@ def _evaluate(factor: Factor, columns: Mapping[str, Any]) -> Any:
             f"Terms there may use arithmetic and {', '.join(_FUNCTIONS)}; compute others in draw, "
             "or use an uncompiled scenario, which takes any term."
         ) from error
+
+
+def ignores_counts(factor: Factor, sample: Mapping[str, Any]) -> bool:
+    """Whether a term depends on rows that do not count, as one with their median does."""
+    if factor.is_arithmetic:
+        return False
+    kept = np.arange(len(sample["y"])) % 3 > 0
+    among_all = _evaluate(factor, sample, 1.0 * kept)
+    alone = _evaluate(factor, {name: values[kept] for name, values in sample.items()})
+    if isinstance(alone, _Categorical):
+        among_all, alone = among_all.values, alone.values
+    is_by_row = np.shape(among_all) == kept.shape
+    return is_by_row and not np.allclose(np.asarray(among_all)[kept], alone, equal_nan=True)
 
 
 def find_levels(
@@ -91,14 +112,17 @@ def design_width(design: Design, levels: Levels) -> int:
     )
 
 
-def build_matrix(design: Design, columns: Mapping[str, Any], levels: Levels) -> Array:
+def build_matrix(
+    design: Design, columns: Mapping[str, Any], levels: Levels, counts: Array | None
+) -> Array:
+    """`counts` says how many times each row counts in a mean or a standard deviation."""
     parsed, n = design.parsed, len(columns["y"])
     check_design(n, design_width(design, levels))
 
     def code(factor: Factor, drop_first: bool) -> list[Array]:
         known: Any = levels.get(factor)
         if (values := columns.get(term_key(factor))) is None:
-            values = _evaluate(factor, columns)
+            values = _evaluate(factor, columns, counts)
         elif isinstance(known, BasisNames):
             return list(values.T)
         elif known is not None:

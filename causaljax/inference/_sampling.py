@@ -23,7 +23,7 @@ class _Sampling(NamedTuple):
     cluster: Array | None = None
     strata: Array | None = None
     frequency: Array | None = None
-    sampled: Array | None = None  # with strata, false for the entries that are only padding
+    sampled: Array | None = None  # with strata, false for the entries that are no units
     # Not None where the clusters are single people. Like rows, they get no small-sample factor.
     of_people: tuple[()] | None = None
 
@@ -38,12 +38,15 @@ class _Sampling(NamedTuple):
                 [values, xp.full(size - len(values), fill(values), dtype=values.dtype)]
             )
 
+        sampled = self.sampled
+        if sampled is None and self.strata is not None:
+            sampled = self.strata >= 0
         # They join the first cluster, or else the last stratum, where they take no unit's draws.
         return _Sampling(
             extend(self.cluster, lambda codes: codes[0]),
             extend(self.strata, lambda codes: codes.max() if self.cluster is None else codes[0]),
             extend(self.frequency, lambda _: 1),
-            extend(None if self.strata is None else self.strata >= 0, lambda _: False),
+            extend(sampled, lambda _: False),
             self.of_people,
         )
 

@@ -4,13 +4,15 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+from jax import Array
 
 from causaljax._data import Data
 from causaljax.effects import _code_events
 from causaljax.formulas import Design
-from causaljax.frames import Levels, Roles, build_matrix, drawn_column, steps_reached
-from causaljax.inference import _as_sampling
+from causaljax.frames import Counting, Levels, Roles, build_matrix, drawn_column, steps_reached
+from causaljax.inference import _as_sampling, _Sampling
 from causaljax.replicates._scenario import Columns
 
 
@@ -27,11 +29,12 @@ class Coding:
     cause: int | None
     rules: tuple[Any, ...]  # of the strategies: each is a treatment, or the name of a column
     needed: tuple[tuple[str, int], ...]  # with dropout between steps, each column's first step
-    required: tuple[str, ...]  # with missing="drop", a row that is NaN in any of these is left out
+    counting: Counting
 
     def data(self, columns: Columns, designs: Iterable[Design], levels: Levels) -> Data:
-        columns, present = self._with_stand_ins(columns)
-        columns, complete = self._complete_rows(columns)
+        drawn, present = self._with_stand_ins(columns)
+        columns, complete = self._complete_rows(drawn)
+        counts = self.counting.counts(drawn)
         given = {role: drawn_column(columns, name) for role, name in self.roles.single.items()}
         origin = given["period"].min() - 1 if self.rules else 0
         t, y = given["treatment"], given["period"] - origin if self.rules else given["outcome"]
@@ -44,14 +47,18 @@ class Coding:
         weights = given.get("frequency", jnp.ones_like(y)) * complete
         if (each := given.get("weights")) is not None:
             weights *= each / jnp.average(each, weights=weights * (each > 0))
+        for role in ("cluster", "strata", "person", "by"):
+            if role in given:  # missing labels would be taken for one group
+                weights = jnp.where(jnp.isnan(given[role]) & (weights > 0), jnp.nan, weights)
         return Data(
-            matrices={d.key: build_matrix(d, columns, levels) for d in sorted(designs, key=repr)},
+            matrices={
+                design.key: build_matrix(design, columns, levels, counts)
+                for design in sorted(designs, key=repr)
+            },
             t=t,
             y=y if observed is None else jnp.where(observed == 1, y, 0),
             weights=weights,
-            sampling=_as_sampling(
-                weights, *map(given.get, ("cluster", "strata", "frequency"))
-            )._replace(of_people=self.roles.of_people),
+            sampling=self._sampling(drawn, given, weights)._replace(of_people=self.roles.of_people),
             exposure=given.get("exposure"),
             observed=observed,
             present=present,
@@ -59,6 +66,20 @@ class Coding:
             group=given.get("by"),
             **self._follow_up(columns, given, weights),
         )
+
+    def _sampling(self, drawn: Columns, given: Columns, weights: Array) -> _Sampling:
+        """With strata, a row that is left out still counts as sampled, if its unit is known."""
+        roles = ("cluster", "strata", "frequency")
+        if self.roles.strata is None:
+            return _as_sampling(weights, *map(given.get, roles))
+        own = {role: drawn[name] for role, name in self.roles.single.items() if role in roles}
+        is_unit = jnp.isfinite(jnp.stack(list(own.values()))).all(axis=0)
+        is_unit &= own.get("frequency", 1) > 0
+        labels = {role: jnp.where(is_unit, values, given[role]) for role, values in own.items()}
+        sampling = _as_sampling(weights, *map(labels.get, roles))
+        strata: Any = sampling.strata
+        is_used = jax.ops.segment_sum(weights, strata, len(weights))[strata] > 0
+        return sampling._replace(sampled=is_unit & is_used)
 
     def _follow_up(self, columns: Columns, given: Columns, weights: Any) -> dict[str, Any]:
         found = {role: given.get(role) for role in ("event", "entry")}
@@ -69,8 +90,9 @@ class Coding:
             each = (
                 columns[r] if isinstance(r, str) else jnp.full_like(weights, r) for r in self.rules
             )
-            found["prescribed"] = jnp.stack(list(each), axis=1)
             found["person"] = _as_sampling(weights, given["person"], None, None).cluster
+            filled = (_after_deviating(rule, given, found["person"]) for rule in each)
+            found["prescribed"] = jnp.stack(list(filled), axis=1)
         return found
 
     def _with_stand_ins(self, columns: Columns) -> tuple[Columns, Any]:
@@ -88,8 +110,27 @@ class Coding:
 
     def _complete_rows(self, columns: Columns) -> tuple[Columns, Any]:
         """Shapes are fixed, so an incomplete row becomes a weightless copy of a complete one."""
-        if not self.required:
+        if not self.counting.required:
             return columns, 1
-        complete = jnp.isfinite(jnp.stack([columns[name] for name in self.required])).all(axis=0)
-        source = jnp.where(complete, jnp.arange(len(complete)), complete.argmax())
-        return {name: values[source] for name, values in columns.items()}, complete
+        complete, rows = self.counting.complete(columns), jnp.arange(len(columns["y"]))
+        source = jnp.where(complete, rows, complete.argmax())
+        columns = {name: values[source] for name, values in columns.items()}
+        if (follow_up := self.counting.follow_up) is not None and follow_up.for_dropout:
+            columns = _with_gaps_filled(columns, follow_up.for_dropout)
+        return columns, complete
+
+
+def _after_deviating(rule: Array, given: Columns, person: Any) -> Array:
+    """Fill what a strategy prescribes after a person's deviation, where it may be missing."""
+    deviations = jnp.where(given["treatment"] != rule, given["period"], jnp.inf)
+    first = jax.ops.segment_min(deviations, person, len(person))[person]
+    return jnp.where(jnp.isnan(rule) & (given["period"] > first), 0, rule)
+
+
+def _with_gaps_filled(columns: Columns, names: Iterable[str]) -> Columns:
+    """Fill gaps that no model is fitted to, each with a value from the same column."""
+    filled = dict(columns)
+    for name in names:
+        known = jnp.isfinite(columns[name])
+        filled[name] = jnp.where(known, columns[name], columns[name][known.argmax()])
+    return filled

@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from causaljax.core import Status
 from causaljax.uncertainty import interval
 
 # What every part has. It may also have LIMITS, a "truth", an "error" and any other numbers.
 ALWAYS = ("estimate", "se", "status", "failed_draws")
 LIMITS = ("ci_low", "ci_high")
+OF_THE_CODE = (Status.RAISED, Status.CRASHED)  # the failures that come with an "error"
 
 
 class Part(NamedTuple):

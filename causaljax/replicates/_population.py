@@ -15,7 +15,7 @@ from causaljax.core import compile_once
 from causaljax.frames import DrawReader, Floats, Table
 from causaljax.replicates._potential_outcomes import PotentialOutcomes, Target, contrast_of_totals
 from causaljax.replicates._scenario import Columns, Scenario, replicate_key
-from causaljax.replicates._uncompiled import calling_python
+from causaljax.replicates._uncompiled import FAILURES, calling_python
 
 _ROWS = 5_000_000
 _FIRST = 10**9  # the number of the first draw, beyond those of any study's replicates
@@ -95,7 +95,7 @@ def _drawer(
         def draw(number: int) -> Any:
             try:
                 table = scenario._table(seed, n, number)
-            except Exception:  # the study records such failures among its own replicates
+            except FAILURES:  # the study records such failures among its own replicates
                 return None
             return np.asarray(program(reader.read(table)))
 

@@ -1,32 +1,33 @@
-"""Running the uncompiled code of replicates one by one, and trying it before a study begins."""
+"""Running the uncompiled code of replicates one by one."""
 
-import contextlib
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, partial
-from typing import Any, NamedTuple, TypeVar
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import pandas as pd
 
 from causaljax import _runtime
-from causaljax._errors import DataError, warn
 from causaljax.core import Status
 from causaljax.engine import FoldThreads, named_columns
 from causaljax.frames import Table, as_frame, column_names
-from causaljax.replicates._functions import FunctionJob, check_returned
+from causaljax.replicates._functions import FunctionJob
 from causaljax.replicates._jobs import ModelJob, finish_job, trim_and_learn
 from causaljax.replicates._parts import Part
+from causaljax.replicates._preferences import Preferences, preferring
 from causaljax.replicates._replicate import Replicate
-from causaljax.replicates._scenario import Scenario, replicate_key
-from causaljax.replicates._uncompiled import METHODS, calling_python, message_of, seeded
+from causaljax.replicates._scenario import replicate_key
+from causaljax.replicates._uncompiled import FAILURES, METHODS, calling_python, message_of, seeded
 
-Value = TypeVar("Value")
+DRAW = -1
 
-_TRIALS = 20  # if so many replicates in a row raise an exception, the fault is in the code
-_MAY_INCLUDE_IMPORTS = 0.005, 10  # seconds of a first call, which is then timed again
+
+class Call(NamedTuple):
+    """One call of a user's code: in a replicate, for the job that has a `cell`, or else `DRAW`."""
+
+    number: int
+    cell: int
 
 
 class Outcome(NamedTuple):
@@ -44,33 +45,71 @@ class PythonRunner:
     seed: int
     _programs: dict[Any, Any] = field(default_factory=dict, init=False)
 
-    def __reduce__(self) -> Any:
-        return PythonRunner, (self.replicate, self.seed)
-
     @_runtime.in_float64
-    def run(self, n: int, numbers: Sequence[int], drawn: dict[str, Any]) -> list[Outcome]:
-        """`drawn` has a compiled scenario's columns, with a row for each replicate."""
-        with calling_python():
-            return [
-                self._one(n, int(number), {name: values[k] for name, values in drawn.items()})
-                for k, number in enumerate(numbers)
-            ]
+    def run(
+        self,
+        n: int,
+        numbers: Sequence[int],
+        drawn: dict[str, Any],
+        preferences: Preferences,
+        begin: Callable[[Call], Any] = lambda call: None,
+        crashed: Mapping[Call, str] = {},
+    ) -> list[Outcome]:
+        """`drawn` has a compiled scenario's columns, with a row for each replicate.
 
-    def _one(self, n: int, number: int, table: Table) -> Outcome:
-        replicate, read = self.replicate, None
+        `begin` is told of each call before it is made. Those in `crashed` have ended a process
+        before, for the reason that is given, and fail without being made.
+        """
+        outcomes = []
+        with calling_python(), preferring(preferences):
+            for k, number in enumerate(numbers):
+                table = {name: values[k] for name, values in drawn.items()}
+                outcomes.append(self._one(n, int(number), table, begin, crashed))
+        return outcomes
+
+    def _one(
+        self,
+        n: int,
+        number: int,
+        table: Table,
+        begin: Callable[[Call], Any],
+        crashed: Mapping[Call, str],
+    ) -> Outcome:
+        replicate, read, parts = self.replicate, None, list[Part]()
+
+        def attempt(call: Call, cells: tuple[int, ...], work: Callable[[], Any]) -> Any:
+            """Return what the work does, or record its failure and return None."""
+            begin(call)
+            if call in crashed:
+                status, message = Status.CRASHED, crashed[call]
+            else:
+                try:
+                    return work()
+                except FAILURES as error:
+                    status, message = Status.RAISED, message_of(error)
+            where = "In draw, " if call.cell == DRAW else ""
+            parts.append(Part(cells, {"status": int(status), "error": where + message}))
+            return None
+
         if replicate.reader is not None:
-            try:
-                table = replicate.scenario._table(self.seed, n, number)
-                read = replicate.reader.read(table)
-            except Exception as error:
-                return Outcome(None, [_failed(replicate.cells, f"In draw, {message_of(error)}")])
-        parts = []
+            drawn = attempt(Call(number, DRAW), replicate.cells, partial(self._draw, n, number))
+            if drawn is None:
+                return Outcome(None, parts)
+            table, read = drawn
         for job in replicate.uncompiled_jobs:
-            try:
-                parts.append(self.part(job, self.call(job, table, n, number)))
-            except Exception as error:
-                parts.append(_failed(job.cells, message_of(error)))
+            work = partial(self.results, job, table, n, number)
+            if (part := attempt(Call(number, job.cells[0]), job.cells, work)) is not None:
+                parts.append(part)
         return Outcome(read, parts)
+
+    def _draw(self, n: int, number: int) -> tuple[Table, dict[str, Any]]:
+        assert self.replicate.reader is not None
+        table = self.replicate.scenario._table(self.seed, n, number)
+        return table, self.replicate.reader.read(table)
+
+    def results(self, job: ModelJob | FunctionJob, table: Table, n: int, number: int) -> Part:
+        result = self.call(job, table, n, number)
+        return job.record(job.read(result)) if isinstance(job, FunctionJob) else result[0]
 
     def call(self, job: ModelJob | FunctionJob, table: Table, n: int, number: int) -> Any:
         rng = seeded(self.seed, n, number, METHODS)
@@ -82,9 +121,6 @@ class PythonRunner:
         jobs = [job for job in self.replicate.models if job.is_uncompiled and job.scored]
         with calling_python():
             return {job.method: self.call(job, table, n, number)[1] for job in reversed(jobs)}
-
-    def part(self, job: ModelJob | FunctionJob, result: Any) -> Part:
-        return job.record(job.named(result)) if isinstance(job, FunctionJob) else result[0]
 
     def _cross_fit(self, job: ModelJob, table: Table, key: Any) -> tuple[Part, Any]:
         """Return the results and any scores of a job with scikit-learn learners."""
@@ -116,83 +152,3 @@ class PythonRunner:
 def _finish(job: ModelJob, *given: Any) -> Any:
     computed, fit = finish_job(job, *given)
     return computed, fit.score if job.scored else None
-
-
-def _failed(cells: tuple[int, ...], message: str) -> Part:
-    return Part(cells, {"status": int(Status.RAISED), "error": message})
-
-
-class Trial(NamedTuple):
-    number: int  # of the first replicate that raised no exception
-    value: Any
-    seconds: float
-
-
-def _first_success(what: str, attempt: Callable[[int], Callable[[], Any]]) -> Trial:
-    """`attempt(number)` prepares a call for one replicate. Only the call is timed."""
-    errors = []
-    for number in range(_TRIALS):
-        try:
-            call = attempt(number)
-            with calling_python():
-                value, seconds = _timed(call)
-                if _MAY_INCLUDE_IMPORTS[0] < seconds < _MAY_INCLUDE_IMPORTS[1]:
-                    seconds = min(seconds, _timed(call)[1])
-            return Trial(number, value, seconds)
-        except Exception as error:
-            errors.append(error)
-    if isinstance(errors[0], DataError):
-        raise errors[0]
-    raise DataError(
-        f"{what} raised an exception in each of the first {_TRIALS} replicates. The first was "
-        f"{message_of(errors[0])}"
-    ) from errors[0]
-
-
-def _timed(call: Callable[[], Value]) -> tuple[Value, float]:
-    start = time.perf_counter()
-    return call(), time.perf_counter() - start
-
-
-def try_draw(scenario: Scenario, seed: int, n: int) -> Trial:
-    """Draw a first data frame, and check that the scenario's random numbers come from its `rng`."""
-    trial = _first_success("draw", lambda number: partial(scenario._table, seed, n, number))
-    frame = as_frame(trial.value).copy()
-    if not frame.equals(scenario._sample(n, trial.number, seed, {})):
-        raise DataError(
-            "draw gave different data for the same replicate, so the study could not be replayed "
-            "or resumed. Take every random number from the generator that draw is given."
-        )
-    if any(frame.equals(other) for other in more_samples(scenario, seed, n, trial.number, 1)):
-        warn(
-            "draw has a seed of its own or no random numbers, so every replicate has the same "
-            "data. Take every random number from the generator that draw is given."
-        )
-    return trial._replace(value=frame)
-
-
-def more_samples(
-    scenario: Scenario, seed: int, n: int, after: int, count: int
-) -> list[pd.DataFrame]:
-    """Draw some further replicates. Those that fail are left out, since the study records them."""
-    samples = []
-    for number in range(after + 1, after + 1 + count):
-        with contextlib.suppress(Exception):
-            samples.append(scenario._sample(n, number, seed, {}))
-    return samples
-
-
-def try_methods(
-    replicate: Replicate, seed: int, n: int, parameters: dict[str, Any]
-) -> dict[int | None, float]:
-    """Stop at a mistake in an uncompiled method. Return their `Replicate.trial_seconds`."""
-    runner, seconds = PythonRunner(replicate, seed), dict[int | None, float]()
-    sample = cache(lambda number: replicate.scenario._sample(n, number, seed, parameters))
-    for job in replicate.uncompiled_jobs:
-        trial = _first_success(
-            f"The method {job.method!r}",
-            lambda number, job=job: partial(runner.call, job, sample(number), n, number),  # type: ignore[misc]
-        )
-        check_returned(job.method, runner.part(job, trial.value).values)
-        seconds[job.cells[0]] = trial.seconds / n
-    return seconds

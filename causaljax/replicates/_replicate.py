@@ -93,12 +93,21 @@ class Replicate:
     def tasks(self) -> list[Task]:
         return plan_tasks(self.compiled_models)
 
+    def methods(self) -> dict[str, Any]:
+        """Return each method's function, or else its pipelines, which may hold a user's code."""
+        methods: dict[str, Any] = {job.method: job.function for job in self.functions}
+        for job in self.models:
+            methods.setdefault(job.method, []).append(job.pipeline)
+        return methods
+
     def pipelines(self, coding: int) -> list[Pipeline]:
         return [job.pipeline for job in self.compiled_models if job.coding == coding]
 
     def data(self, coding: int, columns: Columns, jobs: Iterable[ModelJob]) -> Data:
         """Code the columns for those of the jobs that use one coding."""
         designs = {design for job in jobs if job.coding == coding for design in job.designs}
+        if self.reader is not None:
+            columns = self.reader.for_counting(columns, self.codings[coding].counting)
         return self.codings[coding].data(columns, designs, self.levels)
 
     def sample_truths(self, columns: Columns) -> list[Array]:

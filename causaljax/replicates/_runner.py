@@ -1,27 +1,20 @@
 """Running a study's replicates in this process: their compiled and their uncompiled code."""
 
-import itertools
-import pickle
-from collections.abc import Iterable, Iterator
-from concurrent.futures import Executor
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from operator import itemgetter
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
 from causaljax import _runtime
-from causaljax._errors import warn
 from causaljax.replicates._compiled import CompiledRunner, Demand
 from causaljax.replicates._parts import Part, joined
 from causaljax.replicates._python import Outcome, PythonRunner
 from causaljax.replicates._replicate import Replicate
-from causaljax.replicates._workers import call_method, packed
 
-_SECONDS_A_PIECE = 2  # of uncompiled code, beyond which a part is shared among the processes
+# Runs the uncompiled code for n, the replicates' numbers and any columns drawn for them.
+RunPython = Callable[[int, Any, dict[str, Any]], list[Outcome]]
 
 
 class Pace(NamedTuple):
@@ -34,13 +27,15 @@ class Pace(NamedTuple):
 
 @dataclass(eq=False, kw_only=True)
 class Runner(CompiledRunner):
-    """Runs whole replicates. Any `workers` are the processes that run their uncompiled code."""
-
-    workers: Executor | None = None
+    """Runs whole replicates."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._python = PythonRunner(self.replicate, self.seed)
+
+    @property
+    def python(self) -> PythonRunner:
+        return self._python
 
     @_runtime.in_float64
     def pace(self, demand: Demand) -> Pace:
@@ -52,7 +47,9 @@ class Runner(CompiledRunner):
         return Pace(batch, on_accelerator, schedule.describe())
 
     @_runtime.in_float64
-    def run(self, demand: Demand, parameters: dict[str, float], first: int, stop: int) -> Part:
+    def run(
+        self, demand: Demand, parameters: dict[str, float], first: int, stop: int, python: RunPython
+    ) -> Part:
         """Compute replicates `first` to `stop` − 1."""
         replicate, numbers = self.replicate, np.arange(first, stop)
         pieces: list[tuple[Any, Part]] = []
@@ -60,7 +57,7 @@ class Runner(CompiledRunner):
         if replicate.reader is None:
             groups: Iterable[Any] = [(replicate, numbers, {})]
         else:
-            outcomes = self._run_python(demand.n, numbers, {})
+            outcomes = python(demand.n, numbers, {})
             groups = self._by_levels(demand.n, numbers, outcomes)
         for own, members, given in groups if replicate.has_compiled_code else ():
             results, drawn = self._run_compiled(
@@ -68,7 +65,7 @@ class Runner(CompiledRunner):
             )
             pieces += [(members - first, part) for part in own.parts(results)]
             if drawn:
-                outcomes = self._run_python(demand.n, numbers, drawn)
+                outcomes = python(demand.n, numbers, drawn)
         pieces += [([k], part) for k, outcome in enumerate(outcomes) for part in outcome.parts]
         return joined(len(numbers), replicate.cells, pieces)
 
@@ -101,26 +98,6 @@ class Runner(CompiledRunner):
     def rest(self) -> None:
         """Let go of the programs, since a user may hold on to hundreds of studies."""
         self.__post_init__()
-
-    def _run_python(self, n: int, numbers: Any, drawn: dict[str, Any]) -> list[Outcome]:
-        if self.workers is None or not self.replicate.has_uncompiled_code or self._packed is None:
-            return self._python.run(n, numbers, drawn)
-        size = max(1, int(_SECONDS_A_PIECE / (self.replicate.seconds_a_row * n)))
-        pieces = (slice(k, k + size) for k in range(0, len(numbers), size))
-        submit: Any = partial(self.workers.submit, call_method, self._packed, "run", n)
-        futures = [submit(*jax.tree.map(itemgetter(rows), (numbers, drawn))) for rows in pieces]
-        return list(itertools.chain.from_iterable(future.result() for future in futures))
-
-    @cached_property
-    def _packed(self) -> bytes | None:
-        try:
-            return packed(self._python)
-        except (TypeError, pickle.PicklingError) as error:
-            warn(
-                "The uncompiled code runs on one core, since it cannot be sent to other "
-                f"processes: {error}."
-            )
-            return None
 
     def _by_levels(
         self, n: int, numbers: Any, outcomes: list[Outcome]

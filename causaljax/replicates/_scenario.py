@@ -177,8 +177,15 @@ class Scenario:
         assert not isinstance(self.truth, PotentialOutcomes)
         if not callable(self.truth):
             return self.truth
+        signature = inspect.signature(self.truth)
+        defaults = {
+            name: each.default
+            for name, each in list(inspect.signature(self.draw).parameters.items())[2:]
+            if name in signature.parameters and each.default is not each.empty
+        }
+        parameters = {**defaults, **parameters}
         try:
-            inspect.signature(self.truth).bind(**parameters)
+            signature.bind(**parameters)
         except TypeError as error:
             raise DataError(
                 f"truth is called with the parameters {listing(parameters)}: {error}."

@@ -16,6 +16,7 @@ from causaljax.formulas import Design
 from causaljax.models import TreatmentModel, fit_once
 from causaljax.pipeline import named_estimands, outline
 from causaljax.replicates._jobs import Computed, ModelJob, run_job
+from causaljax.replicates._returned import Returned
 
 
 class Fitted(NamedTuple):
@@ -29,7 +30,7 @@ class Drawn(NamedTuple):
 
     data: list[Any]  # in each coding that a compiled method uses
     key: Array  # the replicate's, as words
-    returned: list[dict[str, Array]]  # by the user's compiled functions
+    returned: list[Returned]  # by the user's compiled functions
     truths: list[Array]  # of this very sample
     columns: dict[str, Array]  # if uncompiled methods need them
 

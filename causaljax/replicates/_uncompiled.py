@@ -1,14 +1,17 @@
 """A user's ordinary Python in a study, and the random numbers that it gets."""
 
 import contextlib
+import functools
 import hashlib
 import random
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from causaljax._errors import DataError
 from causaljax.core import needs_jax
@@ -17,6 +20,7 @@ from causaljax.pipeline import Analysis
 
 WRAP_IT = "To run ordinary Python, such as NumPy or pandas, wrap the function in cj.uncompiled. "
 DATA, METHODS = 0, 1  # the streams of a replicate's random numbers
+FAILURES = (Exception, SystemExit)  # of a user's code, which fail only their own replicate
 _SIGNS_OF_TRACING = ("Tracer", "PRNGKey", "key<", "'dict' object has no attribute")
 _LONGEST_MESSAGE = 500
 
@@ -61,16 +65,35 @@ def uncompiled(function: Any) -> Any:
     return Uncompiled(function)
 
 
+def one_thread() -> Any:
+    """Limit BLAS and OpenMP to one thread, so that they round alike wherever a replicate runs.
+
+    OpenMP's limit holds only in the thread that sets it.
+    """
+    return _thread_pools(len(sys.modules)).limit(limits=1)
+
+
+@functools.lru_cache(maxsize=1)
+def _thread_pools(modules: int) -> ThreadpoolController:
+    """Finding them is slow, so it is done again only when more has been imported."""
+    return ThreadpoolController()
+
+
 @contextlib.contextmanager
 def calling_python() -> Iterator[None]:
     """Keep other threads' uncompiled code waiting, and then put the global generators back."""
-    with _ONE_AT_A_TIME:
+    with _ONE_AT_A_TIME, one_thread():
         numpy_state, python_state = np.random.get_state(legacy=False), random.getstate()
         try:
             yield
         finally:
             np.random.set_state(numpy_state)
             random.setstate(python_state)
+
+
+def global_generators() -> tuple[Any, ...]:
+    """Return the objects behind the global random numbers of NumPy and of Python."""
+    return np.random.mtrand._rand, random._inst  # type: ignore[attr-defined]
 
 
 def seeded(seed: int, n: int, replicate: int, stream: int) -> np.random.Generator:
@@ -81,7 +104,7 @@ def seeded(seed: int, n: int, replicate: int, stream: int) -> np.random.Generato
     return np.random.default_rng(np.frombuffer(digest[32:48], "<u4").astype(np.uint32))
 
 
-def message_of(error: Exception) -> str:
+def message_of(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}"[:_LONGEST_MESSAGE]
 
 
@@ -93,6 +116,8 @@ def tracing(function: str, more: str = "") -> Iterator[None]:
             yield
     except DataError:
         raise
+    except SystemExit as error:
+        raise DataError(f"{function} called sys.exit() while it was being compiled.") from error
     except Exception as error:
         advice = f"{function} is compiled, so it must use jax.numpy. {more}{WRAP_IT}"
         if any(sign in str(error) for sign in _SIGNS_OF_TRACING):

@@ -1,40 +1,126 @@
-"""Other processes: sending them a study's code, and a pool of them for its uncompiled part."""
+"""Processes that run a study's uncompiled code. One that dies fails only its current call."""
 
 import contextlib
-import functools
+import multiprocessing
 import os
+import queue
+import signal
+import tempfile
 import threading
 import time
-import uuid
-from collections.abc import Iterator
-from concurrent.futures import Executor
+from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from operator import itemgetter
+from pathlib import Path
 from typing import Any
 
-import cloudpickle
+import jax
+import numpy as np
 
 from causaljax import _runtime
+from causaljax.replicates._parcel import NotPortable, Parcel
+from causaljax.replicates._python import Call, Outcome
 
 _STARTING = 4  # seconds, in which a new process imports this package
+_SECONDS_A_PIECE = 2  # of uncompiled code, beyond which a part is shared among the processes
+_BYTES_A_WORKER, _COPIES = 2**29, 4  # its memory, and that in copies of the user's data
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-_LOADING = threading.Lock()
+_FROM_OUTSIDE = ("SIGKILL", "SIGTERM")  # which need not be the fault of the code
+_IDLE = -1
 
 
-def packed(runner: Any) -> bytes:
-    return cloudpickle.dumps((uuid.uuid4(), runner))
+def workers_repay(seconds: float) -> bool:
+    """Whether processes would end so many seconds of work sooner than the calling one alone."""
+    return seconds > 0 and seconds - seconds / _runtime.core_count() >= _STARTING
 
 
-def call_method(source: Any, method: str, *arguments: Any) -> Any:
-    """Call a method of a runner, which may be `packed`."""
-    with _LOADING:
-        runner = _unpacked(source) if isinstance(source, bytes) else source
-    return getattr(runner, method)(*arguments)
+def _worker_count(parcel_bytes: int) -> int:
+    each = _BYTES_A_WORKER + _COPIES * parcel_bytes
+    return max(1, min(_runtime.core_count(), int(_runtime.physical_memory() / 2 // each)))
 
 
-@functools.lru_cache(maxsize=4)
-def _unpacked(payload: bytes) -> Any:
-    """Keep each runner in its worker, so that the worker compiles only once."""
-    # In 64 bits, or arrays that the user's functions close over would be rounded.
-    return _runtime.in_float64(cloudpickle.loads)(payload)[1]
+class _Died(Exception):
+    """A worker's process has ended. The message says how."""
+
+
+class _Worker:
+    """One process. It notes each call of the user's code in a shared file, which outlives it."""
+
+    def __init__(self) -> None:
+        from loky.backend import get_context
+
+        context = get_context("loky")  # which does not run the user's script again
+        self._folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+        file = Path(self._folder.name) / "call"
+        np.array([_IDLE, 0], np.int64).tofile(file)
+        self._call = np.memmap(file, np.int64, "r")
+        self.setting, self.has_parcel = 0, False
+        self._connection, theirs = context.Pipe()
+        settings = dict.fromkeys(_THREADS, "1") | {"JAX_PLATFORMS": "cpu"}
+        arguments = theirs, file, os.getpid()
+        self._process = context.Process(target=_serve, args=arguments, env=settings)
+        self._process.start()
+        theirs.close()
+
+    @property
+    def call(self) -> Call:
+        return Call(*self._call.tolist())
+
+    def ask(self, request: Any) -> Any:
+        try:
+            self._connection.send(request)
+            while not self._connection.poll(1):
+                if not self._process.is_alive():  # a child of its own may hold the pipe open
+                    raise EOFError
+            answer = self._connection.recv()
+        except (EOFError, OSError):
+            self._process.join(5)
+            self.end()
+            raise _Died(_cause(self._process.exitcode)) from None
+        if isinstance(answer, BaseException):
+            raise answer
+        return answer
+
+    def end(self) -> None:
+        if self._process.is_alive():
+            os.kill(self._process.pid, getattr(signal, "SIGKILL", signal.SIGTERM))
+        self._process.join()
+        self._folder.cleanup()
+
+
+def _cause(code: int | None) -> str:
+    if code is not None and -code in set(signal.Signals):
+        return f"was ended by {signal.Signals(-code).name}"
+    return f"exited with status {code}"
+
+
+def _serve(connection: Any, file: Path, parent: int) -> None:
+    """Answer the study's requests: first its parcel, and then a check or some replicates."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the calling process decides what Ctrl-C does
+    _end_with(parent)
+    call = np.asarray(np.memmap(file, np.int64, "r+"))
+    parcel: Any = None
+
+    def begin(current: Call) -> None:
+        call[:] = current
+
+    with contextlib.suppress(EOFError):
+        while True:
+            request, answer = connection.recv(), None
+            try:
+                if parcel is None:
+                    parcel = Parcel.unpacked(request)
+                elif request is None:
+                    parcel.check()
+                else:
+                    setting, cells, *piece, crashed = request
+                    python = parcel.runner(setting, cells).python
+                    answer = python.run(*piece, parcel.preferences, begin, crashed)
+            except (NotPortable, KeyboardInterrupt) as error:
+                answer = error
+            call[0] = _IDLE
+            print(end="", flush=True)  # what the user's code printed, before the process is ended
+            connection.send(answer)
 
 
 def _end_with(parent: int) -> None:
@@ -49,30 +135,90 @@ def _end_with(parent: int) -> None:
         threading.Thread(target=watch, daemon=True).start()
 
 
-@contextlib.contextmanager
-def python_workers(seconds: float) -> Iterator[Executor | None]:
-    """Give a process for each core, or None if so many seconds of work would not repay them.
+class Workers:
+    """A process for each core, as far as memory allows. Any number of threads may use them.
 
-    Linear algebra gets one thread in either case, so that it rounds alike. The processes are never
-    reused, since they would not see a module that the user has reloaded.
+    They serve one study, since they would not see what the user changes afterwards.
     """
-    if not seconds:
-        yield None
-        return
 
-    import loky
-    from threadpoolctl import threadpool_limits
-
-    cores = _runtime.core_count()
-    with threadpool_limits(1):
-        if seconds - seconds / cores < _STARTING:
-            yield None
-            return
-        settings = dict.fromkeys(_THREADS, "1") | {"JAX_PLATFORMS": "cpu"}
-        pool = loky.ProcessPoolExecutor(
-            cores, initializer=_end_with, initargs=(os.getpid(),), env=settings
-        )
+    def __init__(self, parcel: Parcel) -> None:
+        """Raises NotPortable unless a worker is seen to compute what the calling process does."""
+        if multiprocessing.current_process().daemon:
+            raise NotPortable("a process of a multiprocessing.Pool may not start others")
+        self._parcel, self._lock, self._is_closed = parcel, threading.Lock(), False
+        count = _worker_count(len(parcel.payload))
+        self._threads, self._all = ThreadPoolExecutor(count), list[_Worker]()
+        self._idle: queue.SimpleQueue[_Worker | None] = queue.SimpleQueue()
         try:
-            yield pool
+            for _ in range(count):
+                self._idle.put(self._start())
+            with self._borrowed() as worker:
+                worker.ask(None)
+        except BaseException as error:
+            self.close()
+            if isinstance(error, _Died | OSError):
+                raise NotPortable(f"a worker could not be started ({error})") from None
+            raise
+
+    def run(
+        self, setting: int, cells: tuple[int, ...], n: int, numbers: Any, drawn: dict[str, Any]
+    ) -> list[Outcome]:
+        seconds = self._parcel.runners[setting].replicate.only(cells).seconds_a_row * n
+        size = max(1, int(_SECONDS_A_PIECE / max(seconds, 1e-6)))
+        futures = []
+        for first in range(0, len(numbers), size):
+            piece = jax.tree.map(itemgetter(slice(first, first + size)), (numbers, drawn))
+            futures.append(self._threads.submit(self._run_piece, (setting, cells, n, *piece)))
+        return [outcome for future in futures for outcome in future.result()]
+
+    def calls_under_way(self) -> list[tuple[int, Call]]:
+        """List the call that each busy worker is in, after the number of its setting."""
+        calls = ((worker.setting, worker.call) for worker in list(self._all))
+        return [(setting, call) for setting, call in calls if call.number != _IDLE]
+
+    def close(self) -> None:
+        with self._lock:
+            self._is_closed = True
+        self._threads.shutdown(wait=False, cancel_futures=True)
+        for worker in list(self._all):
+            worker.end()
+
+    def _run_piece(self, piece: Sequence[Any]) -> list[Outcome]:
+        """Run some replicates, and again without each call that ends its process."""
+        crashed: dict[Call, str] = {}
+        second_chances: set[Call] = set()
+        while True:
+            with self._borrowed() as worker:
+                try:
+                    worker.setting = piece[0]
+                    return worker.ask((*piece, crashed))
+                except _Died as error:
+                    call, cause = worker.call, str(error)
+                    self._all.remove(worker)
+            is_doubtful = call.number == _IDLE or cause.endswith(_FROM_OUTSIDE)
+            if is_doubtful and call not in second_chances:
+                second_chances.add(call)
+            elif call.number == _IDLE:
+                raise RuntimeError(f"A worker {cause} twice, outside the study's uncompiled code.")
+            else:
+                crashed[call] = f"its process {cause}"
+
+    @contextlib.contextmanager
+    def _borrowed(self) -> Iterator[_Worker]:
+        """Take a worker that has the parcel. One that has died leaves its place to a new one."""
+        worker = self._idle.get()
+        try:
+            worker = worker or self._start()
+            if not worker.has_parcel:
+                worker.ask(self._parcel.payload)
+                worker.has_parcel = True
+            yield worker
         finally:
-            pool.shutdown(wait=False, kill_workers=True)
+            self._idle.put(worker if worker in self._all else None)
+
+    def _start(self) -> _Worker:
+        with self._lock:
+            if self._is_closed:
+                raise CancelledError
+            self._all.append(_Worker())
+            return self._all[-1]

@@ -41,6 +41,7 @@ class Estimate(Summarised):
     _title: str
     _level: float
     _degrees: float
+    _events: Events | None = None
     _scale: str = "difference"
     _facts: dict[str, str] = field(default_factory=dict)
     _notes: tuple[str, ...] = ()
@@ -58,6 +59,7 @@ class Estimate(Summarised):
     ) -> Self:
         """Add the interval and the p-value to an estimate and its standard error."""
         low, high = confidence_limits(estimate, se, level, degrees, events)
+        fields["_events"] = events
         p = float(p_value(estimate, se, degrees))
         if events is not None and (events := events.allowing_for(se)).few:
             p = events.p_value(degrees)
@@ -104,6 +106,19 @@ class Estimate(Summarised):
                 "result.risk(time).contrast(a, b). This estimate is none of those."
             )
         return self._as_risk_ratio()
+
+    def _interval_at(self, level: float) -> tuple[float, float]:
+        """Return the limits at another level, if they are the usual ones or score limits."""
+        own, other = (
+            confidence_limits(self.estimate, self.se, each, self._degrees, self._events)
+            for each in (self._level, level)
+        )
+        if not np.allclose(own, self.ci, rtol=1e-12, atol=0, equal_nan=True):
+            raise DataError(
+                f"This estimate has a {self._level:.0%} interval, from which one at another level "
+                f"cannot be found. Give its analysis level={level:g}."
+            )
+        return float(other[0]), float(other[1])
 
     def _mapped(self, rising: Callable[[Any], Any]) -> "Estimate":
         """Put the estimate and its limits through a function that keeps zero where it is."""

@@ -1,6 +1,7 @@
 """Telling whether a design is a stored one, perhaps with more methods, sample sizes or settings."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,28 +23,42 @@ class Numbers(NamedTuple):
 
 
 def extended(
-    stored: Layout, numbers: Numbers, new: Layout, refusal: Callable[[str], Exception]
+    stored: Layout,
+    numbers: Numbers,
+    new: Layout,
+    retired: Collection[str],
+    refusal: Callable[[str], Exception],
 ) -> Numbers:
-    """Number a design that holds all of a stored one, in any order. Refuse any other."""
+    """Number a design that holds all of a stored one, in any order. Refuse any other.
+
+    The `retired` methods may differ. Their cells get new numbers, so that no stored part has them.
+    """
     for name, meaning in _MUST_AGREE.items():
         if not is_same(getattr(new, name), getattr(stored, name)):
             raise refusal(f"its {meaning} is {getattr(stored, name)!r:.200}")
-    cells = [_position(cell, new.cells) for cell in stored.cells]
+    kept = [k for k, cell in enumerate(stored.cells) if cell["method"] not in retired]
+    cells = {_position(stored.cells[k], new.cells): k for k in reversed(kept)}
     if -1 in cells:
-        lost = stored.cells[cells.index(-1)]
+        lost = stored.cells[cells[-1]]
         labels = ", ".join(lost[label] for label in LABELS)
         how = "; ".join(filter(None, (lost["analysis"], lost["variance"])))
-        raise refusal(f"this call lacks its analysis {labels}" + f" ({how})" * bool(how))
+        reason = f"this call lacks its analysis {labels}" + f" ({how})" * bool(how)
+        if new.cells_of(lost["method"]):
+            reason += f", which recompute={[lost['method']]!r} would replace"
+        raise refusal(reason)
     points = [[each["n"], each["parameters"]] for each in new.settings]
     settings = [_position([each["n"], each["parameters"]], points) for each in stored.settings]
     for k, (old, place) in enumerate(zip(stored.settings, settings, strict=True)):
         if place < 0:
             raise refusal(f"this call lacks its setting { {'n': old['n'], **old['parameters']} }")
-        if not is_same([new.settings[place]["truth"][cell] for cell in cells], old["truth"]):
+        truths = new.settings[place]["truth"]
+        if not all(is_same(truths[cell], old["truth"][was]) for cell, was in cells.items()):
             raise refusal(f"its true values differ at {stored.keys(k)}")
+    known_settings = dict(zip(settings, numbers.settings, strict=True))
+    known_cells = {cell: numbers.cells[was] for cell, was in cells.items()}
     return Numbers(
-        _numbered(len(new.settings), dict(zip(settings, numbers.settings, strict=True))),
-        _numbered(len(new.cells), dict(zip(cells, numbers.cells, strict=True))),
+        _numbered(len(new.settings), known_settings, max(numbers.settings) + 1),
+        _numbered(len(new.cells), known_cells, max(numbers.cells) + 1),
     )
 
 
@@ -53,8 +68,8 @@ def _position(wanted: Any, among: list[Any]) -> int:
     return next((k for k, each in enumerate(among) if is_same(each, wanted)), -1)
 
 
-def _numbered(count: int, known: dict[int, int]) -> list[int]:
-    fresh = iter(range(len(known), count))
+def _numbered(count: int, known: dict[int, int], first_unused: int) -> list[int]:
+    fresh = itertools.count(first_unused)
     return [known[k] if k in known else next(fresh) for k in range(count)]
 
 

@@ -1,5 +1,6 @@
 """Checks of the arguments of `simulate` that may hold one value or several."""
 
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -13,14 +14,35 @@ from causaljax.replicates import KEPT
 Estimators = Sequence[Estimator | str] | Estimator | str
 
 
+MOST_SETTINGS = 100_000
+_BYTES_A_ROW = 32  # its treatment, outcome, weight and one covariate
+
+
 def as_list(values: Any, option: str) -> list[Any]:
     """Accept one value or several, with none repeated."""
-    listed = (
-        list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
-    )
-    if not listed or any(value in listed[:k] for k, value in enumerate(listed)):
+    is_several = isinstance(values, Iterable) and not isinstance(values, str)
+    listed = list(itertools.islice(values, MOST_SETTINGS + 1)) if is_several else [values]
+    if len(listed) > MOST_SETTINGS:
+        raise DataError(f"{option} has more than {MOST_SETTINGS:,} values, which is the limit.")
+    if not listed or _has_repeats(listed):
         raise DataError(f"{option} needs at least one value, and none twice.")
     return listed
+
+
+def _has_repeats(values: list[Any]) -> bool:
+    try:
+        return len(set(values)) < len(values)
+    except TypeError:  # they cannot be hashed
+        return any(value in values[:k] for k, value in enumerate(values))
+
+
+def check_batch(batch_size: int, n: int) -> None:
+    needed, available = _BYTES_A_ROW * int(batch_size) * n, _runtime.physical_memory()
+    if needed > available:
+        raise DataError(
+            f"batch_size={batch_size:,} needs at least {needed / 1e9:,.0f} GB at n = {n:,}, and "
+            f"this machine has {available / 1e9:,.0f} GB. Leave it out, and it is chosen to fit."
+        )
 
 
 def targets(

@@ -5,7 +5,7 @@ import dataclasses
 import json
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -18,20 +18,31 @@ from causaljax._errors import DataError, listing, warn
 from causaljax._files import PARTIAL, atomic, locks_work, write_csv
 from causaljax.replicates import ALWAYS, LIMITS, Part
 from causaljax.simulation._additions import Numbers, extended, is_same
+from causaljax.simulation._code_record import StudyCode
 from causaljax.simulation._layout import Layout, Span
 
-FORMAT = 3
+FORMAT = 4
 _TABLES = ("replicates.csv", "summary.csv")
 _PART = re.compile(r"(\d+)-(\d+)-(\d+)(?:-\d+)?\.npz")
 
 
 class Manifest(NamedTuple):
-    """What `study.json` holds. `replicates` is the largest number that was asked for."""
+    """What `study.json` holds. `replicates` is the largest number that was asked for.
+
+    `code` is None before format 4. `recomputing` names the methods that a run began anew and has
+    not finished.
+    """
 
     format: int
     replicates: int
     layout: Layout
     numbers: Numbers
+    code: StudyCode | None = None
+    recomputing: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, layout: Layout, code: StudyCode) -> "Manifest":
+        return cls(FORMAT, 0, layout, Numbers.of(layout), code)
 
 
 @dataclass
@@ -43,8 +54,12 @@ class Folder:
     def manifest(self) -> Path:
         return self.path / "study.json"
 
+    @property
+    def has_tables(self) -> bool:
+        return any((self.path / name).exists() for name in _TABLES)
+
     @contextlib.contextmanager
-    def locked(self) -> Iterator[None]:
+    def locked(self) -> Iterator["Folder"]:
         """Keep other writers out. The lock ends with its process, so a killed run blocks nobody."""
         if self.path.exists() and not self.path.is_dir():
             raise DataError(f"{self.path} is a file, and a study needs a folder.")
@@ -54,7 +69,7 @@ class Folder:
                 f"The file system of {self.path} has no locks, so a second run there would not be "
                 "noticed. Start only one."
             )
-            yield
+            yield self
             return
         lock = FileLock(self.path / "study.lock")
         try:
@@ -64,7 +79,7 @@ class Folder:
                 f"Another run is writing to {self.path}. Wait for it, or use another folder."
             ) from None
         try:
-            yield
+            yield self
         finally:
             lock.release()
 
@@ -78,8 +93,11 @@ class Folder:
                 if version == 1:
                     layout.of_format_1.extend(dict.fromkeys(c["method"] for c in layout.cells))
                 numbers = Numbers(**stored["numbers"]) if version > 2 else Numbers.of(layout)
-                return Manifest(version, int(stored["replicates"]), layout, numbers)
-        except (ValueError, KeyError, TypeError) as error:
+                code = StudyCode.from_json(stored["code"]) if version > 3 else None
+                recomputing = tuple(stored.get("recomputing", ()))
+                replicates = int(stored["replicates"])
+                return Manifest(version, replicates, layout, numbers, code, recomputing)
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise DataError(
                 f"{self.manifest} is damaged ({error}). Restore it, or use another folder."
             ) from None
@@ -91,22 +109,28 @@ class Folder:
     def methods_of_format_1(self) -> list[str]:
         return self.read_manifest().layout.of_format_1 if self.manifest.is_file() else []
 
-    def manifest_for(self, layout: Layout) -> Manifest:
+    def stored_manifest(self) -> Manifest | None:
+        """Return None for a folder that a study may claim, and refuse one with foreign files."""
+        if self.manifest.exists():
+            return self.read_manifest()
+        if taken := [name for name in (*_TABLES, "parts") if (self.path / name).exists()]:
+            raise DataError(
+                f"{self.path} has {listing(taken)} but no study.json. Use another folder."
+            )
+        return None
+
+    def manifest_for(self, layout: Layout, code: StudyCode, retired: Collection[str]) -> Manifest:
         """Return the manifest under which the folder would hold a design, or refuse the design.
 
-        A folder stays in its format until something is added to it.
+        The stored results of the `retired` methods then no longer count. A folder stays in its
+        format until something is added to it or retired.
         """
-        if not self.manifest.exists():
-            if taken := [name for name in (*_TABLES, "parts") if (self.path / name).exists()]:
-                raise DataError(
-                    f"{self.path} has {listing(taken)} but no study.json. Use another folder."
-                )
-            return Manifest(FORMAT, 0, layout, Numbers.of(layout))
         stored = self.read_manifest()
-        if is_same(vars(layout), vars(stored.layout)):
-            return stored
-        numbers = extended(stored.layout, stored.numbers, layout, self.different)
-        return Manifest(FORMAT, stored.replicates, layout, numbers)
+        if not retired and is_same(vars(layout), vars(stored.layout)):
+            return stored if stored.code is None else stored._replace(code=code)
+        numbers = extended(stored.layout, stored.numbers, layout, retired, self.different)
+        recomputing = tuple(sorted({*stored.recomputing, *retired}))
+        return Manifest(FORMAT, stored.replicates, layout, numbers, code, recomputing)
 
     def different(self, reason: str) -> DataError:
         return DataError(
@@ -115,9 +139,22 @@ class Folder:
         )
 
     def write_manifest(self, manifest: Manifest) -> None:
+        try:
+            self._write_manifest(manifest)
+        except OSError as error:
+            raise DataError(
+                f"Could not write to {self.path}: {error.strerror or error}. The folder is as it "
+                "was. Free some space, and run the study again."
+            ) from error
+
+    def write_last_manifest(self, manifest: Manifest) -> None:
+        with self._despite_errors():
+            self._write_manifest(manifest)
+
+    def _write_manifest(self, manifest: Manifest) -> None:
         if self.manifest.exists() and self.read_manifest() == manifest:
             return
-        version, replicates, layout, numbers = manifest
+        version, replicates, layout, numbers, code, recomputing = manifest
         optional = ("intervals", "keep", "of_format_1", "note")
         design = {
             name: v for name, v in dataclasses.asdict(layout).items() if v or name not in optional
@@ -127,8 +164,10 @@ class Folder:
             document["numbers"] = numbers._asdict()
         else:
             design.pop("of_format_1", None)
-        for table in _TABLES:  # they would describe less than the folder is about to hold
-            (self.path / table).unlink(missing_ok=True)
+        if code is not None:
+            document["code"] = code.to_json()
+        if recomputing:
+            document["recomputing"] = list(recomputing)
         with atomic(self.manifest) as file:
             file.write(json.dumps(document, indent=1).encode())
 
@@ -142,7 +181,7 @@ class Folder:
                     span = Span(manifest.numbers.settings.index(setting), first, stop, ())
                     if part is None:
                         damaged[path.name] = span
-                    else:
+                    elif part.cells:
                         parts[span._replace(cells=part.cells)] = part
         gaps = list(manifest.layout.gaps(list(parts), manifest.replicates)) if damaged else []
         if lost := [name for name, span in damaged.items() if any(map(span.overlaps, gaps))]:
@@ -169,7 +208,7 @@ class Folder:
             with atomic(self.path / "parts" / f"{name}.npz") as file:
                 np.savez(file, **arrays)
 
-    def finish(self, replicates: pd.DataFrame, summary: pd.DataFrame) -> None:
+    def write_tables(self, replicates: pd.DataFrame, summary: pd.DataFrame) -> None:
         for leftover in self.path.glob(f"parts/*.npz{PARTIAL}"):
             leftover.unlink()
         for name, table in zip(_TABLES, (replicates, summary), strict=True):
@@ -191,7 +230,10 @@ class Folder:
 
 
 def _read_part(path: Path, count: int, numbers: Numbers) -> Part | None:
-    """Return None for a damaged part. One of format 1 or 2 has the study's first cells."""
+    """Return None for a damaged part. One of format 1 or 2 has the study's first cells.
+
+    The cells of a method that has since been recomputed are left out.
+    """
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
             values = {
@@ -202,9 +244,7 @@ def _read_part(path: Path, count: int, numbers: Numbers) -> Part | None:
             values |= {
                 str(name): stored[f"more_{k}"] for k, name in enumerate(stored.get("more", ()))
             }
-            cells = tuple(
-                map(numbers.cells.index, stored.get("cells", range(values["se"].shape[-1])))
-            )
+            cells = [int(cell) for cell in stored.get("cells", range(values["se"].shape[-1]))]
     except (
         OSError,
         ValueError,
@@ -216,4 +256,14 @@ def _read_part(path: Path, count: int, numbers: Numbers) -> Part | None:
     ):
         return None
     fits = all(each.shape == (count, len(cells)) for each in values.values())
-    return Part(cells, values) if fits and cells else None
+    if not (fits and cells and max(cells) <= max(numbers.cells)):
+        return None
+    current = [cell for cell in cells if cell in numbers.cells]
+    if current != cells:
+        kept = Part(tuple(cells), values).only(current).values
+        values = {name: v for name, v in kept.items() if name in ALWAYS or not _is_blank(v)}
+    return Part(tuple(map(numbers.cells.index, current)), values)
+
+
+def _is_blank(values: np.ndarray) -> bool:
+    return bool(np.all(values == "" if values.dtype.kind == "U" else np.isnan(values)))

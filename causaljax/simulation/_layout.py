@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from causaljax.core import Status
 from causaljax.replicates import ALWAYS, LIMITS, Part, joined
 from causaljax.simulation._performance import MEASURES
 
@@ -54,6 +55,9 @@ class Layout:
         values = self.settings[setting]
         return {"n": values["n"], **{name: values["parameters"][name] for name in self.grid}}
 
+    def cells_of(self, method: str) -> list[dict[str, str]]:
+        return [cell for cell in self.cells if cell["method"] == method]
+
     def completed(self, part: Part) -> Part:
         return part.with_limits(self.level) if self.intervals else part
 
@@ -74,6 +78,8 @@ class Layout:
             own = self.completed(parts[span]).values
             pieces.append((rows, Part(span.cells, {name: own[name][: len(rows)] for name in own})))
         values = joined(shape[0], tuple(range(shape[1])), pieces, LIMITS * self.intervals).values
+        for start, length in zip(starts, lengths, strict=True):
+            _fail_without_variance({name: v[start : start + length] for name, v in values.items()})
         if not any(cell["variance"] == "bootstrap" for cell in self.cells):
             del values["failed_draws"]
 
@@ -106,3 +112,12 @@ class Layout:
             for cells, run in itertools.groupby(stretches, lambda s: np.flatnonzero(s[1]).tolist()):
                 if cells and (bounds := [pair for pair, _ in run]):
                     yield Span(setting, bounds[0][0], bounds[-1][1], tuple(cells))
+
+
+def _fail_without_variance(values: dict[str, Any]) -> None:
+    """Fail, in place, one setting's replicates that lack an interval where others have one."""
+    succeeded = values["status"] == 0
+    has_interval = ~np.isnan(values["se"]) | ~np.isnan(values.get("ci_low", np.nan))
+    lacking = succeeded & ~has_interval & (succeeded & has_interval).any(axis=0)
+    lacking &= ~np.isnan(values["estimate"])  # which is where nothing has been computed yet
+    values["status"][lacking], values["estimate"][lacking] = Status.NO_VARIANCE, np.nan

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from causaljax._errors import DataError, check_choice, warn
+from causaljax._errors import DataError, check_choice, listing, warn
 from causaljax._runtime import root_key
 from causaljax.core import Estimand, disagreement, estimand_name
 from causaljax.formulas import Design, Factor
@@ -32,7 +32,16 @@ from causaljax.pipeline import (
     survival_designs,
     trim_bounds,
 )
-from causaljax.replicates import Coding, FunctionJob, Kept, ModelJob, Target, check_returned
+from causaljax.replicates import (
+    ITSELF,
+    Coding,
+    FunctionJob,
+    Kept,
+    ModelJob,
+    Target,
+    check_returned,
+    users_parts,
+)
 from causaljax.simulation._arguments import as_list
 from causaljax.simulation._cells import cells_of
 from causaljax.simulation._design import StudyDesign
@@ -43,6 +52,7 @@ from causaljax.simulation._sample import Sample
 Method = Model | Analysis | str | Sequence[Model | Analysis | str] | Callable[..., Any]
 
 _OF_FOLLOW_UP = ("quantiles", "cause", "entry", "id", "period", "strategies")
+_OF_BUILT_IN = ("variance", "draws", "cluster", "strata", "missing", "censoring", "trim", "cap")
 
 
 @dataclass
@@ -56,6 +66,7 @@ class Jobs:
     codings: list[Coding] = field(default_factory=list)
     levels: dict[Factor, tuple[Any, ...]] = field(default_factory=dict)
     intervals: bool = False
+    returning_triples: list[FunctionJob] = field(default_factory=list)  # of the compiled ones
     unlike: list[str] = field(default_factory=list)  # the cells of one analysis, if it has several
 
     def add_cell(self, target: Target, *labels: str) -> int:
@@ -105,10 +116,32 @@ class Methods:
         for name in self.outcome_model if isinstance(self.outcome_model, Mapping) else ():
             check_choice("A key of outcome_model", name, self.methods)
 
+    def users_code(self, name: str) -> dict[str, Any]:
+        """Return what a method has of the user's own, by name, with what the call gives it."""
+        if _is_function(method := self.methods[name]):
+            return {ITSELF: method} | users_parts([estimand for estimand, _ in self.targets])
+        return users_parts(self._analyses(name, as_analysis(method, f"methods[{name!r}]")))
+
+    def warn_of_unused_options(self) -> None:
+        """Say which options of the call a function's author may wrongly expect it to get."""
+        functions = [name for name, method in self.methods.items() if _is_function(method)]
+        given = {name: v for name, v in self.shared._non_default.items() if v is not None}
+        if len(functions) == len(self.methods):
+            unused = [name for name in _OF_BUILT_IN if name in given]
+        else:
+            unused = ["variance"] if given.get("variance") in ("bootstrap", "jackknife") else []
+        if functions and unused:
+            options = ", ".join(f"{name}={given[name]!r}" for name in unused)
+            warn(
+                f"{options} applies to the built-in methods alone. It does not apply to "
+                f"{listing(functions)}: a function gets the data as they were drawn, and has only "
+                "the standard error that it returns."
+            )
+
     def jobs(self, sample: Sample) -> Jobs:
         jobs = Jobs()
         for name, method in self.methods.items():
-            if callable(method) and not isinstance(method, Model):
+            if _is_function(method):
                 self._add_function(jobs, name, method, sample)
             else:
                 self._add_models(jobs, name, as_analysis(method, f"methods[{name!r}]"), sample)
@@ -123,14 +156,17 @@ class Methods:
         for estimand in ["ATO"] if self.design.odds else [each for each, _ in self.targets]:
             target = _target(replace(shared, estimand=estimand), pilot, None)
             cell = jobs.add_cell(target, name, estimand_name(estimand), "function", "", "")
-            jobs.functions.append(job := FunctionJob(name, function, estimand, (cell,), taken))
+            job = FunctionJob(name, function, estimand, (cell,), taken, shared.level)
+            jobs.functions.append(job)
         if job.is_uncompiled:
             jobs.intervals = True  # since any replicate may return one
             return
         columns = dict.fromkeys(sample.numeric_columns(), np.zeros(len(sample.frame)))
         returned = jax.eval_shape(job.traced, columns, root_key(0))
-        check_returned(name, returned)
-        jobs.intervals |= "ci_low" in returned
+        check_returned(name, returned.numbers)
+        jobs.intervals |= "ci_low" in returned.numbers or returned.degrees is not None
+        if returned.third is not None:
+            jobs.returning_triples.append(job)
 
     def _add_models(self, jobs: Jobs, name: str, own: Analysis, sample: Sample) -> None:
         """Add a method's cells. Those with the same model and variance share one fit."""
@@ -265,6 +301,10 @@ class Methods:
         options |= {name: v for name, v in analysis._non_default.items() if name not in elsewhere}
         models = [repr(model._for_estimand(analysis.estimand)) for model in analysis._models]
         return "; ".join([*models, *(f"{k}={v!r}" for k, v in options.items() if v is not None)])
+
+
+def _is_function(method: Method) -> bool:
+    return callable(method) and not isinstance(method, Model)
 
 
 def _check_supplied(analysis: Analysis, pilot: Pilot) -> None:

@@ -11,6 +11,8 @@ from causaljax._errors import DataError, listing, warn
 from causaljax.formulas import Design, Factor
 from causaljax.frames import (
     MOST_ARMS,
+    Counting,
+    FollowUpRows,
     Outcome,
     Roles,
     Rows,
@@ -65,11 +67,11 @@ class Pilot:
             frame = with_stand_ins(
                 frame, coding.roles, {n: k for n, k in coding.needed if n in frame}
             )[0]
-        frame = frame.loc[np.isfinite(frame[list(coding.required)].to_numpy(float)).all(axis=1)]
-        if frame.empty:
-            raise DataError(
-                f"The first replicate has no row complete in {listing(coding.required)}."
-            )
+        if required := coding.counting.required:
+            complete = coding.counting._replace(weights=None, frequency=None)
+            frame = frame.loc[complete.counts_in(dict(frame)) > 0]
+            if frame.empty:
+                raise DataError(f"The first replicate has no row complete in {listing(required)}.")
         if analysis.frequency is not None:
             code_frequency(frame[analysis.frequency])
         if design.event is not None:
@@ -101,6 +103,14 @@ class Pilot:
             if used := [name for name in variables(each, self.columns) if name in ruled_out]:
                 role = "treatment" if used[0] in roles.treatments else "outcome"
                 raise DataError(f"A term uses the {role} {used[0]!r}. Covariates cannot.")
+        if roles.frequency and (
+            terms := self.sample.terms_that_ignore_counts(pipeline.designs, self.columns)
+        ):
+            warn(
+                f"In a compiled scenario, {listing(terms)} is computed from each row once, "
+                "whatever its frequency, and so differs from that term in cj.estimate. Use "
+                "center() or scale(), or an uncompiled scenario."
+            )
 
 
 def _check_follow_up(rows: Rows, design: StudyDesign) -> None:
@@ -143,27 +153,47 @@ def _coding(
         by=design.by,
     )
     roles = replace(roles, cluster=roles.cluster or design.id)
-    used, censored = roles.named(), analysis.censoring is not None and design.event is None
-    if analysis.missing == "drop":
-        shape = [] if design.model is None else [marginal_design(design.model, [], [])]
-        used += [name for each in (*designs, *shape) for name in variables(each, frame.columns)]
-    for name in used:
-        drawn_column(dict(frame), name)
-    required = set(used) - ({"y"} if censored else set()) if analysis.missing == "drop" else ()
-    if rules:
-        required = {*required, design.event}
     return Coding(
         roles=roles,
         treated=analysis.treated,
         in_steps=design.is_marginal,
-        censored=censored,
+        censored=analysis.censoring is not None and design.event is None,
         points=tuple(map(float, design.times or design.odds or ())),
         quantiles=tuple(map(float, design.quantiles or ())),
-        required=tuple(sorted(required)),
+        counting=_counting(frame, design, analysis, designs, roles),
         cause=design.cause,
         rules=rules,
         needed=tuple(_needed(frame, design, analysis).items()),
     )
+
+
+def _counting(
+    frame: pd.DataFrame,
+    design: StudyDesign,
+    analysis: Analysis,
+    designs: list[Design],
+    roles: Roles,
+) -> Counting:
+    def names_in(chosen: Iterable[Design]) -> set[str]:
+        return {name for each in chosen for name in variables(each, frame.columns)}
+
+    shape = [] if design.model is None else [marginal_design(design.model, [], [])]
+    covariates = names_in([*designs, *shape]) if analysis.missing == "drop" else set()
+    for name in (*roles.named(), *sorted(covariates)):
+        drawn_column(dict(frame), name)
+    required, follow_up = set[str](), None
+    if analysis.missing == "drop":
+        # What a strategy prescribes may be missing once the person has deviated from it.
+        required = covariates | {*roles.earlier, *roles.single.values()}
+        if analysis.censoring is not None and design.event is None:
+            required.remove("y")
+    if design.strategies is not None:
+        required.add(roles.event)
+        if analysis.missing == "drop":
+            for_treatment = names_in(each for model in analysis._models for each in model._designs)
+            for_dropout = tuple(sorted(covariates - for_treatment - set(roles.named())))
+            follow_up = FollowUpRows(roles.person, roles.period, roles.event, for_dropout)
+    return Counting(tuple(sorted(required)), roles.weights, roles.frequency, follow_up)
 
 
 def _needed(frame: pd.DataFrame, design: StudyDesign, analysis: Analysis) -> dict[str, int]:

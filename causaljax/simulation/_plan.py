@@ -5,7 +5,15 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from causaljax._errors import DataError
-from causaljax.replicates import PotentialOutcomes, Replicate, Scenario, Target, try_methods
+from causaljax.replicates import (
+    PotentialOutcomes,
+    Replicate,
+    Scenario,
+    Target,
+    Tried,
+    try_methods,
+    try_triples,
+)
 from causaljax.simulation._layout import Layout
 from causaljax.simulation._methods import Jobs, Methods
 from causaljax.simulation._sample import Sample, first_sample
@@ -24,6 +32,7 @@ class Plan(NamedTuple):
 
     replicates: list[Replicate]
     layout: Layout
+    tried: Tried
 
 
 def plan_study(scenario: Scenario, settings: list[Setting], methods: Methods, seed: int) -> Plan:
@@ -47,10 +56,12 @@ def plan_study(scenario: Scenario, settings: list[Setting], methods: Methods, se
         targets = outcome_targets(methods, jobs, sample) if uses_potential_outcomes(fixed) else {}
         replicate = _replicate(fixed, jobs, sample, targets)
         # Only the first setting must work, since a method may be meant to fail in another.
-        seconds = (
-            replicates[0].trial_seconds if replicates else try_methods(replicate, seed, n, traced)
-        )
-        replicate = replace(replicate, trial_seconds={**seconds, None: sample.seconds / n})
+        if not replicates:
+            try_triples(
+                jobs.returning_triples, replicate, seed, n, traced, sample.numeric_columns()
+            )
+            tried = try_methods(replicate, seed, n, traced, sample.drawn)
+        replicate = replace(replicate, trial_seconds={**tried.seconds, None: sample.seconds / n})
         replicates |= dict.fromkeys(places, replicate)
         truths |= zip(
             places, _truths(replicate, own, methods, jobs, sample, targets, seed), strict=True
@@ -67,7 +78,7 @@ def plan_study(scenario: Scenario, settings: list[Setting], methods: Methods, se
         of_format_1=list(methods.of_format_1),
         note=scenario._note,
     )
-    return Plan([replicates[k] for k in range(len(settings))], layout)
+    return Plan([replicates[k] for k in range(len(settings))], layout, tried)
 
 
 def _replicate(

@@ -1,18 +1,19 @@
-"""Taking up a stored study.
+"""Taking up a stored study, without ever mixing the results of old and new code.
 
-No description can tell whether a user's function has changed, but its results can. So a few of the
-stored replicates are computed again.
+The folder's record shows a change in the user's code, or in the values that it uses. It cannot show
+one in a library or a data file, so a few of the stored replicates are also computed again.
 """
 
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from causaljax._errors import listing, warn
+from causaljax._errors import DataError, listing, warn
 from causaljax.core import Status
-from causaljax.replicates import ALWAYS, LIMITS, Part, Runner, blank, joined
-from causaljax.simulation._dispatch import compute
+from causaljax.replicates import ALWAYS, LIMITS, OF_THE_CODE, Part, blank, joined
+from causaljax.simulation._code_record import StudyCode
+from causaljax.simulation._dispatch import Dispatcher
 from causaljax.simulation._folder import Folder, Manifest
 from causaljax.simulation._layout import Layout, Span
 
@@ -21,35 +22,57 @@ _REPLAYED, _REPLAYED_IF_UNCOMPILED = 4, 2  # stored replicates of each setting a
 Parts = dict[Span, Part]
 
 
-def stored_parts(
-    folder: Folder, manifest: Manifest, runners: list[Runner], pool: Executor | None
-) -> Parts:
-    """Return the stored parts, once they are known to come from this very design."""
-    layout, parts = manifest.layout, folder.read_parts(manifest)
+@dataclass(frozen=True, kw_only=True)
+class Resuming:
+    """A folder, with the arguments of `simulate` that say what to do if the code has changed.
 
-    def again(spans: dict[Span, Span]) -> Iterator[tuple[Span, slice, Part]]:
-        """Compute pieces of stored parts. Yield each with its part, and its rows within that."""
-        owners = {
-            (s.setting, s.cells, k): o for s, o in spans.items() for k in range(s.first, s.stop)
-        }
-        for span, part in list(compute(runners, layout, list(spans), pool)):
-            owner = owners[span.setting, span.cells, span.first]
-            yield owner, slice(span.first - owner.first, span.stop - owner.first), part
+    `read_code` records the user's code as it now is, and `code` is its record after the trials.
+    """
 
-    count = _REPLAYED_IF_UNCOMPILED if runners[0].replicate.has_uncompiled_code else _REPLAYED
-    probes = {s._replace(stop=min(s.stop, s.first + count)): s for s in _earliest(parts)}
-    changed: set[str] = set()
-    for owner, rows, new in again(probes):
-        old = Part(
-            owner.cells, {name: values[rows] for name, values in parts[owner].values.items()}
-        )
-        changed |= _compare(folder, layout, old, new)
-    if changed:
+    folder: Folder
+    recompute: Sequence[str]
+    assume_unchanged: bool
+    read_code: Callable[[], StudyCode]
+    code: StudyCode
+
+    def finished(self, manifest: Manifest) -> Manifest:
+        """Also mark the values that only later replicates have changed, such as a log."""
+        if manifest.code is None:
+            return manifest
+        return manifest._replace(code=self.read_code().since(manifest.code), recomputing=())
+
+
+def take_up(resuming: Resuming, layout: Layout, dispatcher: Dispatcher) -> tuple[Manifest, Parts]:
+    """Return the manifest to write, and the stored parts that this very call would compute."""
+    folder, asked = resuming.folder, set(resuming.recompute)
+    if (stored := folder.stored_manifest()) is None:
+        return Manifest.of(layout, resuming.code), {}
+    changes = _changes(resuming, stored)
+    # A recomputation that was stopped goes on where it was.
+    stopped = {m for m in stored.recomputing if stored.layout.cells_of(m) == layout.cells_of(m)}
+    retired = asked - (stopped - changes.keys())
+    code = resuming.code if stored.code is None else resuming.code.replacing(stored.code, changes)
+    manifest = folder.manifest_for(layout, code, retired)
+    parts = folder.read_parts(manifest)
+
+    edited = set() if resuming.assume_unchanged else changes.keys() - retired
+    if edited - _methods_with(OF_THE_CODE, layout, parts):
+        raise _refusal(resuming, changes, edited, may_be_harmless=True)
+    dispatcher.expects_crashes = bool(_methods_with([Status.CRASHED], layout, parts))
+    differing = _not_reproduced(folder, layout, parts, dispatcher)
+    if differing - asked:
+        causes = {name: changes.get(name) or _no_replay(name) for name in differing - asked}
+        raise _refusal(resuming, causes, causes, may_be_harmless=False)
+    if edited:
         warn(
-            f"The methods now give other values of {listing(sorted(changed))} than {folder.path} "
-            "holds. The stored replicates keep theirs."
+            f"Some stored replicates had raised an exception, and {_joined(changes, edited)}. So "
+            f"every replicate of {listing(sorted(edited))} is computed again."
         )
-    for owner, part in _retried(parts, again):
+    if edited or differing:
+        manifest = folder.manifest_for(layout, code, retired | edited | differing)
+        parts = folder.read_parts(manifest)
+
+    for owner, part in _retried(parts, dispatcher):
         folder.write_part(manifest, owner, part)
         parts[owner] = part
     if any(
@@ -59,7 +82,81 @@ def stored_parts(
             f"The failed replicates in {folder.path} stay as they were stored. This version may "
             "fit some of them, in a new folder."
         )
-    return parts
+    return manifest, parts
+
+
+def _changes(resuming: Resuming, stored: Manifest) -> dict[str, str]:
+    if stored.code is None:
+        return {}
+    if not resuming.code.is_comparable(stored.code):
+        warn(
+            f"{resuming.folder.path} was written by another version of Python, so an edit of your "
+            "functions since then is noticed only if it changes the first replicates."
+        )
+    return resuming.code.changes_from(stored.code)
+
+
+def _no_replay(method: str) -> str:
+    return (
+        f"this scenario and the method {method!r} do not reproduce its replicates, so one of them "
+        "has changed or has random numbers of its own"
+    )
+
+
+def _joined(changes: Mapping[str, str], methods: Collection[str]) -> str:
+    return ", and ".join(dict.fromkeys(text for name, text in changes.items() if name in methods))
+
+
+def _refusal(
+    resuming: Resuming, changes: Mapping[str, str], methods: Collection[str], may_be_harmless: bool
+) -> DataError:
+    folder, names = resuming.folder, sorted({*resuming.recompute, *methods})
+    keep = " If the change cannot affect any result, add assume_unchanged=True." * may_be_harmless
+    return DataError(
+        f"{folder.path} holds a different design: {_joined(changes, methods)}. The folder is "
+        f"as it was. To compute the results of {listing(names)} again, and keep any others, add "
+        f"recompute={names!r}.{keep}"
+    )
+
+
+def _methods_with(statuses: Sequence[Status], layout: Layout, parts: Parts) -> set[str]:
+    return {
+        layout.cells[cell]["method"]
+        for part in parts.values()
+        for cell, has in zip(part.cells, np.isin(part.values["status"], statuses).T, strict=True)
+        if has.any()
+    }
+
+
+def _again(dispatcher: Dispatcher, spans: dict[Span, Span]) -> Iterator[tuple[Span, slice, Part]]:
+    """Compute pieces of stored parts. Yield each with its part, and its rows within that."""
+    owners = {(s.setting, s.cells, k): o for s, o in spans.items() for k in range(s.first, s.stop)}
+    for span, part in list(dispatcher.compute(list(spans), here=dispatcher.expects_crashes)):
+        owner = owners[span.setting, span.cells, span.first]
+        yield owner, slice(span.first - owner.first, span.stop - owner.first), part
+
+
+def _not_reproduced(
+    folder: Folder, layout: Layout, parts: Parts, dispatcher: Dispatcher
+) -> set[str]:
+    """Compute the first stored replicates again, and name the methods whose results differ."""
+    is_uncompiled = dispatcher.parcel.runners[0].replicate.has_uncompiled_code
+    count = _REPLAYED_IF_UNCOMPILED if is_uncompiled else _REPLAYED
+    probes = {s._replace(stop=min(s.stop, s.first + count)): s for s in _earliest(parts)}
+    methods, others = set[str](), set[str]()
+    for owner, rows, new in _again(dispatcher, probes):
+        old = {name: values[rows] for name, values in parts[owner].values.items()}
+        for name, cells in _differences(layout, Part(owner.cells, old), new).items():
+            if name in (*ALWAYS, *LIMITS, "truth"):
+                methods |= {layout.cells[cell]["method"] for cell in cells}
+            else:
+                others.add(name)
+    if others and not methods:
+        warn(
+            f"The methods now give other values of {listing(sorted(others))} than {folder.path} "
+            "holds. The stored replicates keep theirs."
+        )
+    return methods
 
 
 def _earliest(spans: Iterable[Span]) -> list[Span]:
@@ -72,31 +169,23 @@ def _is_of_format_1(layout: Layout, part: Part) -> np.ndarray:
     return np.array([layout.cells[cell]["method"] in layout.of_format_1 for cell in part.cells])
 
 
-def _compare(folder: Folder, layout: Layout, old: Part, new: Part) -> set[str]:
-    """Refuse results that differ. Return the names of a method's other numbers that do."""
+def _differences(layout: Layout, old: Part, new: Part) -> dict[str, list[int]]:
+    """Return the cells in which two parts differ, by the name of each field that does."""
     before, now = old.with_limits(layout.level).values, new.with_limits(layout.level).values
     # Version 0.1 failed on rows without counterparts, in a replicate or in its draws.
     mended = _is_of_format_1(layout, old) & ((before["status"] != 0) | (before["failed_draws"] > 0))
-    mended |= before["status"] == Status.RAISED
-    changed = set()
+    mended |= np.isin(before["status"], OF_THE_CODE)
+    differences = {}
     for name in {*before, *now} - {"error"}:
         ours, theirs = now.get(name, np.nan), before.get(name, np.nan)
         agree = mended | np.isclose(ours, theirs, rtol=1e-6, atol=1e-9, equal_nan=True)
-        if not agree.all() and name in (*ALWAYS, *LIMITS, "truth"):
-            method = layout.cells[old.cells[agree.all(axis=0).argmin()]]["method"]
-            raise folder.different(
-                f"this scenario and the method {method!r} do not reproduce its replicates, so one "
-                "of them has changed or has random numbers of its own"
-            )
         if not agree.all():
-            changed.add(name)
-    return changed
+            differences[name] = np.array(old.cells)[~agree.all(axis=0)].tolist()
+    return differences
 
 
-def _retried(
-    parts: Parts, again: Callable[[dict[Span, Span]], Iterator[tuple[Span, slice, Part]]]
-) -> Iterator[tuple[Span, Part]]:
-    """Compute again the replicates that raised an exception, if the code has since been mended.
+def _retried(parts: Parts, dispatcher: Dispatcher) -> Iterator[tuple[Span, Part]]:
+    """Compute again the replicates that raised an exception or crashed, if the cause has gone.
 
     The first replicate with each kind of exception shows whether it has.
     """
@@ -111,11 +200,11 @@ def _retried(
             )
             for cell, message in zip(cells, part.values["error"][row, errors[row]], strict=True):
                 trials.setdefault((owner.setting, cell, message.partition(":")[0]), one)
-    tried = again({one: raised[one] for one in trials.values()})
-    if all((part.values["status"] == Status.RAISED).all() for *_, part in tried):
+    tried = _again(dispatcher, {one: raised[one] for one in trials.values()})
+    if all(np.isin(part.values["status"], OF_THE_CODE).all() for *_, part in tried):
         return
     pieces = {owner: [(range(owner.stop - owner.first), parts[owner])] for owner in raised.values()}
-    for owner, rows, part in again(raised):
+    for owner, rows, part in _again(dispatcher, raised):
         cleared = Part(part.cells, {"error": blank("error", ())} | part.values)
         pieces[owner].append((range(rows.start, rows.stop), cleared))
     for owner, own in pieces.items():

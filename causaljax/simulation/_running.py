@@ -1,64 +1,69 @@
 """Running what a study lacks, and storing each part as it finishes."""
 
 import contextlib
-from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 from causaljax import _runtime
 from causaljax._errors import current_record
-from causaljax.replicates import Part, Runner
-from causaljax.simulation._dispatch import compute
-from causaljax.simulation._folder import Folder
-from causaljax.simulation._layout import Span
+from causaljax.replicates import Parcel, Runner
+from causaljax.simulation._dispatch import Dispatcher
+from causaljax.simulation._folder import Folder, Manifest
 from causaljax.simulation._plan import Plan
-from causaljax.simulation._resuming import stored_parts
+from causaljax.simulation._resuming import Parts, Resuming, take_up
 from causaljax.simulation._study import Study
 
 
 def run_study(
-    plan: Plan,
-    replicates: int,
-    folder: Folder | None,
-    pool: Executor | None,
-    progress: bool,
-    options: dict[str, Any],
+    plan: Plan, replicates: int, resuming: Resuming | None, executor: Any, options: dict[str, Any]
 ) -> Study:
-    """`options` are those of a `Runner`."""
-    layout, runners = plan.layout, _runners(plan, options | {"announces": progress})
-    with contextlib.nullcontext() if folder is None else folder.locked():
-        parts: dict[Span, Part] = {}
-        if folder is not None:
-            manifest = folder.manifest_for(layout)
-            parts = stored_parts(folder, manifest, runners, pool)
+    """`options` are those of a `Runner`. Without a folder there is no `resuming`."""
+    layout, runners = plan.layout, _runners(plan, options)
+    dispatcher = Dispatcher(Parcel(runners, plan.tried), layout, executor)
+    with contextlib.ExitStack() as stack:
+        stack.callback(dispatcher.close)
+        parts: Parts = {}
+        if resuming is not None:
+            folder = stack.enter_context(resuming.folder.locked())
+            manifest, parts = take_up(resuming, layout, dispatcher)
             manifest = manifest._replace(replicates=max(manifest.replicates, replicates))
         spans = list(layout.gaps(list(parts), replicates))
         total = sum(span.stop - span.first for span in spans)
         with (
-            _runtime.progress_bar(total, "replicates", progress and total > 0) as bar,
-            contextlib.closing(compute(runners, layout, spans, pool)) as results,
+            _runtime.progress_bar(total, "replicates", options["announces"] and total > 0) as bar,
+            contextlib.closing(dispatcher.compute(spans)) as results,
         ):
             for k, (span, part) in enumerate(results):
-                if folder is not None:
-                    if (
-                        not k
-                    ):  # only now, so that a design that cannot run does not claim the folder
+                if resuming is not None:
+                    if not k:  # only now, so that a design that cannot run claims no folder
                         folder.write_manifest(manifest)
                     folder.write_part(manifest, span, part)
                 parts[span] = part
                 bar.update(span.stop - span.first)
-        table = layout.table(parts, replicates)
-        parts.clear()
+        # One replicate, to plot, is quick on the CPU, and only the workers may have a GPU.
+        on_cpu = {each: replace(each, devices={}, announces=False) for each in set(runners)}
         study = Study(
-            replicates=table,
+            replicates=layout.table(parts, replicates),
             _layout=layout,
             _requested=replicates,
-            _runners=runners,
+            _runners=[on_cpu[runner] for runner in runners],
             _warnings=current_record().warnings,
         )
-        if folder is not None and replicates == manifest.replicates:
-            folder.write_manifest(manifest)
-            folder.finish(study.replicates, study.summary())
+        if resuming is not None:
+            _finish(folder, resuming.finished(manifest), study, parts)
     return study
+
+
+def _finish(folder: Folder, manifest: Manifest, study: Study, parts: Parts) -> None:
+    """The folder's tables are of all that it holds, even if a call asks for fewer replicates."""
+    folder.write_last_manifest(manifest)
+    if study._requested < manifest.replicates:
+        if not folder.has_tables:
+            return
+        whole = manifest.layout.table(parts, manifest.replicates)
+        study = replace(study, replicates=whole, _requested=manifest.replicates)
+    parts.clear()
+    folder.write_tables(study.replicates, study.summary())
 
 
 def _runners(plan: Plan, options: dict[str, Any]) -> list[Runner]:

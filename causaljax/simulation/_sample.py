@@ -16,6 +16,7 @@ from causaljax.frames import (
     code_treatment,
     drawn_column,
     find_levels,
+    ignores_counts,
     labels_of,
     levels_in,
     terms_for_pandas,
@@ -35,6 +36,7 @@ class Sample:
     frame: pd.DataFrame
     labels: dict[str, tuple[Any, ...]] = field(default_factory=dict)
     seconds: float = 0  # that an uncompiled draw took
+    drawn: tuple[int, pd.DataFrame] | None = None  # its replicate's number, and its table
 
     def levels(self, designs: Iterable[Design], columns: Any) -> dict[Factor, tuple[Any, ...]]:
         """Find the levels of the factors. `columns` has the rows that a method uses."""
@@ -43,6 +45,11 @@ class Sample:
     def with_coded_arm(self, analysis: Analysis, treatment: str) -> Analysis:
         """Name the treated arm by its code."""
         return analysis
+
+    def terms_that_ignore_counts(self, designs: Iterable[Design], columns: Any) -> list[str]:
+        """List the terms that would be computed from every drawn row, each taken once."""
+        factors = dict.fromkeys(factor for design in designs for factor in design.parsed.factors)
+        return [str(factor) for factor in factors if ignores_counts(factor, columns)]
 
     def numeric_columns(self) -> list[Any]:
         """List the columns that a compiled function gets."""
@@ -81,6 +88,9 @@ class UncompiledSample(Sample):
         treated = code_treatment(self.table[treatment].dropna(), analysis.treated)[1][1]
         return replace(analysis, treated=None if levels.index(treated) else 0)
 
+    def terms_that_ignore_counts(self, designs: Iterable[Design], columns: Any) -> list[str]:
+        return []
+
     def numeric_columns(self) -> list[Any]:
         return [name for name in self.frame if name in self.labels or self._is_numeric(name)]
 
@@ -102,7 +112,7 @@ class UncompiledSample(Sample):
             numbers += [
                 n for n in roles.named() if n not in (roles.cluster, roles.strata, roles.person)
             ]
-            others += [*roles.named(), *coding.required]
+            others += [*roles.named(), *coding.counting.required]
         for name in numbers:
             column = drawn_column(self.table, name)
             if name not in self.labels and not self._is_numeric(name):
@@ -115,6 +125,7 @@ class UncompiledSample(Sample):
             labels=self.labels,
             terms=tuple(terms),
             fixed=frozenset(curves),
+            countings=tuple(dict.fromkeys(coding.counting for coding in codings)),
         )
 
 
@@ -127,7 +138,7 @@ def first_sample(
         if not scenario._is_built_in:
             check_randomness(scenario, n, parameters)
         return Sample(frame=frame)
-    number, table, seconds = try_draw(scenario, seed, n)
+    number, table, _, seconds = try_draw(scenario, seed, n)
     if len(repeated := table.columns[table.columns.duplicated()]):
         raise DataError(f"draw returns several columns named {repeated[0]!r}.")
     coded = [name for name in (*design.treatments, design.by) if name and name in table]
@@ -148,6 +159,7 @@ def first_sample(
         frame=pd.DataFrame(columns),
         labels=labels,
         seconds=seconds,
+        drawn=(number, table),
         table=table,
         draw_more=lambda: more_samples(scenario, seed, n, number, _FOR_LEVELS),
     )

@@ -12,7 +12,7 @@ import numpy as np
 from causaljax._errors import DataError, check_choice, check_count, check_keywords, listing
 from causaljax.frames import check_design
 from causaljax.replicates import Scenario
-from causaljax.simulation._arguments import as_list
+from causaljax.simulation._arguments import MOST_SETTINGS, as_list
 from causaljax.simulation._layout import RESERVED
 
 Grid = Mapping[str, Sequence[Any]] | Sequence[Mapping[str, Any]]
@@ -42,22 +42,36 @@ def expand_grid(scenario: Scenario, grid: Grid, n: Any) -> tuple[list[Setting], 
             "A name in static", name, [*known, *inspect.signature(scenario.draw).parameters]
         )
     if not any("n" in point for point in points):
-        points = [{**point, "n": size} for size in as_list(n, "n") for point in points]
+        sizes = as_list(n, "n")
+        _check_count(len(sizes) * len(points))
+        points = [{**point, "n": size} for size in sizes for point in points]
     elif n is not USUAL_SIZES or not all("n" in point for point in points):
         raise DataError("Give the sample sizes either as n=, or as 'n' in every setting of grid.")
     for point in points:
         check_count("n", point["n"], least=2)
         check_design(point["n"], 2)
+    own = inspect.signature(scenario.draw).parameters.values()
+    defaults = {each.name: each.default for each in own if each.default is not each.empty}
     settings = [
-        Setting(int(point["n"]), {name: _value(scenario, point, name) for name in known})
+        Setting(int(point["n"]), {name: _value(scenario, defaults, point, name) for name in known})
         for point in points
     ]
-    return as_list(settings, "The list of settings"), names
+    as_list([(each.n, *each.parameters.values()) for each in settings], "The list of settings")
+    return settings, names
+
+
+def _check_count(settings: int) -> None:
+    if settings > MOST_SETTINGS:
+        raise DataError(
+            f"The study would have {settings:,} settings, and the limit is {MOST_SETTINGS:,}. A "
+            "dict as grid crosses all its values. To run only some combinations, list them."
+        )
 
 
 def _points(grid: Grid) -> list[Mapping[str, Any]]:
     if isinstance(grid, Mapping):
         axes = [as_list(values, f"grid[{name!r}]") for name, values in grid.items()]
+        _check_count(math.prod(map(len, axes)))
         return [dict(zip(grid, point, strict=True)) for point in itertools.product(*axes)]
     if not (isinstance(grid, list | tuple) and grid and all(isinstance(p, Mapping) for p in grid)):
         raise DataError(
@@ -67,10 +81,10 @@ def _points(grid: Grid) -> list[Mapping[str, Any]]:
     return list(grid)
 
 
-def _value(scenario: Scenario, point: Mapping[str, Any], name: str) -> Any:
+def _value(
+    scenario: Scenario, defaults: Mapping[str, Any], point: Mapping[str, Any], name: str
+) -> Any:
     """Return a parameter's value in one setting, in a plain type that a folder can store."""
-    own = inspect.signature(scenario.draw).parameters.get(name)
-    defaults = {} if own is None or own.default is own.empty else {name: own.default}
     if name not in (given := {**defaults, **scenario.parameters, **point}):
         raise DataError(f"The setting {dict(point)} lacks {name!r}, which has no default.")
     value = given[name].item() if isinstance(given[name], np.generic) else given[name]

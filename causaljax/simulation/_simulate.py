@@ -2,30 +2,42 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from causaljax import _runtime
-from causaljax._errors import DataError, check_between, check_count, recording, warn
-from causaljax.core import Estimand
+from causaljax._errors import (
+    DataError,
+    check_between,
+    check_choice,
+    check_count,
+    listing,
+    recording,
+    warn,
+)
+from causaljax.core import Estimand, Status
 from causaljax.formulas import Terms
 from causaljax.models import Cox, Model
 from causaljax.pipeline import Analysis, OutcomeModel, Trim, document_options
-from causaljax.replicates import Scenario
+from causaljax.replicates import ITSELF, Scenario
 from causaljax.simulation._arguments import (
     Estimators,
     as_list,
+    check_batch,
     devices_by_method,
     kept_names,
     targets,
 )
+from causaljax.simulation._code_record import CodeRecord, StudyCode
 from causaljax.simulation._design import StudyDesign
-from causaljax.simulation._dispatch import as_executor
 from causaljax.simulation._folder import Folder
 from causaljax.simulation._methods import Method, Methods
 from causaljax.simulation._plan import plan_study
+from causaljax.simulation._remote import check_executor
+from causaljax.simulation._resuming import Resuming
 from causaljax.simulation._running import run_study
 from causaljax.simulation._settings import USUAL_SIZES, Grid, expand_grid
 from causaljax.simulation._study import Study
@@ -75,6 +87,8 @@ def simulate(
     level: float = 0.95,
     draws: int | None = None,
     out: str | os.PathLike[str] | None = None,
+    recompute: Sequence[str] | str = (),
+    assume_unchanged: bool = False,
     executor: Any = None,
     batch_size: int | None = None,
     memory: float | None = None,
@@ -123,7 +137,12 @@ def simulate(
         strategies: As for `per_protocol`. Each pair of them is compared.
         odds: Multipliers of the odds of treatment, for incremental effects.
         out: A folder for checkpoints and tables. The same call resumes it, and one with more
-            replicates, methods, sample sizes or settings computes only what is missing.
+            replicates, methods, sample sizes or settings computes only what is missing. It is
+            refused if your code has changed since, or a value that your code uses.
+        recompute: The names of methods whose results in `out` are to be computed again, such as
+            one that you have edited. The other methods keep theirs.
+        assume_unchanged: Whether to keep the results in `out` although your code has changed, for
+            an edit that cannot affect any of them.
         executor: A Dask client or a `concurrent.futures` executor. By default, all the cores
             of this machine.
         batch_size: How many replicates are computed at once. By default it is chosen from the
@@ -146,8 +165,10 @@ def simulate(
         check_between("memory", memory, 0, float("inf"))
     if odds is not None and (estimands, estimators) != (None, "auto"):
         raise DataError("odds= does not go with estimands or estimators.")
-    pool = as_executor(executor)
+    check_executor(executor)
     folder = None if out is None else Folder(Path(out))
+    of_format_1 = [] if folder is None else folder.methods_of_format_1()
+    recomputed = as_list(recompute, "recompute") if recompute else []
     shared = Analysis(
         (),
         censoring=censoring,
@@ -182,6 +203,8 @@ def simulate(
         odds=None if odds is None else as_list(odds, "odds"),
     )
     settings, varied = expand_grid(scenario, {} if grid is None else grid, n)
+    if batch_size is not None:
+        check_batch(batch_size, max(setting.n for setting in settings))
     analyses = Methods(
         methods=methods,
         targets=targets(estimands, estimators),
@@ -189,24 +212,52 @@ def simulate(
         design=design,
         outcome_model=outcome_model,
         keep=kept_names(keep),
-        of_format_1=() if folder is None else folder.methods_of_format_1(),
+        of_format_1=[name for name in of_format_1 if name not in recomputed],
         grid=varied,
     )
+    for name in recomputed:
+        check_choice("A name in recompute", name, methods)
+    analyses.warn_of_unused_options()
     options = {
+        "announces": progress,
         "batch_size": batch_size,
         "memory": memory,
         "devices": devices_by_method(device, methods),
     }
-    plan = plan_study(scenario, settings, analyses, seed)
-    study = run_study(plan, int(replicates), folder, pool, progress, options)
-    if failed := np.count_nonzero(study.replicates.status):
-        warn(
-            f"{failed:,} of {len(study.replicates):,} estimates failed, and the summary "
-            "leaves them out. See study.failures()."
+    read_code = partial(_read_code, scenario, analyses)
+    untried = None if folder is None else read_code()
+    plan, resuming = plan_study(scenario, settings, analyses, seed), None
+    if folder is not None and untried is not None:
+        resuming = Resuming(
+            folder=folder,
+            recompute=recomputed,
+            assume_unchanged=assume_unchanged,
+            read_code=read_code,
+            code=read_code().since(untried),
         )
-    if lost := np.sum(study.replicates.get("failed_draws", 0)):
+    study = run_study(plan, int(replicates), resuming, executor, options)
+    _warn_of_failures(study)
+    return study
+
+
+def _read_code(scenario: Scenario, methods: Methods) -> StudyCode:
+    # A plasmode's fitted values may round otherwise elsewhere, and its truths show any real change.
+    draw = {ITSELF: scenario.draw} if scenario._population is None else {}
+    records = {name: CodeRecord.of(methods.users_code(name)) for name in methods.methods}
+    return StudyCode(CodeRecord.of(draw), records)
+
+
+def _warn_of_failures(study: Study) -> None:
+    table = study.replicates
+    if failed := np.count_nonzero(table.status):
+        crashed = table.replicate[table.status == Status.CRASHED].unique().tolist()
+        named = f" Replicates {listing(crashed)} ended their processes." if crashed else ""
+        warn(
+            f"{failed:,} of {len(table):,} estimates failed, and the summary leaves them out."
+            f"{named} See study.failures()."
+        )
+    if lost := np.sum(table.get("failed_draws", 0)):
         warn(
             f"{lost:,} bootstrap draws could not be fitted, and the standard errors use the rest. "
             "See the column failed_draws."
         )
-    return study

@@ -13,7 +13,7 @@ import pandas as pd
 from causaljax._errors import DataError, check_choice, check_count, listing
 from causaljax.core import Status
 from causaljax.frames import drawn_column
-from causaljax.replicates import Runner
+from causaljax.replicates import OF_THE_CODE, Runner
 from causaljax.results import Report, Reported, page_path
 from causaljax.simulation._folder import Folder
 from causaljax.simulation._layout import LABELS, Layout
@@ -121,7 +121,7 @@ class Study(Reported):
         The cause of an exception in uncompiled code is its message.
         """
         failed = self.replicates[self.replicates.status != 0]
-        causes = {int(status): status.message for status in Status if status is not Status.RAISED}
+        causes = {int(status): status.message for status in Status if status not in OF_THE_CODE}
         known = [causes.get(code, "the analysis function's own") for code in failed.status]
         errors = failed["error"] if "error" in failed else [""] * len(failed)
         keys = [failed[name] for name in (*self._layout.keys(0), *LABELS, "status")]

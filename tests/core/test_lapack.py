@@ -56,7 +56,8 @@ def draw(key, n):
 
 def kernel_ridge(data, weights=1.0):
     kernel = jnp.exp(-((data["x0"][:, None] - data["x0"]) ** 2))
-    fit = lambda ridge: jnp.linalg.solve(kernel + ridge * jnp.eye(250), weights * data["y"]) @ data["t"]
+    y = weights * data["y"]
+    fit = lambda ridge: jnp.linalg.solve(kernel + ridge * jnp.eye(250), y) @ data["t"]
     return jax.vmap(fit)(jnp.arange(1.0, 4)).sum() + jax.vmap(fit)(jnp.arange(5.0, 7)).sum()
 
 scenario, model = cj.Scenario(draw, 0.0), cj.GLM([f"x{i}" for i in range(60)])

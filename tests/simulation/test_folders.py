@@ -1,5 +1,6 @@
 """Checkpoints: nothing stored is lost, mixed up or overwritten."""
 
+import csv
 import errno
 import json
 import shutil
@@ -136,6 +137,27 @@ def test_a_full_disk_loses_only_that_part(tmp_path, unbroken, monkeypatch):
     assert_same_table(tmp_path, unbroken)
 
 
+@pytest.mark.parametrize("failing", ["study.json", ".npz", ".csv"])
+def test_a_write_that_fails_while_a_study_is_extended_loses_nothing(failing, folder, monkeypatch):
+    before, replace = contents(folder), type(folder).replace
+
+    def fail(draft, path):
+        if path.name.endswith(failing):
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return replace(draft, path)
+
+    monkeypatch.setattr(type(folder), "replace", fail)
+    if failing == "study.json":
+        with pytest.raises(cj.DataError, match="No space left.*as it was"):
+            simulate(out=folder, replicates=60)
+        assert contents(folder) == before
+    else:
+        with pytest.warns(cj.CausalWarning, match="No space left"):
+            assert simulate(out=folder, replicates=60).complete
+    assert len(pd.read_csv(folder / "replicates.csv")) >= 50
+    assert len(cj.load_study(folder).replicates) >= 50
+
+
 def test_a_newer_format_is_refused(folder):
     manifest = folder / "study.json"
     manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format": 99}))
@@ -143,7 +165,7 @@ def test_a_newer_format_is_refused(folder):
         cj.load_study(folder)
 
 
-@pytest.mark.parametrize("name", ["format_1", "format_2", "format_3"])
+@pytest.mark.parametrize("name", ["format_1", "format_2", "format_3", "format_4"])
 def test_a_stored_folder_opens_whole(name):
     """Never regenerate these folders: users have ones like them."""
     stored = ROOT / "tests" / "reference" / name
@@ -158,6 +180,14 @@ def test_names_stay_text_in_csv(tmp_path):
     simulate(methods={"=1+1": "e"}, out=tmp_path, replicates=2)
     assert set(pd.read_csv(tmp_path / "replicates.csv").method) == {"'=1+1"}
     assert set(cj.load_study(tmp_path).replicates.method) == {"=1+1"}
+
+
+@pytest.mark.parametrize("name", ["a\r=2+2", "a\r\nb", "\t=1", 'a,"b"\n'])
+def test_any_name_is_one_cell_of_a_csv(name, tmp_path):
+    simulate(methods={name: "e"}, out=tmp_path, replicates=2)
+    with (tmp_path / "summary.csv").open(newline="") as file:
+        (row,) = csv.DictReader(file)
+    assert row["method"] == (f"'{name}" if name[0] == "\t" else name)
 
 
 def draw_released(key, n):

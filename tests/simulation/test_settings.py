@@ -157,3 +157,26 @@ def test_potential_outcomes_that_give_no_truth_are_refused(truth, options, messa
             {"m": cj.uncompiled(crude)},
             **options,
         )
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"grid": dict.fromkeys("abc", range(1000))}, "1,000,000,000 settings"),
+        ({"grid": {"a": range(10**12)}}, "more than 100,000 values"),
+        ({"grid": {"a": range(1000)}, "n": range(100, 1100)}, "1,000,000 settings"),
+        ({"batch_size": 10**9}, "batch_size=1,000,000,000 needs"),
+    ],
+)
+def test_a_study_too_large_to_hold_is_refused_at_once(options, message):
+    with pytest.raises(cj.DataError, match=message):
+        simulate(cj.Scenario(lambda key, n, a=0, b=0, c=0: 1 / 0, None), **options)
+
+
+def test_a_truth_gets_the_defaults_of_draw():
+    def draw(rng, n, effect=2.0, shift=5.0):
+        return {"t": rng.integers(2, size=n), "y": rng.normal(size=n)}
+
+    scenario = cj.Scenario(cj.uncompiled(draw), lambda shift, effect=0.0: effect + shift)
+    study = simulate(scenario, {"m": cj.uncompiled(lambda data: 0.0)}, grid={"shift": [10, 20]})
+    assert study.summary().truth.tolist() == [12, 22]

@@ -200,16 +200,17 @@ def test_an_exception_fails_its_replicate_alone(tmp_path):
 
 
 def test_replicates_that_raised_are_computed_again_once_the_code_is_mended(tmp_path):
-    def run(method, out=tmp_path):
-        return simulate(SCENARIO, {"m": cj.uncompiled(method)}, out=out).replicates
+    def run(method, out=tmp_path, **options):
+        return simulate(SCENARIO, {"m": cj.uncompiled(method)}, out=out, **options).replicates
 
     for _ in range(2):
         assert run(lambda data: 1 / int(data.x[0] > 0) * data.x[0]).status.any()
-    mended = run(lambda data: data.x[0])
+    with pytest.warns(cj.CausalWarning, match="every replicate of 'm' is computed again"):
+        mended = run(lambda data: data.x[0])
     pd.testing.assert_frame_equal(mended, run(lambda data: data.x[0], None))
     pd.testing.assert_frame_equal(mended, cj.load_study(tmp_path).replicates)
     with pytest.warns(cj.CausalWarning, match="other values of 'new'"):
-        run(lambda data: {"estimate": data.x[0], "new": 1})
+        run(lambda data: {"estimate": data.x[0], "new": 1}, assume_unchanged=True)
 
 
 def test_code_that_always_raises_stops_the_study_with_its_traceback(tmp_path):

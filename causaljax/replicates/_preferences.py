@@ -1,0 +1,80 @@
+"""The settings of Python and of common libraries that can change what a user's code returns."""
+
+import contextlib
+import importlib
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+_OF_JAX = ("jax_debug_nans", "jax_numpy_dtype_promotion", "jax_numpy_rank_promotion")
+
+Preferences = dict[str, Any]  # by the name of the module that has them
+
+
+class _Setting(NamedTuple):
+    read: Callable[[Any], Any]
+    write: Callable[[Any, Any], Any]
+
+
+def _filters(module: Any) -> list[Any]:
+    """Only a filter that makes a warning an error changes a result, but its place matters."""
+    errors = [k for k, each in enumerate(module.filters) if each[0] == "error"]
+    return module.filters[: errors[-1] + 1] if errors else []
+
+
+def _set_filters(module: Any, filters: list[Any]) -> None:
+    module.resetwarnings()
+    module.filters.extend(filters)
+
+
+def _pandas_options(pandas: Any) -> dict[str, Any]:
+    groups = (group for group in ("compute", "future", "mode") if group in dir(pandas.options))
+    names = (f"{group}.{name}" for group in groups for name in dir(getattr(pandas.options, group)))
+    with warnings.catch_warnings(action="ignore"):  # some are deprecated
+        return {name: pandas.get_option(name) for name in names}
+
+
+def _set_pandas_options(pandas: Any, options: dict[str, Any]) -> None:
+    for name, value in _pandas_options(pandas).items():
+        if options.get(name, value) != value:
+            pandas.set_option(name, options[name])
+
+
+def _set_jax_options(jax: Any, options: dict[str, Any]) -> None:
+    for name, value in options.items():
+        jax.config.update(name, value)
+
+
+_ON_ERRORS = _Setting(lambda module: module.geterr(), lambda module, how: module.seterr(**how))
+_SETTINGS = {
+    "decimal": _Setting(lambda m: m.getcontext().copy(), lambda m, value: m.setcontext(value)),
+    "jax": _Setting(lambda m: {name: m.config.values[name] for name in _OF_JAX}, _set_jax_options),
+    "numpy": _ON_ERRORS,
+    "pandas": _Setting(_pandas_options, _set_pandas_options),
+    "scipy.special": _ON_ERRORS,
+    "sklearn": _Setting(lambda m: m.get_config(), lambda m, value: m.set_config(**value)),
+    "warnings": _Setting(_filters, _set_filters),
+}
+
+
+def current_preferences() -> Preferences:
+    loaded = (name for name in _SETTINGS if name in sys.modules)
+    return {name: _SETTINGS[name].read(sys.modules[name]) for name in loaded}
+
+
+@contextlib.contextmanager
+def preferring(preferences: Preferences) -> Iterator[None]:
+    """Adopt another thread's or process's settings for a while."""
+    with contextlib.ExitStack() as stack:
+        modules = {name: importlib.import_module(name) for name in preferences}
+        for name, wanted in preferences.items():
+            setting, module = _SETTINGS[name], modules[name]
+            if (before := setting.read(module)) == wanted:
+                continue
+            if module is warnings:
+                stack.enter_context(warnings.catch_warnings())
+            else:
+                stack.callback(setting.write, module, before)
+            setting.write(module, wanted)
+        yield
