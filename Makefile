@@ -10,12 +10,14 @@ study: .venv/.core
 test: .venv/.test
 	$(BIN)/pytest -n auto --maxprocesses 4
 
-# The cases that test-slow leaves out repeat its checks with more methods or more replicates.
-test-slow: CASES := and not extended
+# The extended tests take turns, so that a few commits in a row run them all.
+TURN ?= $(shell git rev-list --count HEAD 2>/dev/null || echo 0)
+test-slow: CASES := --turn $(TURN)
+test-all: CASES := --generated 300
 test-all: test
 test-slow test-all: .venv/.test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "(slow or manual) and not long $(CASES)"
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "long $(CASES)" --optimise
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "(slow or manual) and not long" $(CASES)
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m long $(CASES) --optimise
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -29,7 +31,7 @@ docs: .venv/.dev
 	test -f site/reference/causaljax.estimate.html  # a module that lists nothing is no error to Sphinx
 
 docs-output: .venv/.test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m manual -k prints --write-output
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m 'manual or slow' -k prints --write-output
 
 bench: .venv/.bench
 	$(BIN)/python -m benchmarks $(NAMES)

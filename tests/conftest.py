@@ -11,7 +11,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import causaljax as cj
-from tests.helpers import memory_maps
+from tests.helpers import is_its_turn, memory_maps
 
 settings.register_profile(
     "seeded",
@@ -26,21 +26,27 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--optimise", action="store_true", help="optimise, for tests that run long")
-    parser.addoption("--write-output", action="store_true", help="update the manual's output")
+    parser.addoption("--write-output", action="store_true", help="update what is shown as printed")
+    parser.addoption("--turn", type=int, help="which share of the extended tests to run")
+    parser.addoption("--generated", type=int, default=48, help="how many generated cases to run")
 
 
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """Of a test marked `sampled(k)`, k evenly spaced slow cases stay, and the rest are extended."""
-    cases = collections.defaultdict(list)
+def pytest_collection_modifyitems(config, items):
+    """With --turn, keep one share of the slow cases that are marked `extended`."""
+    if config.option.turn is None:
+        return
+    places, kept, left = collections.Counter(), [], []
     for item in items:
-        if item.get_closest_marker("sampled") and item.get_closest_marker("slow"):
-            cases[item.function].append(item)
-    for each in cases.values():
-        (count,) = each[0].get_closest_marker("sampled").args
-        kept = {k * len(each) // count for k in range(count)}
-        for place in set(range(len(each))) - kept:
-            each[place].add_marker("extended")
+        marks = {mark.name for mark in item.iter_markers()}
+        if "extended" in marks and marks & {"slow", "manual"}:
+            test = item.nodeid.partition("[")[0]
+            places[test] += 1
+            if not is_its_turn(test, places[test], config.option.turn):
+                left.append(item)
+                continue
+        kept.append(item)
+    config.hook.pytest_deselected(items=left)
+    items[:] = kept
 
 
 def pytest_configure(config):

@@ -1,4 +1,6 @@
 import json
+import re
+import zlib
 from pathlib import Path
 
 import jax
@@ -12,12 +14,30 @@ from causaljax.models import Facts
 from causaljax.pipeline import Pipeline
 
 ROOT = Path(__file__).parents[1]
+TURNS = 6  # so many commits in a row run every extended test
+DECIMAL = re.compile(r"(-?\d+\.\d+)")
 LALONDE_TERMS = "age + educ + C(race) + married + nodegree + re74 + re75"
 PAPER_TRUE_TERMS = "x1 + x2 + x3 + x4 + x5 + x6 + x7 + x1:x3 + x2:x4 + x4:x5 + x5:x6 + I(x2**2)"
 
 
 def reference(name):
     return json.loads((ROOT / "tests" / "reference" / name).read_text())
+
+
+def is_its_turn(test, case, turn):
+    """A test's cases take turns in order. Its name says where they begin."""
+    return (zlib.crc32(test.encode()) + case) % TURNS == turn % TURNS
+
+
+def reads_the_same(shown, printed):
+    """On another processor, a decimal may be rounded the other way in its last digit."""
+    first, second = (DECIMAL.split(text) for text in (shown, printed))
+    if [words.split() for words in first[::2]] != [words.split() for words in second[::2]]:
+        return False
+    return all(
+        abs(float(a) - float(b)) < 1.5 * 10 ** -max(len(n.partition(".")[2]) for n in (a, b))
+        for a, b in zip(first[1::2], second[1::2], strict=True)
+    )
 
 
 def memory_maps():
@@ -119,5 +139,11 @@ def quick_among(names, *quick):
 
 
 def short_and_full(short, full):
-    """The sizes of a statistical test: one for every CI run, and one for `make test-all`."""
+    """The sizes of a statistical test: one for every CI run, and one that takes its turn."""
     return [short, pytest.param(full, marks=pytest.mark.extended)]
+
+
+def assert_standard_errors_match(summary):
+    """The mean SE is within 3 Monte Carlo errors of the SD."""
+    allowed = 3 * np.hypot(summary.sd_mcse, summary.mean_se_mcse)
+    assert ((summary.mean_se - summary.sd).abs() < allowed).all(), summary.to_string()

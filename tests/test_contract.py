@@ -190,7 +190,7 @@ def _compile_quickly():
     jax.config.update("jax_disable_most_optimizations", False)
 
 
-@pytest.mark.sampled(8)
+@pytest.mark.extended
 @pytest.mark.parametrize("name", quick_among(EVERY, "logit", "aipw"))
 def test_weights_count_rows_and_derivatives_are_right(name, compilations):
     """One program gives the value and both derivatives, since compiling is most of the time."""
@@ -223,7 +223,7 @@ def test_weights_count_rows_and_derivatives_are_right(name, compilations):
         assert_allclose(analysis(x, t, y, w + 0.5)[2], (up - down) / (2 * step), rtol=tolerance)
 
 
-@pytest.mark.sampled(2)
+@pytest.mark.extended
 @pytest.mark.parametrize("name", quick_among(EVERY, "logit"))
 def test_it_batches_and_works_in_float32(name):
     analysis, batch = jax.jit(EVERY[name]), [(*arrays(seed), counts(seed)) for seed in range(3)]
@@ -242,7 +242,7 @@ def test_it_batches_and_works_in_float32(name):
     assert_allclose(single, looped[0], rtol=2e-3 if name in SMOOTH else 2e-2)
 
 
-@pytest.mark.sampled(1)
+@pytest.mark.extended
 @pytest.mark.parametrize("name", quick_among(["exact", "twostep", "simplex", "aipw"], "exact"))
 def test_second_derivatives(name):
     x, t, y = arrays()
@@ -258,7 +258,7 @@ def test_a_step_function_refuses_to_be_differentiated(name):
         jax.jit(jax.grad(lambda x: STEPWISE[name](x, t, y, np.ones(N))[0])).trace(x)
 
 
-@pytest.mark.sampled(4)
+@pytest.mark.extended
 @pytest.mark.parametrize("name", quick_among(EVERY, "logit", "bcart", "liu", "matching"))
 def test_the_batched_program_lowers_for_cuda_with_no_host_callback(name):
     batch = [np.stack([part] * 2) for part in (*arrays(), np.ones(N))]

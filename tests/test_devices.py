@@ -67,7 +67,7 @@ def test_a_gpu_computes_just_the_replicates_asked_for(executor, with_gpu, calls,
     assert_same_study(found, simulate(device="cpu"))
 
 
-@pytest.mark.sampled(1)
+@pytest.mark.extended
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["bcart", "liu", "crossfit"])
 def test_a_gpu_gives_the_cpus_estimates_beside_a_method_on_the_cpu(
@@ -104,7 +104,7 @@ def test_a_small_study_and_its_probes_stay_on_the_cpu(with_gpu, calls, tmp_path)
 
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{"draws": 30}, {"variance": "jackknife", "cluster": "g"}])
-@pytest.mark.sampled(1)
+@pytest.mark.extended
 def test_refits_on_a_gpu_are_those_of_the_cpu(options, with_gpu, calls, monkeypatch):
     data, options = frame().assign(g=np.arange(300) % 30), {"variance": "bootstrap"} | options
     expected = run(data, cj.GLM("a + b"), **options)

@@ -10,28 +10,12 @@ import matplotlib.pyplot as plt
 import pandas as pd
 import pytest
 
-from tests.helpers import ROOT
+from tests.helpers import ROOT, reads_the_same
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-IN_EVERY_RUN = ("differentiate",)
-EXAMPLES = [
-    pytest.param(path, marks=[pytest.mark.extended] * (path.stem not in IN_EVERY_RUN))
-    for path in sorted((ROOT / "examples").glob("*.py"))
-]
+EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
 # A block of code, and the block of its output if one follows.
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.M | re.S)
-DECIMAL = re.compile(r"(-?\d+\.\d+)")
-
-
-def reads_the_same(shown, printed):
-    """On another processor, a decimal may be rounded the other way in its last digit."""
-    first, second = (DECIMAL.split(text) for text in (shown, printed))
-    if [words.split() for words in first[::2]] != [words.split() for words in second[::2]]:
-        return False
-    return all(
-        abs(float(a) - float(b)) < 1.5 * 10 ** -max(len(n.partition(".")[2]) for n in (a, b))
-        for a, b in zip(first[1::2], second[1::2], strict=True)
-    )
 
 
 def test_stale_output_is_noticed():
@@ -75,6 +59,7 @@ def test_a_page_shows_what_its_code_prints(page, as_a_script, capsys, request):
 
 @pytest.mark.manual
 @pytest.mark.long
+@pytest.mark.extended
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda path: path.name)
 def test_an_example_runs(script, tmp_path):
     # With the cache of programs on, as a user has it.

@@ -1,6 +1,7 @@
 """The package's shape: its layers, its public names, and what importing it does."""
 
 import ast
+import enum
 import importlib
 import inspect
 import pkgutil
@@ -89,6 +90,73 @@ def public_surface():
             elif callable(value):
                 surface[full] = list(inspect.signature(value).parameters)
     return surface
+
+
+def parameters_of(function):
+    """Each parameter as [name, kind, default], in order. Those that are private are left out."""
+    return [
+        [each.name, each.kind.name, None if each.default is each.empty else shown(each.default)]
+        for each in inspect.signature(function).parameters.values()
+        if not each.name.startswith("_")
+    ]
+
+
+def shown(default):
+    return getattr(default, "__name__", None) or repr(default)
+
+
+def public_signatures():
+    """The parameters of every public function, constructor and method."""
+    signatures = {}
+    for name, members in public_surface().items():
+        value = pkgutil.resolve_name(name)
+        if not (inspect.isclass(value) and issubclass(value, BaseException | enum.Enum)):
+            signatures[name] = parameters_of(value)
+        for member in members if inspect.isclass(value) else ():
+            if inspect.isfunction(method := getattr(value, member, None)):
+                signatures[f"{name}.{member}"] = parameters_of(method)
+    return signatures
+
+
+def breaks(released, now):
+    """List what would change the meaning of a call that was written for the released parameters."""
+    places = {name: (k, kind, default) for k, (name, kind, default) in enumerate(now)}
+    faults = []
+    for k, (name, kind, default) in enumerate(released):
+        place, new_kind, new_default = places.pop(name, (None, None, None))
+        if new_kind not in (kind, "POSITIONAL_OR_KEYWORD"):
+            faults.append(f"{name} is gone, or is passed in another way")
+        elif kind.startswith("POSITIONAL") and place != k:
+            faults.append(f"{name} has moved")
+        elif default is not None and new_default != default:
+            faults.append(f"{name} has another default")
+    required = (n for n, (_, kind, default) in places.items() if not (default or "VAR" in kind))
+    return faults + [f"{name} is new and has no default" for name in required]
+
+
+def test_released_arguments_keep_their_order_and_their_defaults():
+    signatures = public_signatures()
+    for name, released in reference("public_signatures.json").items():
+        assert breaks(released, signatures[name]) == [], name
+
+
+@pytest.mark.parametrize(
+    ("changed", "fault"),
+    [
+        (lambda outcome, treatment, *, level=0.95: 0, "treatment has moved"),
+        (lambda treatment, outcome, *, level=0.9: 0, "level has another default"),
+        (lambda treatment, outcome, *, level: 0, "level has another default"),
+        (
+            lambda treatment, *, outcome, level=0.95: 0,
+            "outcome is gone, or is passed in another way",
+        ),
+        (lambda treatment, outcome, model, *, level=0.95: 0, "model is new and has no default"),
+        (lambda treatment, outcome, model=None, *, seed=0, level=0.95: 0, None),
+    ],
+)
+def test_a_broken_signature_is_noticed(changed, fault):
+    released = parameters_of(lambda treatment, outcome, *, level=0.95: 0)
+    assert next(iter(breaks(released, parameters_of(changed))), None) == fault
 
 
 def test_no_released_name_or_argument_is_lost():

@@ -179,6 +179,7 @@ def _running(add: Any) -> None:
         metavar="DIR",
         help="for tables, figures and checkpoints; a run there resumes",
     )
+    add("--recompute", nargs="+", default=(), metavar="METHOD", help="in --out, from the start")
     add(
         "--device",
         choices=("auto", "cpu", "gpu"),

@@ -21,6 +21,7 @@ _KEYWORD = re.compile(
     r"\b(treated|missing|variance|estimand|estimator|trim|scale|family|cluster|strata|frequency"
     r"|exposure|weights|cap|censoring|effect|cause|censored|entry|id)=(?:'(\w+)'|(\d(?:[\d.]*\d)?))?"
 )
+_RECOMPUTE = re.compile(r"\brecompute=\['(.*?)'\]")
 _FUNCTION_NAME = re.compile(
     r"\bcj\.(estimate|arm_means|marginal_model|dose_response|per_protocol)\b"
 )
@@ -62,6 +63,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _say(kind: str, message: object) -> None:
     in_flags = _KEYWORD.sub(lambda m: f"--{m[1]} {m[2] or m[3] or ''}".rstrip(), str(message))
     in_flags = _FUNCTION_NAME.sub(lambda m: f"causaljax {_COMMANDS.get(m[1], m[1])}", in_flags)
+    in_flags = _RECOMPUTE.sub(lambda m: shlex.join(["--recompute", *m[1].split("', '")]), in_flags)
     print(f"causaljax: {kind}: {' '.join(in_flags.splitlines())}", file=sys.stderr)
 
 

@@ -69,6 +69,7 @@ def run(arguments: argparse.Namespace) -> None:
             n=arguments.n or len(rows[outcomes.control]),
             variance=None if arguments.variance == "none" else arguments.variance,
             executor=client,
+            recompute=arguments.recompute,
             **{
                 name: getattr(arguments, name)
                 for name in ("replicates", "seed", "family", "scale", "draws", "out", "device")

@@ -33,6 +33,7 @@ def run(arguments: argparse.Namespace) -> None:
             replicates=arguments.replicates,
             seed=arguments.seed,
             out=arguments.out,
+            recompute=arguments.recompute,
             executor=client,
             device=arguments.device,
         )

@@ -73,7 +73,7 @@ TWO_ARMS = {
 }
 
 
-@pytest.mark.sampled(1)
+@pytest.mark.extended
 @pytest.mark.parametrize("name", quick_among(TWO_ARMS, "plain"))
 def test_with_two_arms_it_equals_estimate(name):
     data = frame().assign(w=lambda d: 1 + d.c, site=np.arange(300) % 12, y=lambda d: 1 * (d.y > 1))

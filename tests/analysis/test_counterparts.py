@@ -42,7 +42,7 @@ def assert_is_that_of_the_other_rows(model, **options):
     assert not [note for note in whole._weighting.notes if "counterparts" in note]
 
 
-@pytest.mark.sampled(1)
+@pytest.mark.extended
 @pytest.mark.parametrize("estimand", quick_among(["ATT", "ATO"], "ATT"))
 @pytest.mark.parametrize(
     "name", quick_among(["glm", "cbps", "gmm", "integrated", "simplex"], "glm")
@@ -56,7 +56,7 @@ def test_rows_with_no_weight_leave_the_estimate_of_the_others(name, estimand):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("estimator", ESTIMATORS[1:], ids=str)
-@pytest.mark.sampled(3)
+@pytest.mark.extended
 def test_no_estimator_sees_rows_with_no_weight(estimator):
     variance = "fixed" if estimator == "subclassification" else "auto"
     assert_is_that_of_the_other_rows(GLM, estimand="ATT", estimator=estimator, variance=variance)

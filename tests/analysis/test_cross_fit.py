@@ -204,7 +204,7 @@ def test_padding_changes_no_result(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["three treated", "no events", "rare levels", "wide"])
-@pytest.mark.sampled(2)
+@pytest.mark.extended
 def test_awkward_data_is_answered(kind):
     data, random, terms = frame(), np.random.default_rng(2), TERMS
     if kind == "three treated":

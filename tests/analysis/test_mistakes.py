@@ -28,7 +28,7 @@ def visits(n, steps=3):
     return pd.DataFrame(columns), models
 
 
-@pytest.mark.sampled(1)
+@pytest.mark.extended
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "kept", [k for size in (1, 2, 3) for k in itertools.combinations(NAMES, size)]

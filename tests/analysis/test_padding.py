@@ -62,7 +62,7 @@ ANALYSES = {
 }
 
 
-@pytest.mark.sampled(2)
+@pytest.mark.extended
 @pytest.mark.parametrize("name", quick_among(ANALYSES, "glm"))
 def test_padding_changes_no_result(name, monkeypatch):
     row = np.arange(300)
@@ -73,7 +73,7 @@ def test_padding_changes_no_result(name, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["glm", "average"])
-@pytest.mark.sampled(1)
+@pytest.mark.extended
 def test_padding_changes_no_dose_response(name, monkeypatch):
     data = frame().eval("d = t + a / 3 + y / 9")
     assert_padding_changes_nothing(

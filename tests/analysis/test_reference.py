@@ -29,7 +29,7 @@ def with_marks(cases):
         seen |= set() if long else choices
 
 
-@pytest.mark.sampled(12)
+@pytest.mark.extended
 @pytest.mark.parametrize("case", list(with_marks(BOOK["cases"])))
 def test_reference_case(case):
     spec, name, call = BOOK["data"][case["data"]], case["model"], dict(case["call"])

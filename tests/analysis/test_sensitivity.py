@@ -43,7 +43,7 @@ def test_the_bounds_solve_the_linear_program(estimand, tied):
     ("kind", "columns", "estimand"),
     [(cj.GLM, 2, "ATE"), (cj.GLM, 60, "ATT"), (cj.CrossFit, 2, "ATE")],
 )
-@pytest.mark.sampled(1)
+@pytest.mark.extended
 @pytest.mark.long
 def test_they_equal_the_gaussian_formula(kind, columns, estimand):
     data, model = gaussian_sample(0, 20_000, columns), kind([f"x{k}" for k in range(columns)])
@@ -108,7 +108,7 @@ OPTIONS = {
 }
 
 
-@pytest.mark.sampled(1)
+@pytest.mark.extended
 @pytest.mark.parametrize("name", quick_among(OPTIONS))
 def test_at_one_they_are_the_estimate(name):
     data = frame().assign(w=lambda d: 1 + d.c, site=np.arange(300) % 15)

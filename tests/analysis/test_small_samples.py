@@ -126,7 +126,7 @@ def by_cluster(count):
     ],
     ids=["plain", "aipw", "few events", "6 clusters", "30 clusters"],
 )
-@pytest.mark.sampled(2)
+@pytest.mark.extended
 @pytest.mark.long
 def test_ordinary_data_is_covered_and_quiet(change, options):
     samples = (sample(seed, change) for seed in range(400))

@@ -84,7 +84,7 @@ def test_collapsed_rows_equal_expanded_ones(seed, weights):
     assert_collapses(seed, cj.GLM("I(np.abs(a - a.mean()))"), weights=weights)
 
 
-@pytest.mark.sampled(1)
+@pytest.mark.extended
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "options"),
@@ -184,7 +184,7 @@ def test_an_augmented_rate_is_a_ratio_of_two_augmented_means():
     ],
     ids=str,
 )
-@pytest.mark.sampled(2)
+@pytest.mark.extended
 def test_every_estimator_finds_a_rate_ratio(estimator):
     result = run(
         with_counts(), GLM, exposure="time", estimator=estimator, scale="log_rate_ratio", draws=30
@@ -194,7 +194,7 @@ def test_every_estimator_finds_a_rate_ratio(estimator):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["ipw", "horvitz_thompson", "aipw", "bang_robins"])
-@pytest.mark.sampled(2)
+@pytest.mark.extended
 def test_estimators_agree_on_the_rate_when_treatment_changes_the_time_at_risk(estimator):
     """Each row's rate is 1 or 5 under either arm, and treatment trebles the time of the first."""
     random = np.random.default_rng(0)
@@ -262,7 +262,7 @@ def draw_survey(key, n):
     ],
     ids=str,
 )
-@pytest.mark.sampled(2)
+@pytest.mark.extended
 def test_a_study_has_the_same_options_and_intervals(options, tmp_path):
     named = {name.replace("estimator", "estimators"): value for name, value in options.items()}
     study = simulate(

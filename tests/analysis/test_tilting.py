@@ -25,7 +25,7 @@ def test_each_arm_gets_the_samples_means_by_weights_of_its_form(kind):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("estimand", ["ATT", "ATC"])
-@pytest.mark.sampled(1)
+@pytest.mark.extended
 def test_for_an_arms_effect_they_are_exact_cbps(estimand):
     data = frame()
     data.loc[data.index[data.t == 0][:4], "rare"] = 1

@@ -149,7 +149,7 @@ def test_a_missing_reader_says_how_to_install_it(estimate, tmp_path, monkeypatch
     assert_refused(estimate(tmp_path / "d.xlsx"), "pip install openpyxl")
 
 
-@pytest.mark.sampled(2)
+@pytest.mark.extended
 @pytest.mark.parametrize("method", quick_among(METHODS, "logistic", "cbps", "integrated"))
 def test_every_method_is_reachable(method, command, tmp_path):
     frame().to_csv(tmp_path / "d.csv")

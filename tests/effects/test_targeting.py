@@ -32,7 +32,7 @@ def target_of(estimand, e, t):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", reference("tmle.json"), ids=lambda case: case["outcome"])
-@pytest.mark.sampled(3)
+@pytest.mark.extended
 def test_tmle_equals_the_r_package(case, nhefs):
     data = nhefs.assign(w=1 + nhefs.education % 3)
     arguments = data, "qsmk", case["outcome"], cj.GLM("sex + age + smokeintensity + wt71")

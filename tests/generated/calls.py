@@ -17,6 +17,7 @@ from scipy.stats import norm
 import causaljax as cj
 from causaljax.cli import main
 from tests.generated.cases import MATCHING, TERMS, Case
+from tests.generated.designs import TIME
 from tests.generated.tables import draw_table
 
 COLUMNS = ("weights", "frequency", "cluster", "strata", "exposure")
@@ -26,13 +27,15 @@ REFUSALS = (cj.DataError, cj.ConvergenceError)
 
 @dataclass(frozen=True)
 class Call:
-    """The case's analysis of `data`, in which a rule may have changed `names` and the `arms`."""
+    """The case's analysis of `data`, in which a rule may change what should not matter."""
 
     case: Case
     data: pd.DataFrame
     options: dict
     arms: tuple
     names: dict = field(default_factory=dict)
+    more_terms: str = ""
+    time: float = TIME
 
     @classmethod
     def of(cls, case):
@@ -69,7 +72,11 @@ class Call:
             {n: self.quoted(n) for n in ("f", "x0", "x1", "years")}
         )
         history = ["t0"] * (self.in_steps or self.case.design == "per protocol")
-        return " + ".join(map(self.quoted, [*self.case.shape.covariates, *history])) + more
+        return (
+            " + ".join(map(self.quoted, [*self.case.shape.covariates, *history]))
+            + more
+            + self.more_terms
+        )
 
     def analysis(self, with_scale=True):
         case, options, first = self.case, dict(self.options), self.quoted("x0")

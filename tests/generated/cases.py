@@ -80,7 +80,7 @@ class Case:
         """Whether its data are too thin to be sure of a fit, so that a refusal may be right."""
         rows = self.shape.rows / (2 if self.design == "subgroups" else 1)
         is_thin = rows < 40 * self.shape.width or self.shape.outcome == "rare"
-        return is_thin or self.model == "semiparametric"
+        return is_thin or self.shape.rare_level or self.model == "semiparametric"
 
     def has(self, *names):
         return any(name in self.options for name in names)
@@ -170,7 +170,7 @@ def _any_case(number, design, rng):
         options.pop("exposure", None)
     if outcome in ("continuous", "count"):
         options.pop("scale", None)
-    rows, width = rng.choice(SIZES)
+    terms, (rows, width) = rng.choice(list(TERMS)), rng.choice(SIZES)
     if width > 5 and options.get("variance") == "jackknife":  # a refit for each row takes too long
         options["cluster"] = "few"
     is_followed = outcome == "time" or of_design.treatment == "periods"
@@ -183,5 +183,6 @@ def _any_case(number, design, rng):
         gaps="missing" in options,
         lost="censoring" in options and not is_followed,
         zero_weights=rng.random() < 0.3,
+        rare_level="C(" in TERMS[terms] and rng.random() < 0.35,
     )
-    return Case(number, design, model, rng.choice(list(TERMS)), shape, options)
+    return Case(number, design, model, terms, shape, options)

@@ -85,7 +85,7 @@ def _survival(event="died", treatment="binary", entry=None, cause=None):
     estimators = ("ipw", *["aipw"] * (not entry), *["matching", "pairs"] * (treatment == "binary"))
     return Design(
         analyse=analyse,
-        read=lambda call, result: _curves(call, result, _pairs(call), TIME),
+        read=lambda call, result: _curves(call, result, _pairs(call), call.time),
         command=("survival", "--time", "y", "--event", event, "--at", str(TIME), *flags),
         options=OF_SURVIVAL - ({"censoring"} if entry else set()),
         study={"event": event, "times": TIME, "entry": entry, "cause": cause},

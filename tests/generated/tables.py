@@ -14,7 +14,8 @@ class Shape:
     """`treatment` is "binary", "arms", "dose" or "periods", which has one row a person and period.
 
     `outcome` is "continuous", "binary", "rare", "count" or "time". With `lost`, some outcomes are
-    missing. With `gaps`, some values of the covariate x1 are.
+    missing. With `gaps`, some values of the covariate x1 are. A `rare_level` has about four
+    rows, so that it is often in one arm alone.
     """
 
     rows: int
@@ -25,6 +26,7 @@ class Shape:
     gaps: bool = False
     lost: bool = False
     zero_weights: bool = False
+    rare_level: bool = False
 
     @property
     def covariates(self):
@@ -37,7 +39,9 @@ def draw_table(shape, rng):
     x[:, 2::3] = x[:, 2::3] > 0.3  # indicators, as in claims data
     if shape.ties:
         x = np.round(2 * x) / 2
-    factor = rng.choice(3, n, p=[0.45, 0.35, 0.2])
+    factor = rng.choice(
+        3, n, p=[0.55, 0.45 - 4 / n, 4 / n] if shape.rare_level else [0.45, 0.35, 0.2]
+    )
     lean = 0.5 * x[:, 0] - 0.3 * x[:, 1] + 0.3 * (factor == 1) - 0.1
     earlier = rng.binomial(1, expit(0.4 * x[:, 0]))
     t = rng.binomial(1, expit(lean))

@@ -63,7 +63,7 @@ def program(version, name):
     return jax.jit(run)
 
 
-@pytest.mark.sampled(2)
+@pytest.mark.extended
 @needs_kernel
 @pytest.mark.parametrize("name", quick_among(CASES, "ks.mean", "held_out counts"))
 @settings(max_examples=30)

@@ -20,7 +20,7 @@ MODELS = every_model()
 GLM = MODELS["glm"]
 
 
-@pytest.mark.sampled(1)
+@pytest.mark.extended
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("objective", "builtin", "estimand"),

@@ -142,7 +142,7 @@ def test_the_simplex_fit_is_at_least_as_likely_as_every_candidate():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("constraint", [None, "simplex"])
-@pytest.mark.sampled(1)
+@pytest.mark.extended
 def test_a_repeated_candidate_changes_neither_the_estimate_nor_its_se(constraint):
     x, t, y = arrays()
 

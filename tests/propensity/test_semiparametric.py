@@ -101,7 +101,7 @@ def test_flexible_scores_balance_real_data(kind, nhefs, lalonde):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("dim", "tolerance"), [(1, 2e-3), (2, 0.05)])
-@pytest.mark.sampled(1)
+@pytest.mark.extended
 def test_derivatives_pass_through_the_basis_and_the_local_fits(dim, tolerance):
     """The search ends near its root, and for two indices the grid's orientation is held."""
     x, t, _ = arrays(n=600)

@@ -91,7 +91,7 @@ def with_rare_levels(seed):
 @pytest.mark.parametrize("link", quick_among(["logit", "probit", "cloglog"], "logit"))
 @settings(max_examples=25)
 @given(seed=st.integers(0, 10**6))
-@pytest.mark.sampled(1)
+@pytest.mark.extended
 def test_the_limit_is_the_fit_without_the_certain_rows(link, seed):
     x, t, _ = with_rare_levels(seed)
     fit, certain = jax.device_get(cj.propensity.glm(x, t, link=link)), separable_rows(x, t)

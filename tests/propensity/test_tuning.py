@@ -28,7 +28,7 @@ FITS = {
 }
 
 
-@pytest.mark.sampled(2)
+@pytest.mark.extended
 @pytest.mark.parametrize("name", quick_among(FITS, "glm"))
 def test_it_works_under_grad_and_vmap_and_compiles_once(name, compilations):
     fit, values, step = FITS[name], [0.6, np.float64(0.7), jnp.asarray(0.8)], 0.01

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import causaljax as cj
 from benchmarks import follow_up_coverage as cases
 from benchmarks.design_coverage import ARMS, DESIGNS, DOSE, SEQUENCE, STEPS, SURVIVAL, performance
-from tests.helpers import short_and_full, simulate
+from tests.helpers import assert_standard_errors_match, short_and_full, simulate
 
 
 @pytest.mark.slow
@@ -26,6 +26,7 @@ def test_each_design_recovers_its_truth_and_covers(name, replicates):
     assert not table.failed.any()
     assert (table.bias.abs() < 0.1 * reach * table.sd).all()
     assert table.coverage.between(0.95 - 0.02 * reach, 0.95 + 0.02 * reach).all()
+    assert_standard_errors_match(table)
 
 
 @pytest.mark.slow
@@ -50,6 +51,7 @@ def test_each_kind_of_follow_up_recovers_its_truth_and_covers(name, replicates):
     assert not table.failed.any()
     assert (table.bias.abs() < 0.1 * reach * table.sd).all()
     assert table.coverage.between(0.95 - 0.02 * reach, 0.95 + 0.02 * reach).all()
+    assert_standard_errors_match(table)
 
 
 def assert_replays(study, numbers):

@@ -148,7 +148,7 @@ def test_a_write_that_fails_while_a_study_is_extended_loses_nothing(failing, fol
 
     monkeypatch.setattr(type(folder), "replace", fail)
     if failing == "study.json":
-        with pytest.raises(cj.DataError, match="No space left.*as it was"):
+        with pytest.raises(cj.DataError, match=r"No space left.*as it was"):
             simulate(out=folder, replicates=60)
         assert contents(folder) == before
     else:
@@ -213,7 +213,7 @@ RELEASED = {
 }
 
 
-@pytest.mark.sampled(1)
+@pytest.mark.extended
 @pytest.mark.parametrize("name", quick_among(RELEASED, "clusters"))
 def test_a_released_folder_resumes_with_the_variance_that_it_began_with(name, tmp_path):
     folder = shutil.copytree(ROOT / "tests" / "reference" / "format_1_auto" / name, tmp_path / name)

@@ -33,7 +33,7 @@ def test_the_truth_is_computed_from_the_scenario(paper):
 
 
 @pytest.mark.parametrize("n", [800, 1600])
-@pytest.mark.sampled(1)
+@pytest.mark.extended
 @pytest.mark.long
 def test_parametric_rows_agree_with_an_independent_run(paper, n):
     methods = {name: model for name, model in METHODS.items() if name not in ("bcart", "liu")}

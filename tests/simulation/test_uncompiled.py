@@ -62,7 +62,7 @@ CASES = {
 }
 
 
-@pytest.mark.sampled(2)
+@pytest.mark.extended
 @pytest.mark.parametrize("case", quick_among(CASES, "rare level"))
 def test_a_replicate_is_what_estimate_gives_on_its_data(case):
     own, model, options = CASES[case]
