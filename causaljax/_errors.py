@@ -2,6 +2,7 @@
 
 import contextlib
 import difflib
+import functools
 import inspect
 import numbers
 import os
@@ -70,7 +71,7 @@ def warn(message: str) -> None:
     current_record().warnings.append(message)
     files = (getattr(sys.modules.get(name), "__file__", None) for name in (__package__, "jax"))
     package = tuple(f"{Path(file).parent}{os.sep}" for file in files if file)
-    package += (contextlib.__file__,)
+    package += (contextlib.__file__, functools.__file__)
     frame, depth = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, depth = frame.f_back, depth + 1
@@ -84,7 +85,7 @@ def listing(items: Iterable[object], most: int = 8) -> str:
 
 
 def number(value: float) -> str:
-    return f"{value:,.1f}" if abs(value) >= 1000 else f"{value:.4g}"
+    return f"{value:,.1f}" if round(abs(value), 1) >= 1000 else f"{value:.4g}"
 
 
 def suggestion(word: object, known: Iterable[object]) -> str:

@@ -3,7 +3,7 @@
 from causaljax.replicates._bytecode import PYTHON
 from causaljax.replicates._coding import Coding
 from causaljax.replicates._compiled import Demand
-from causaljax.replicates._footprint import ITSELF, footprint_of, users_parts
+from causaljax.replicates._footprint import ITSELF, LIST, footprint_of, users_parts
 from causaljax.replicates._functions import FunctionJob
 from causaljax.replicates._jobs import ModelJob
 from causaljax.replicates._kept import KEPT, Kept
@@ -27,6 +27,7 @@ __all__ = [
     "ITSELF",
     "KEPT",
     "LIMITS",
+    "LIST",
     "OF_THE_CODE",
     "PYTHON",
     "Call",

@@ -19,12 +19,10 @@ PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"  # each has a byte
 _IDLE = ("NOP", "EXTENDED_ARG", "PUSH_NULL", "NOT_TAKEN")
 _ATTRIBUTE = ("LOAD_ATTR", "LOAD_METHOD")
 _BY_NAME = ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_DEREF")
-_QUOTED_NAME = re.compile(r"@([^\W\d]\w*)")  # as in DataFrame.query
-_CALL_IN_FORMULA = re.compile(r"[\w.]*\([^~]*?\)+")
 
 
 class Step(NamedTuple):
-    """An attribute, or an item with a constant key."""
+    """An attribute, or an item with a constant key or position."""
 
     key: Any
     is_item: bool
@@ -63,10 +61,15 @@ def read_code(code: CodeType) -> Reading:
     )
 
 
-def names_in_text(text: str) -> list[str]:
-    """List the names that a formula or a query would look up among its caller's globals."""
-    calls = _CALL_IN_FORMULA.findall(text) if "~" in text else []
-    return [*_QUOTED_NAME.findall(text), *re.findall(r"[^\W\d]\w*", " ".join(calls))]
+def names_in_formula(text: str) -> Iterator[str]:
+    """Yield the names that a formula calls or has within brackets, which may be globals."""
+    depth = 0
+    for name, bracket in re.findall(r"([^\W\d]\w*)?\s*([(){}]?)", text):
+        opens = bracket in ("(", "{")
+        if name and (depth > 0 or opens):
+            yield name
+        if bracket:
+            depth = depth + 1 if opens else max(depth - 1, 0)
 
 
 def _nested(code: CodeType) -> Iterator[CodeType]:

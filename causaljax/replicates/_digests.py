@@ -1,6 +1,7 @@
 """A hash of any Python value, which is the same in every process."""
 
 import dataclasses
+import functools
 import hashlib
 import inspect
 from collections.abc import Callable, Iterator, Mapping
@@ -62,6 +63,8 @@ def _members(value: Any) -> list[Any]:
         return [value.shape, *value.ravel().tolist()]
     if isinstance(value, pd.DataFrame):
         return [value.columns, *(column for _, column in value.items())]
+    if isinstance(value, pd.api.extensions.ExtensionArray):
+        return [pd.Series(value)]
     if isinstance(value, pd.Series | pd.Index):
         levels = value.dtype.categories if isinstance(value.dtype, pd.CategoricalDtype) else None
         return [value.name, getattr(value, "index", None), levels, value.to_numpy()]
@@ -69,6 +72,8 @@ def _members(value: Any) -> list[Any]:
         return [type(value).__name__, *fields.values()]
     if inspect.ismethod(value):
         return [value.__func__, value.__self__]
+    if isinstance(value, functools.partial):
+        return [value.func, value.args, value.keywords]
     if (wrapped := wrapped_by(value)) is not None:
         return [wrapped]
     try:

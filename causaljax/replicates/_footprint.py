@@ -5,45 +5,51 @@ A study folder stores it to notice a change, and workers get it to compute what 
 
 import collections
 import contextlib
-import copyreg
-import functools
 import importlib.util
 import inspect
 import os
+import re
 import sys
-from collections.abc import Callable, Iterator, Mapping
+import threading
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from types import FunctionType, ModuleType, SimpleNamespace
-from typing import Any, NamedTuple
+from types import FunctionType, ModuleType
+from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
-from causaljax.replicates._bytecode import Reading, Step, names_in_text, read_code
-from causaljax.replicates._digests import PLAIN, Digests, fields_of_ours, wrapped_by
+from causaljax.replicates._bindings import (
+    Binding,
+    set_attribute,
+    set_cell,
+    set_global,
+    set_variable,
+)
+from causaljax.replicates._bytecode import Reading, Step, names_in_formula, read_code
+from causaljax.replicates._digests import PLAIN, Digests, fields_of_ours
 from causaljax.replicates._libraries import (
     is_users_class,
     is_users_file,
     is_users_function,
     is_users_module,
 )
+from causaljax.replicates._object_parts import (
+    behaviour_of,
+    cells_of,
+    defaults_of,
+    is_wrapper,
+    parts_of,
+)
 from causaljax.replicates._uncompiled import Uncompiled
 
 ITSELF = "the function"
-_DEEPEST, _MOST_KEYS = 4, 200  # within these, the parts of a value are recorded one by one
+LIST = "#list "  # how the record of a list begins
+_DEEPEST = 6  # down to here, the parts of a value are recorded one by one
+_MOST_KNOTS = 20
 _NUMBERS = (bool, int, float, type(None), np.number, np.bool_)  # text may be a secret, so is hashed
-_WHOLE = (*PLAIN, list, tuple, np.ndarray, jax.Array, pd.DataFrame, pd.Series, pd.Index)
+_LOCKS = (type(threading.Lock()), type(threading.RLock()))  # a worker keeps its own
 _ABSENT = object()
-
-
-class Binding(NamedTuple):
-    """A value that a fresh import may not give. `assign(owner, key, value)` puts it back."""
-
-    assign: Callable[[Any, Any, Any], None]
-    owner: Any
-    key: Any
-    value: Any
 
 
 @dataclass
@@ -79,13 +85,9 @@ def footprint_of(roots: Mapping[str, Any]) -> Footprint:
     for label, root in roots.items():
         walk.record(label, root)
     while walk.waiting:
-        label, value = walk.waiting.popleft()
-        if isinstance(value, FunctionType):
-            walk.through_function(label, value)
-        elif isinstance(value, type):
-            walk.through_class(label, value)
-        else:
-            walk.through_module(label, value, [n for n in vars(value) if not n.startswith("__")])
+        while walk.waiting:
+            walk.through(*walk.waiting.popleft())
+        walk.through_text()
     return walk.footprint
 
 
@@ -97,23 +99,47 @@ class _Walk:
         self._taken: collections.Counter[str] = collections.Counter()
         self._libraries: set[str] = set()
         self._digests = Digests(self._name_of)
+        # What all the code so far has of text and of names, and one function for each module.
+        self._texts: dict[str, None] = {}
+        self._names: set[str] = set()
+        self._scopes: dict[int, FunctionType] = {}
 
-    def record(self, label: str, value: Any, depth: int = 0) -> None:
+    def record(self, label: str, value: Any, within: tuple[int, ...] = ()) -> None:
         """Record a small value part by part, so that a counter hides no setting beside it."""
-        while isinstance(value, Uncompiled) or _is_wrapper(value):
+        while isinstance(value, Uncompiled) or is_wrapper(value):
+            for name, other in vars(value).items():  # such as the rule of a `jax.custom_jvp`
+                if isinstance(other, FunctionType) and other is not value.__wrapped__:
+                    self.record(f"{label}.{name}", other, within)
             value = value.__wrapped__
-        values = self.footprint.values
+        if isinstance(value, str):
+            self._texts[value] = None
+        is_shallow = len(within) < _DEEPEST and id(value) not in within
+        parts = parts_of(value) if is_shallow else None
         if label == ITSELF and isinstance(value, FunctionType) and is_users_function(value):
-            values[label] = self._name_of(value, ITSELF)  # so that its name is no part of it
-        elif depth < _DEEPEST and (parts := _parts(value)) is not None:
-            keys = () if fields_of_ours(value) is not None else [str(step) for step in parts]
-            values[label] = f"#{self._digests.of([type(value), keys])}"
-            for step, part in parts.items():
-                self.record(f"{label}{step}", part, depth + 1)
+            mark = self._name_of(value, ITSELF)  # so that its own name is no part of it
+        elif parts is not None:
+            mark = self._outline(value, parts)
         elif isinstance(value, _NUMBERS):
-            values[label] = self._digests.of(value)
+            mark = self._digests.of(value)
         else:
-            values[label] = f"#{self._digests.of([value])}"
+            mark = (LIST if type(value) is list else "#") + self._digests.of([value])
+        self.footprint.values[label] = mark
+        for step, part in (parts or {}).items():
+            self.record(f"{label}{step}", part, (*within, id(value)))
+
+    def _outline(self, value: Any, parts: dict[Step, Any]) -> str:
+        """Hash a value's type and its parts' names. A library's object may gain attributes."""
+        is_own = is_users_class(type(value))
+        names = [str(step) for step in parts if step.is_item or is_own]
+        return (LIST if type(value) is list else "#") + self._digests.of([type(value), names])
+
+    def through(self, label: str, value: Any) -> None:
+        if isinstance(value, FunctionType):
+            self._through_function(label, value)
+        elif isinstance(value, type):
+            self._through_class(label, value)
+        else:
+            self._through_module(value, [name for name in vars(value) if not name.startswith("__")])
 
     def _name_of(self, value: Any, name: str | None = None) -> str:
         """Label a function, class or module, and have it walked if it is the user's."""
@@ -130,8 +156,8 @@ class _Walk:
         self.waiting.append((self._labels[value], value))
         return self._labels[value]
 
-    def through_function(self, label: str, function: FunctionType) -> None:
-        code, cells = function.__code__, _cells(function)
+    def _through_function(self, label: str, function: FunctionType) -> None:
+        code, cells = function.__code__, cells_of(function)
         if not is_users_function(function):  # as `jax.vmap` returns, around a user's function
             for name, value in cells.items():
                 if not isinstance(value, str):  # which may be a copy of that function's docstring
@@ -139,61 +165,105 @@ class _Walk:
             return
         reading = read_code(code)
         self.footprint.code[label] = reading.digest
-        for name, value in (_defaults(function) | vars(function)).items():
+        self._texts |= dict.fromkeys(reading.texts)
+        self._names |= reading.names
+        self._scopes.setdefault(id(function.__globals__), function)
+        for name, value in (defaults_of(function) | vars(function)).items():
             if not name.startswith("__"):
                 self.record(f"{name} in {label}", value)
         for name in ("__defaults__", "__kwdefaults__", "__dict__"):
             if getattr(function, name):
                 self._bind(setattr, function, name, getattr(function, name))
         for name, value in cells.items():
-            self._bind(_set_cell, function, code.co_freevars.index(name), value)
-        for name, steps in (*reading.uses, *_named_indirectly(function, reading)):
+            self._bind(set_cell, function, code.co_freevars.index(name), value)
+        where = "" if label == ITSELF else f" in {label}"
+        for name, steps in reading.uses:
+            if name.startswith("__"):
+                continue
             value = cells.get(name, function.__globals__.get(name, _ABSENT))
-            if value is not _ABSENT and not name.startswith("__"):
-                if name not in cells:
-                    self._bind(_set_global, function, name, value)
-                self._follow(name, value, steps, label)
+            if value is _ABSENT:  # a built-in, which a global may later hide
+                self.footprint.values[f"{name}{where}"] = "#"
+                continue
+            if name not in cells:
+                self._bind(set_global, function, name, value)
+            self._follow(name, value, steps, where)
         for module in _imported_within(function, reading):
-            self.through_module(module.__name__, module, sorted(reading.names & set(vars(module))))
-        if reading.names & {"environ", "getenv"}:
-            for name in filter(str.isidentifier, reading.texts):
-                self._bind(_set_variable, None, name, os.environ.get(name))
-                self.record(f"the environment variable {name}", os.environ.get(name))
+            self._through_module(module, sorted(reading.names & set(vars(module))))
 
-    def _follow(self, path: str, value: Any, steps: tuple[Step, ...], within: str) -> None:
+    def _follow(self, path: str, value: Any, steps: tuple[Step, ...], where: str) -> None:
         """Record only the part that is read, such as `options.effect` and not all the options."""
         for step in steps:
             if isinstance(value, ModuleType):
                 self._note_library(value)
                 part = vars(value).get(step.key, _ABSENT)
-                is_set = part is not _ABSENT and (is_users_module(value) or _is_users(part))
-                if is_set:
-                    self._bind(_set_attribute, value, step.key, part)
+                if part is not _ABSENT and (is_users_module(value) or _is_users(part)):
+                    self._bind(set_attribute, value, step.key, part)
                 elif part is _ABSENT or _is_standard(value.__name__):
                     return  # such as sys.argv, whose other parts decide nothing
-            else:
-                part = (_parts(value) or {}).get(step, _ABSENT)
+            elif (part := (parts_of(value) or {}).get(step, _ABSENT)) is _ABSENT:
+                part = self._constant_of_class(value, step)
             if part is _ABSENT:
                 break
             path, value = f"{path}{step}", part
-        self.record(path if within == ITSELF else f"{path} in {within}", value)
+        self.record(f"{path}{where}", value)
 
-    def through_class(self, label: str, kind: type) -> None:
-        self.record(f"the bases of {label}", list(kind.__bases__))
+    def _constant_of_class(self, value: Any, step: Step) -> Any:
+        """Return a number or a text that a user's class, or an instance of it, has by a name."""
+        if step.is_item or not (isinstance(value, type) or parts_of(value) is not None):
+            return _ABSENT
+        for kind in (value if isinstance(value, type) else type(value)).__mro__:
+            if (member := vars(kind).get(step.key, _ABSENT)) is not _ABSENT:
+                if not (isinstance(member, PLAIN) and is_users_class(kind)):
+                    break
+                self._bind(set_attribute, kind, step.key, member)
+                return member
+        return _ABSENT
+
+    def _through_class(self, label: str, kind: type) -> None:
+        members = {}
         for name, member in list(vars(kind).items()):
-            if functions := _functions_of(member):
-                self.record(f"{label}.{name}", functions)
-            elif name.startswith(("__", "_abc_")) or hasattr(type(member), "__get__"):
-                continue
-            else:
-                self.record(f"{label}.{name}", member)
-            if not name.startswith("__") and (isinstance(member, FunctionType) or not functions):
-                self._bind(_set_attribute, kind, name, member)
+            is_data = not (name.startswith(("__", "_abc_")) or hasattr(type(member), "__get__"))
+            if is_data or behaviour_of(member) is not None:
+                members[name] = member if is_data else behaviour_of(member)
+            if is_data or (isinstance(member, FunctionType) and not name.startswith("__")):
+                self._bind(set_attribute, kind, name, member)
+        # One that is added or removed may hide or uncover a member of a base class.
+        own = sorted(
+            name for name in members if not name.startswith("__") or _is_users(members[name])
+        )
+        self.record(f"the list of members of {label}", " ".join(own))
+        self.record(f"the bases of {label}", kind.__bases__)
+        for name, member in members.items():
+            self.record(f"{label}.{name}", member)
 
-    def through_module(self, label: str, module: ModuleType, names: list[str]) -> None:
+    def _through_module(self, module: ModuleType, names: list[str]) -> None:
         for name in names:
-            self._bind(_set_attribute, module, name, vars(module)[name])
-            self.record(f"{label}.{name}", vars(module)[name])
+            self._bind(set_attribute, module, name, vars(module)[name])
+            self.record(f"{module.__name__}.{name}", vars(module)[name])
+
+    def through_text(self) -> None:
+        """Record what the code may reach by a formula, a query, `globals()` or `os.environ`."""
+        texts = list(self._texts)
+        names = [name for text in texts for name in re.findall(r"@(\w+)", text)]
+        if any("~" in text for text in texts):
+            names += [name for text in texts for name in names_in_formula(text)]
+        is_by_name = bool(self._names & {"globals", "eval"})
+        if is_by_name:
+            names += [name for text in texts for name in re.findall(r"\w+", text)]
+        for function in list(self._scopes.values()):
+            scope = function.__globals__
+            functions = [n for n, v in scope.items() if is_by_name and isinstance(v, FunctionType)]
+            for name in dict.fromkeys(n for n in (*names, *functions) if n in scope):
+                if name.startswith("__"):
+                    continue
+                self._bind(set_global, function, name, scope[name])
+                if not _is_like_a_column(scope[name]):
+                    self.record(name, scope[name])
+        if self._names & {"environ", "getenv"}:
+            for name in (t for t in texts if t.isidentifier() and (t.isupper() or t in os.environ)):
+                self._bind(set_variable, None, name, os.environ.get(name))
+                digest = self._digests.of([os.environ.get(name)])
+                self.footprint.values[f"the environment variable {name}"] = f"#{digest}"
 
     def _note_library(self, value: Any) -> None:
         """A library's code is not walked, but a user may have set the numbers at its top."""
@@ -205,10 +275,11 @@ class _Walk:
                 continue
             for key, setting in list(vars(module).items()):
                 if isinstance(setting, PLAIN) and not key.startswith("_"):
-                    self._bind(_set_attribute, module, key, setting)
+                    self._bind(set_attribute, module, key, setting)
 
     def _bind(self, assign: Any, owner: Any, key: Any, value: Any) -> None:
-        self.footprint.bindings.append(Binding(assign, owner, key, value))
+        if not isinstance(value, _LOCKS):
+            self.footprint.bindings.append(Binding(assign, owner, key, value))
 
 
 def _is_users(value: Any) -> bool:
@@ -223,10 +294,9 @@ def _is_standard(module: str) -> bool:
     return module.partition(".")[0] in (*sys.stdlib_module_names, "causaljax")
 
 
-def _is_wrapper(value: Any) -> bool:
-    """Whether it is a library's object, such as `jax.jit` returns, with only a function in it."""
-    is_object = not isinstance(value, FunctionType | type) and not inspect.ismethod(value)
-    return is_object and wrapped_by(value) is not None and not is_users_class(type(value))
+def _is_like_a_column(value: Any) -> bool:
+    """In a formula, such a global is almost surely hidden by the data's column of the same name."""
+    return isinstance(value, np.ndarray | pd.Series) and value.size > _MOST_KNOTS
 
 
 def _is_closure(value: Any) -> bool:
@@ -237,65 +307,10 @@ def _is_closure(value: Any) -> bool:
     return _is_users(innermost) or "<locals>" in getattr(innermost, "__qualname__", "")
 
 
-def _parts(value: Any) -> dict[Step, Any] | None:
-    """Return the named parts of a small dict or of a plain object, or None for any other value."""
-    if isinstance(value, dict):
-        if len(value) > _MOST_KEYS or not all(isinstance(key, str) for key in value):
-            return None
-        return {Step(key, is_item=True): part for key, part in value.items()}
-    attributes: Mapping[str, Any] | None = fields_of_ours(value)
-    if isinstance(value, functools.partial):
-        attributes = {"func": value.func, "args": value.args, "keywords": value.keywords}
-    elif inspect.ismethod(value):
-        attributes = {"__func__": value.__func__, "__self__": value.__self__}
-    elif isinstance(value, SimpleNamespace):
-        attributes = vars(value)
-    elif attributes is None and not isinstance(value, _WHOLE):
-        attributes = _attributes(value)
-    if attributes is None:
-        return None
-    return {Step(key, is_item=False): part for key, part in attributes.items()}
-
-
-def _attributes(value: Any) -> dict[str, Any] | None:
-    """Return an object's attributes, if pickling it would keep nothing else."""
-    try:
-        build, arguments, state, *items = value.__reduce_ex__(4)
-    except Exception:
-        return None
-    is_plain = build is copyreg.__newobj__ and len(arguments) == 1 and not any(items)  # type: ignore[attr-defined]
-    return (state or {}) if is_plain and isinstance(state, dict | None) else None
-
-
-def _cells(function: FunctionType) -> dict[str, Any]:
-    cells = {}
-    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
-        with contextlib.suppress(ValueError):  # it has no value yet
-            cells[name] = cell.cell_contents
-    return cells
-
-
-def _defaults(function: FunctionType) -> dict[str, Any]:
-    names = function.__code__.co_varnames[: function.__code__.co_argcount]
-    by_position = zip(reversed(names), reversed(function.__defaults__ or ()), strict=False)
-    return dict(by_position) | (function.__kwdefaults__ or {})
-
-
-def _named_indirectly(function: FunctionType, reading: Reading) -> list[tuple[str, tuple[()]]]:
-    """List the globals that it may reach through text: a formula, a query or `globals()`."""
-    scope = function.__globals__
-    texts = [*reading.texts, *(scope.get(name) for name, _ in reading.uses)]
-    texts += [*_cells(function).values(), *_defaults(function).values()]
-    names = [name for text in texts if isinstance(text, str) for name in names_in_text(text)]
-    if reading.names & {"globals", "eval"}:
-        names += [name for name, value in scope.items() if isinstance(value, FunctionType)]
-        names += [word for text in reading.texts for word in names_in_text(f"~({text})")]
-    return [(name, ()) for name in dict.fromkeys(names)]
-
-
 def _imported_within(function: FunctionType, reading: Reading) -> Iterator[ModuleType]:
     """Yield the user's modules that a function imports in its body, as that would import them."""
-    for name, dots in reading.imports:
+    by_text = reading.texts if reading.names & {"import_module", "__import__"} else ()
+    for name, dots in (*reading.imports, *((text, 0) for text in by_text)):
         with contextlib.suppress(Exception):  # the function meets that error itself, if it matters
             package = function.__globals__.get("__package__")
             whole = importlib.util.resolve_name("." * dots + name, package)
@@ -305,40 +320,3 @@ def _imported_within(function: FunctionType, reading: Reading) -> Iterator[Modul
                     importlib.import_module(whole)
             if is_users_module(sys.modules[whole]):
                 yield sys.modules[whole]
-
-
-def _functions_of(member: Any) -> list[Any]:
-    """List the functions of a method or a property of a class."""
-    if isinstance(member, FunctionType) or _is_wrapper(member):
-        return [member]
-    if isinstance(member, staticmethod | classmethod):
-        return [member.__func__]
-    if isinstance(member, property):
-        return [member.fget, member.fset]
-    return [member.func] if isinstance(member, functools.cached_property) else []
-
-
-def _is_same(first: Any, second: Any) -> bool:
-    """An equal copy must not replace such a value as `np.nan`, which libraries know by identity."""
-    return first is second or (isinstance(first, PLAIN) and repr(first) == repr(second))
-
-
-def _set_global(function: FunctionType, name: str, value: Any) -> None:
-    if not _is_same(function.__globals__.get(name, _ABSENT), value):
-        function.__globals__[name] = value
-
-
-def _set_cell(function: FunctionType, place: int, value: Any) -> None:
-    assert function.__closure__ is not None
-    function.__closure__[place].cell_contents = value
-
-
-def _set_attribute(owner: type | ModuleType, name: str, value: Any) -> None:
-    if not _is_same(vars(owner).get(name, _ABSENT), value):
-        setattr(owner, name, value)
-
-
-def _set_variable(_: None, name: str, value: str | None) -> None:
-    os.environ.pop(name, None)
-    if value is not None:
-        os.environ[name] = value

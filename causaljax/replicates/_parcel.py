@@ -14,8 +14,9 @@ import cloudpickle
 
 from causaljax import _runtime
 from causaljax._errors import listing
+from causaljax.replicates._bindings import Binding
 from causaljax.replicates._bytecode import PYTHON
-from causaljax.replicates._footprint import Binding, footprint_of
+from causaljax.replicates._footprint import footprint_of
 from causaljax.replicates._preferences import Preferences, current_preferences
 from causaljax.replicates._runner import Runner
 from causaljax.replicates._trials import Tried
@@ -36,13 +37,21 @@ class NotReceived(Exception):
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-    """What holds a global generator, as SciPy's distributions do, gets the worker's and no copy."""
-
     def reducer_override(self, value: Any) -> Any:
+        # A worker cannot import a cached function of the script, or one within another function.
+        if isinstance(value, functools._lru_cache_wrapper):
+            function: Any = value.__wrapped__
+            if function.__module__ == "__main__" or "<locals>" in function.__qualname__:
+                return _cached, (function, value.cache_parameters())
+        # What holds a global generator, as SciPy's distributions do, must get no copy of it.
         for k, generator in enumerate(global_generators()):
             if value is generator:
                 return _global_generator, (k,)
         return super().reducer_override(value)
+
+
+def _cached(function: Any, options: dict[str, Any]) -> Any:
+    return functools.lru_cache(**options)(function)
 
 
 def _global_generator(k: int) -> Any:
@@ -103,11 +112,11 @@ class Parcel:
         except (Exception, SystemExit) as error:
             raise NotPortable(f"a worker cannot load it ({message_of(error)})") from None
         own = footprint_of(parcel._roots()).code
-        changed = [label for label, digest in code.items() if own.get(label, digest) != digest]
+        changed = [label for label, digest in code.items() if own.get(label) != digest]
         if changed and python == PYTHON:
             raise NotPortable(
-                f"a worker finds other code for {listing(changed)}, as if its file had been edited "
-                "since it was imported here"
+                f"a worker finds other code for {listing(changed)}, which has been changed or "
+                "edited since it was imported here"
             )
         return parcel
 

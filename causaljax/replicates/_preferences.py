@@ -2,10 +2,13 @@
 
 import contextlib
 import importlib
+import pkgutil
 import sys
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
+
+from causaljax.replicates._libraries import is_users_class
 
 _OF_JAX = ("jax_debug_nans", "jax_numpy_dtype_promotion", "jax_numpy_rank_promotion")
 
@@ -18,14 +21,24 @@ class _Setting(NamedTuple):
 
 
 def _filters(module: Any) -> list[Any]:
-    """Only a filter that makes a warning an error changes a result, but its place matters."""
-    errors = [k for k, each in enumerate(module.filters) if each[0] == "error"]
-    return module.filters[: errors[-1] + 1] if errors else []
+    """A library's kind of warning goes by its name, since a worker may never need that library."""
+    filters = []
+    for action, text, kind, *place in module.filters:
+        sent = kind if is_users_class(kind) else f"{kind.__module__}:{kind.__qualname__}"
+        filters.append((action, text, sent, *place))
+    return filters
 
 
 def _set_filters(module: Any, filters: list[Any]) -> None:
+    known = []
+    for action, text, kind, *place in filters:
+        if not isinstance(kind, str):
+            known.append((action, text, kind, *place))
+        elif action == "error" or kind.partition(":")[0] in sys.modules:
+            with contextlib.suppress(ImportError, AttributeError, ValueError):
+                known.append((action, text, pkgutil.resolve_name(kind), *place))
     module.resetwarnings()
-    module.filters.extend(filters)
+    module.filters.extend(known)
 
 
 def _pandas_options(pandas: Any) -> dict[str, Any]:

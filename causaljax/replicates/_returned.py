@@ -59,6 +59,10 @@ def read_returned(method: str, result: Any, level: float) -> Returned:
     for name, value in numbers.items():
         if isinstance(value, str) or not (is_one_number(value) and isinstance(name, str)):
             raise misread(method, f"a {type(value).__name__} as {name!r}")
+        if np.issubdtype(_type_of(value), np.complexfloating):
+            raise misread(method, f"a complex number as {name!r}")
+        if np.ma.is_masked(value):  # which NumPy would convert to 0
+            numbers[name] = np.nan
         if name in ("se", "status") and _type_of(value) == np.bool_:
             raise misread(method, f"True or False as its {name}")
     if "estimate" not in numbers or ("ci_low" in numbers) != ("ci_high" in numbers):
@@ -79,8 +83,12 @@ def _by_attribute(result: Any, level: float) -> dict[str, Any]:
     ci = getattr(result, "ci", None)
     if isinstance(result, Estimate) and result._level == DEFAULTS["level"] != level:
         ci = result._interval_at(level)
-    numbers = dict(zip(LIMITS, ci if isinstance(ci, tuple) else (), strict=False))
+    is_pair = isinstance(ci, tuple | list) or getattr(ci, "shape", None) == (2,)
+    numbers = dict(zip(LIMITS, ci, strict=False)) if is_pair and ci is not None else {}
     numbers |= {name: getattr(result, name, None) for name in RETURNED if name not in numbers}
+    for name in getattr(result, "_fields", ()):  # recorded, for `check_returned` to warn of
+        if any(name.casefold() in others for others in _ALSO_CALLED.values()):
+            numbers[name] = getattr(result, name)
     return _without_none(numbers)
 
 

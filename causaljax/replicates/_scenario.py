@@ -60,6 +60,7 @@ class Scenario:
     _population: Callable[..., tuple[PotentialOutcomes, Table]] | None = field(
         default=None, repr=False
     )
+    _data: Any = field(default=None, repr=False)  # the user's, if a built-in draw resamples them
     _note: str = field(default="", repr=False)  # what a reader of its study has to know
 
     def __post_init__(self) -> None:

@@ -93,7 +93,7 @@ def calling_python() -> Iterator[None]:
 
 def global_generators() -> tuple[Any, ...]:
     """Return the objects behind the global random numbers of NumPy and of Python."""
-    return np.random.mtrand._rand, random._inst  # type: ignore[attr-defined]
+    return np.random.mtrand._rand, random._inst
 
 
 def seeded(seed: int, n: int, replicate: int, stream: int) -> np.random.Generator:

@@ -133,6 +133,7 @@ def plasmode(
             f"effect={effect}"
         ),
         _population=partial(source.population, effect=effect),
+        _data=source.covariates,
         _note=_NOTE,
     )
 

@@ -53,7 +53,11 @@ def extended(
             raise refusal(f"this call lacks its setting { {'n': old['n'], **old['parameters']} }")
         truths = new.settings[place]["truth"]
         if not all(is_same(truths[cell], old["truth"][was]) for cell, was in cells.items()):
-            raise refusal(f"its true values differ at {stored.keys(k)}")
+            methods = list(dict.fromkeys(cell["method"] for cell in stored.cells))
+            raise refusal(
+                f"its true values differ at {stored.keys(k)}, and recompute={methods!r} would "
+                "replace its results"
+            )
     known_settings = dict(zip(settings, numbers.settings, strict=True))
     known_cells = {cell: numbers.cells[was] for cell, was in cells.items()}
     return Numbers(

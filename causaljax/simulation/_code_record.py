@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from causaljax.replicates import ITSELF, PYTHON, footprint_of
+from causaljax.replicates import ITSELF, LIST, PYTHON, footprint_of
 
-_VARIES = "varies"  # in the place of a value that the code changes as it runs, such as a counter
+# In the place of a value that the code changes as it runs: a list, such as a log, or any other.
+_GROWS, _VARIES = "grows", "varies"
 _MOST_SHOWN = 4
 
 
@@ -23,11 +24,17 @@ class CodeRecord(NamedTuple):
 
     def since(self, earlier: "CodeRecord") -> "CodeRecord":
         """Mark the values that running the code has changed since an earlier record of it."""
-        values = {
-            label: value if earlier.values.get(label) == value else _VARIES
-            for label, value in (earlier.values | self.values).items()
-        }
-        return self._replace(values=values)
+        marks = {}
+        for label, value in (earlier.values | self.values).items():
+            if earlier.values.get(label) != value:
+                marks[label] = _GROWS if value.startswith(LIST) else _VARIES
+        return self._marked(marks).replacing(earlier)
+
+    def _marked(self, marks: dict[str, str]) -> "CodeRecord":
+        """The items of a list that grows are left out, since their places mean nothing."""
+        values = self.values | marks
+        within = tuple(f"{label}[" for label, value in values.items() if value == _GROWS)
+        return self._replace(values={k: v for k, v in values.items() if not k.startswith(within)})
 
     def changes_from(self, stored: "CodeRecord") -> list[str]:
         """Say what differs. What only one of them has is reached by something else that does."""
@@ -39,14 +46,13 @@ class CodeRecord(NamedTuple):
             changes += [f"the code of {label} has been edited" for label in edited]
         for label, now in self.values.items():
             before = stored.values.get(label, now)
-            if before != now and _VARIES not in (before, now):
+            if before != now and not {_GROWS, _VARIES} & {before, now}:
                 changes.append(_changed_value(label, before, now))
         return changes
 
     def replacing(self, stored: "CodeRecord") -> "CodeRecord":
         """Keep the marks of a stored record of the same code, which this run may not show."""
-        varying = {label: value for label, value in stored.values.items() if value == _VARIES}
-        return self._replace(values=self.values | varying)
+        return self._marked({k: v for k, v in stored.values.items() if v in (_GROWS, _VARIES)})
 
 
 def _changed_value(label: str, before: str, now: str) -> str:

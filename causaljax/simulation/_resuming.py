@@ -35,11 +35,11 @@ class Resuming:
     read_code: Callable[[], StudyCode]
     code: StudyCode
 
-    def finished(self, manifest: Manifest) -> Manifest:
+    def with_later_changes(self, manifest: Manifest) -> Manifest:
         """Also mark the values that only later replicates have changed, such as a log."""
         if manifest.code is None:
             return manifest
-        return manifest._replace(code=self.read_code().since(manifest.code), recomputing=())
+        return manifest._replace(code=self.read_code().since(manifest.code))
 
 
 def take_up(resuming: Resuming, layout: Layout, dispatcher: Dispatcher) -> tuple[Manifest, Parts]:
@@ -52,12 +52,11 @@ def take_up(resuming: Resuming, layout: Layout, dispatcher: Dispatcher) -> tuple
     stopped = {m for m in stored.recomputing if stored.layout.cells_of(m) == layout.cells_of(m)}
     retired = asked - (stopped - changes.keys())
     code = resuming.code if stored.code is None else resuming.code.replacing(stored.code, changes)
+    edited = set() if resuming.assume_unchanged else changes.keys() - retired
+    if edited and edited - _methods_with(OF_THE_CODE, stored.layout, folder.read_parts(stored)):
+        raise _refusal(resuming, changes, edited, may_be_harmless=True)
     manifest = folder.manifest_for(layout, code, retired)
     parts = folder.read_parts(manifest)
-
-    edited = set() if resuming.assume_unchanged else changes.keys() - retired
-    if edited - _methods_with(OF_THE_CODE, layout, parts):
-        raise _refusal(resuming, changes, edited, may_be_harmless=True)
     dispatcher.expects_crashes = bool(_methods_with([Status.CRASHED], layout, parts))
     differing = _not_reproduced(folder, layout, parts, dispatcher)
     if differing - asked:

@@ -2,6 +2,7 @@
 
 import contextlib
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from causaljax import _runtime
@@ -37,6 +38,7 @@ def run_study(
                 if resuming is not None:
                     if not k:  # only now, so that a design that cannot run claims no folder
                         folder.write_manifest(manifest)
+                        stack.push(partial(_note_changes_if_stopped, resuming, manifest))
                     folder.write_part(manifest, span, part)
                 parts[span] = part
                 bar.update(span.stop - span.first)
@@ -50,8 +52,15 @@ def run_study(
             _warnings=current_record().warnings,
         )
         if resuming is not None:
-            _finish(folder, resuming.finished(manifest), study, parts)
+            manifest = resuming.with_later_changes(manifest)._replace(recomputing=())
+            _finish(folder, manifest, study, parts)
     return study
+
+
+def _note_changes_if_stopped(resuming: Resuming, manifest: Manifest, error: Any, *_: Any) -> None:
+    """After Ctrl-C, a counter that the run has advanced must not look like an edit."""
+    if error is not None:
+        resuming.folder.write_last_manifest(resuming.with_later_changes(manifest))
 
 
 def _finish(folder: Folder, manifest: Manifest, study: Study, parts: Parts) -> None:

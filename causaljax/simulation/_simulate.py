@@ -241,8 +241,8 @@ def simulate(
 
 
 def _read_code(scenario: Scenario, methods: Methods) -> StudyCode:
-    # A plasmode's fitted values may round otherwise elsewhere, and its truths show any real change.
-    draw = {ITSELF: scenario.draw} if scenario._population is None else {}
+    # A plasmode's data stand for its fitted values, which another processor may round otherwise.
+    draw = {ITSELF: scenario.draw} if scenario._data is None else {"data": scenario._data}
     records = {name: CodeRecord.of(methods.users_code(name)) for name in methods.methods}
     return StudyCode(CodeRecord.of(draw), records)
 

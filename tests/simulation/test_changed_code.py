@@ -12,6 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.linear_model import Ridge
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 import causaljax as cj
 from causaljax.replicates import ITSELF
@@ -21,7 +24,7 @@ from tests.helpers import ROOT, simulate
 from tests.simulation.test_folders import contents, simulate_extended
 
 SCRIPT = """
-import argparse, dataclasses, enum, functools, logging, os, random
+import argparse, collections, dataclasses, enum, functools, logging, os, random
 import jax, numpy as np, pandas as pd, scipy.stats
 from sklearn.linear_model import Ridge
 import settings
@@ -51,6 +54,21 @@ class Smoother:
 
 SMOOTH = Smoother(0.6)
 
+class Other(Smoother):
+    pass
+
+class Config:
+    cut = 81
+    replicates = 90
+
+Pair = collections.namedtuple("Pair", "used unused")
+PAIR, LEVELS = Pair(101, 102), collections.defaultdict(lambda: 111)
+SPLINE = "np.minimum(np.abs(x), TOP)"
+TOP, x = 121, np.random.default_rng().normal(size=50)
+
+def variable(name):
+    return os.environ[name]
+
 def bend(x, knot):
     return np.maximum(x - knot, 0.0)
 
@@ -67,7 +85,7 @@ mapped = jax.vmap(lambda x: x - 51)
 def closure(shift):
     return lambda x: x + shift
 
-shifted, bound = closure(61), functools.partial(bend, knot=71)
+shifted, bound = closure(61), functools.update_wrapper(functools.partial(bend, knot=71), bend)
 
 def helper(x, floor=-3):
     # The floor keeps the logarithm finite.
@@ -81,7 +99,8 @@ def method(data):
     rows = data.query("x < @LIMIT")
     parts = [helper(x) for x in GRID], TABLE, OPTIONS["ridge"], OPTIONS["kinds"], ARGUMENTS.effect
     more = NOISE.rvs(), LEARNER, Link.LOGIT, SMOOTH(1), cached(1), jitted(1), mapped, shifted, bound
-    return rows, parts, more, settings.EFFECT, inner.STEP, os.environ.get("STUDY_SHIFT")
+    last = Other(), Config.cut, PAIR.used, LEVELS[1], f"y ~ {SPLINE}", round(0.5)
+    return rows, parts, more, last, settings.EFFECT, inner.STEP, variable("STUDY_SHIFT")
 """
 NOTICED = {
     "1.5": ("1.75", "CUT in helper was 1.5, and is now 1.75"),
@@ -89,7 +108,7 @@ NOTICED = {
     "floor=-3": ("floor=-4", "floor in helper was -3, and is now -4"),
     "return rows,": ("return rows[1:],", "the code of the function has been edited"),
     "0, 1, 11": ("0, 1, 12", "GRID has changed"),
-    "[10, 20]": ("[10, 21]", "TABLE has changed"),
+    "[10, 20]": ("[10, 21]", "TABLE['size'] has changed"),
     "0.01": ("0.02", "OPTIONS['ridge'] was 0.01, and is now 0.02"),
     '"v"}': ('"w"}', "OPTIONS['kinds'] has changed"),
     "effect=2.0": ("effect=3.0", "ARGUMENTS.effect was 2.0, and is now 3.0"),
@@ -109,6 +128,12 @@ NOTICED = {
     "7, 100": ("8, 100", "LIMIT was 7"),
     "import settings": ("import settings; settings.EFFECT = 2", "settings.EFFECT was 0"),
     "import jax,": ("import inner; inner.STEP = 2; import jax,", "inner.STEP was 1"),
+    "    pass\n": ("    POWER = 1\n", "the list of members of Other has changed"),
+    "cut = 81": ("cut = 82", "Config.cut was 81"),
+    "Pair(101": ("Pair(103", "PAIR.used was 101"),
+    "lambda: 111": ("lambda: 112", "the code of <lambda>"),
+    "= 121": ("= 122", "TOP was 121"),
+    "def variable": ("round = np.round\ndef variable", "round has changed"),
     "class Link": ("os.environ['STUDY_SHIFT'] = '1'\nclass Link", "variable STUDY_SHIFT"),
 }
 HARMLESS = {
@@ -117,6 +142,8 @@ HARMLESS = {
     "total": "value",
     "max(x, floor)": "max(\n        x,\n        floor,\n    )",
     "7, 100": "7, 200",
+    "replicates = 90": "replicates = 900",
+    "101, 102": "101, 103",
     '"replicates": 500': '"replicates": 2000',
     'out="first"': 'out="second"',
     "import settings": "import settings; settings.OTHER = 2; np.random.seed(5); random.seed(5)",
@@ -276,6 +303,58 @@ def test_a_log_that_only_later_replicates_write_to_is_no_change(tmp_path):
     state["limit"] = 0.4
     with pytest.raises(cj.DataError, match=r"state\['limit'\] was 0.3"):
         again()
+
+
+def test_a_setting_within_what_the_code_refits_is_still_watched(tmp_path):
+    def again(alpha, steps):
+        learner, table = make_pipeline(StandardScaler(), Ridge(alpha)), pd.DataFrame({"a": steps})
+
+        def refits(data):
+            table["seen"] = len(data)
+            return learner.fit(data[["x"]], data.y).score(data[["x"]], data.y)
+
+        scenario = cj.Scenario(cj.uncompiled(draw), 0.0)
+        return simulate(scenario, {"m": cj.uncompiled(refits)}, n=30, replicates=3, out=tmp_path)
+
+    for _ in range(2):
+        assert again(1.0, [1]).complete
+    with pytest.raises(cj.DataError, match=r"learner.steps\[1\]\[1\].alpha was 1.0"):
+        again(2.0, [1])
+    with pytest.raises(cj.DataError, match=r"table\['a'\] has changed"):
+        again(1.0, [2])
+
+
+def test_a_counter_does_not_keep_an_interrupted_study_from_resuming(tmp_path):
+    counts = {"large": 0}
+
+    def counted(data):
+        counts["large"] += data.y.mean() > 0.3
+        if counts["large"] == 5 and data.y.mean() > 0.3:
+            raise KeyboardInterrupt
+        return 0.0
+
+    def again():
+        scenario = cj.Scenario(cj.uncompiled(draw), 0.0)
+        return simulate(scenario, {"m": cj.uncompiled(counted)}, n=30, replicates=200, out=tmp_path)
+
+    with pytest.raises(KeyboardInterrupt, match="Replicate"):
+        again()
+    assert again().complete
+
+
+def test_a_plasmode_notices_a_corrected_value_that_its_truth_does_not(tmp_path):
+    def again(data):
+        models = {"propensity": cj.GLM("age"), "outcome_model": "age"}
+        scenario = cj.scenarios.plasmode(data, "treat", "re78", "age + educ + race", 0.0, **models)
+        method = cj.uncompiled(lambda rows: rows.educ.mean())
+        return simulate(scenario, {"m": method}, n=20, replicates=5, out=tmp_path)
+
+    data = cj.datasets.lalonde()
+    for _ in range(2):
+        assert again(data).complete
+    data.loc[7, "educ"] += 1
+    with pytest.raises(cj.DataError, match=r"data\['educ'\] has changed"):
+        again(data)
 
 
 def test_compiled_code_and_the_parts_of_a_model_are_watched_too(tmp_path):

@@ -28,6 +28,7 @@ def named(*fields):
         (lambda data: {"estimate": 1.0, "status": data["y"].mean() > 0}, "True or False"),
         (lambda data: named("ate", "pvalue")(1.0, 0.03), "the field 'pvalue'"),
         (lambda data: scipy.stats.ttest_1samp([1, 2, 4], 0), "the field 'pvalue'"),
+        (lambda data: jnp.sqrt(-1 + 0j), "a complex number"),
         (lambda data: (0.8, 0.5, 1), r"\(estimate, low, high\)"),
         (lambda data: (data["y"].mean(), data["y"].mean() / 2, 3.0), r"\(estimate, low, high\)"),
     ],
@@ -58,6 +59,18 @@ def test_a_status_that_happens_to_lie_above_the_estimate_is_still_a_status(wrap)
         methods={"m": wrap(lambda d: (0.8, 0.5, 1.0 * (abs(d["x1"][0] - first) < 1e-9)))}
     )
     assert study.replicates.status.tolist() == [1] + [0] * 49
+
+
+def test_a_masked_estimate_fails_and_a_misnamed_field_gets_a_warning():
+    methods = {
+        "masked": lambda data: np.ma.masked_invalid([np.nan]).mean(),
+        "interval": lambda data: named("estimate", "ci")(0.0, np.array([-1, 2])),
+        "misnamed": lambda data: named("estimate", "std_error")(0.0, 1.0),
+    }
+    with pytest.warns(cj.CausalWarning, match="'misnamed' returns 'std_error'"):
+        study = simulate(methods={k: cj.uncompiled(m) for k, m in methods.items()}, replicates=1)
+    assert study.replicates.status.tolist() == [cj.Status.NOT_FINITE, 0, 0]
+    assert study.replicates.ci_high[1] == 2
 
 
 def test_a_missing_standard_error_fails_its_replicate_unless_all_lack_one(tmp_path):

@@ -116,6 +116,36 @@ def test_a_file_that_was_edited_after_its_import_keeps_the_study_here(own, in_wo
 
 
 @pytest.mark.slow
+def test_a_script_with_a_cache_a_formula_and_a_filter_uses_workers(tmp_path):
+    script = """
+import functools, os, warnings, numpy as np, causaljax as cj, statsmodels.formula.api as smf
+from causaljax.replicates import _workers
+_workers._STARTING, CUT = 0, 1.5
+warnings.simplefilter("error", cj.CausalWarning)
+warnings.simplefilter("ignore", RuntimeWarning)
+
+@functools.cache
+def factorial(k):
+    return 1 if k < 2 else k * factorial(k - 1)
+
+def fit(data, formula):
+    with warnings.catch_warnings(record=True) as caught:
+        np.log(-1.0)
+    slope = smf.ols(formula, data).fit().params.iloc[1] if data.y[0] > 0.5 else 0
+    return {"estimate": slope + factorial(3), "warned": len(caught), "process": os.getpid()}
+
+draw = lambda rng, n: {"t": rng.integers(2, size=n), "y": rng.normal(size=n)}
+method = functools.partial(fit, formula="y ~ I(t * np.minimum(np.abs(y), CUT))")
+scenario = cj.Scenario(cj.uncompiled(draw), 0)
+table = cj.simulate(scenario, {"m": cj.uncompiled(method)}, n=30, replicates=30).replicates
+assert os.getpid() not in set(table.process) and not table.warned.any() and table.estimate.std() > 0
+"""
+    (tmp_path / "script.py").write_text(script)
+    ended = subprocess.run([sys.executable, tmp_path / "script.py"], capture_output=True, text=True)
+    assert not ended.returncode, ended.stderr
+
+
+@pytest.mark.slow
 def test_a_state_that_cannot_be_seen_is_found_by_its_result(in_workers, monkeypatch):
     monkeypatch.setattr(sys, "own_setting", 2.0, raising=False)
     with pytest.warns(cj.CausalWarning, match="one core.*'own' gives another result in a worker"):
