@@ -3,7 +3,7 @@
 Its dual gives each row a share a in [0, 1], and maximises Σ w a y subject to Σ w (a − 1 + τ) x = 0.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -21,6 +21,9 @@ from causaljax.solvers import _iterate
 
 _MOST_STEPS = 200
 _TO_BOUNDARY = 0.9995
+# Where a cell's share is exactly the level, its quantile is not unique, and the last steps solve
+# nearly singular equations. A fit that fails is tried again with those regularised by so much.
+_DAMPINGS = (0, 1, 10)
 
 
 def check_slope(residual: Array, level: Array) -> Array:
@@ -62,13 +65,14 @@ def fit_quantiles(x: Array, y: Array, weights: Array, levels: Array) -> Quantile
         room = jnp.where((change < 0) & (share[None] > 0), -values / change, jnp.inf).min()
         return jnp.minimum(1, _TO_BOUNDARY * room)
 
-    def solve(level: Array) -> tuple[Array, Array, Array]:
+    def attempt(level: Array, damping: Array) -> tuple[Array, Array, Array]:
         def step(point: _Point) -> _Point:
             coef, slack, price = point
-            ease = 1 / jnp.sum(price / slack, axis=0)
+            ease = 1 / (jnp.sum(price / slack, axis=0) + damping * precision(y, 0.3))
             products = gram(z, share * ease) + jnp.diag(~basis.kept)
             scale = lax.rsqrt(jnp.outer(jnp.diagonal(products), jnp.diagonal(products)))
-            inverse = positive_inverse(products * scale, precision(y, 0.9))[0] * scale
+            damped = products * scale + damping * precision(y, 0.6) * jnp.eye(len(z))
+            inverse = positive_inverse(damped, precision(y, 0.9))[0] * scale
 
             def towards(wanted: Array) -> tuple[_Point, Array]:
                 """A Newton step to where slack · price is `wanted`, and its second-order error."""
@@ -92,6 +96,18 @@ def fit_quantiles(x: Array, y: Array, weights: Array, levels: Array) -> Quantile
         residual, slopes = response - found.coef @ z, found.slack[0] - 1 + level
         excess = share @ (residual * check_slope(residual, level) - slopes * response)
         return found.coef, slopes, require(excess <= 1000 * least, Status.NOT_CONVERGED)
+
+    def solve(level: Array) -> tuple[Array, Array, Array]:
+        def again(state: tuple[Array, Any]) -> tuple[Array, Any]:
+            tries = state[0]
+            return tries + 1, attempt(level, jnp.array(_DAMPINGS, y.dtype)[tries])
+
+        def has_failed(state: tuple[Array, Any]) -> Array:
+            tries, (*_, status) = state
+            return (status != 0) & (tries < len(_DAMPINGS))
+
+        untried = z[:, 0] * 0, y * 0, jnp.int32(Status.NOT_CONVERGED)
+        return lax.while_loop(has_failed, again, (jnp.int32(0), untried))[1]
 
     coefs, slopes, statuses = lax.map(solve, levels)
     coefs = unit * coefs + (z @ (share * y))[None]

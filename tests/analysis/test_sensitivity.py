@@ -6,6 +6,7 @@ from scipy.optimize import linprog
 
 import causaljax as cj
 from benchmarks.hidden import bound_coverage, gaussian_reach, gaussian_sample
+from causaljax.sensitivity._quantiles import _fit
 from tests.helpers import frame, quick_among, run, short_and_full
 
 MODEL = cj.GLM("a + b + c")
@@ -69,6 +70,17 @@ def test_the_interval_holds_both_bounds(replicates):
 @pytest.mark.extended
 def test_it_holds_them_in_a_small_arm_whose_quantiles_overfit():
     assert bound_coverage(cj.GLM, 1000, 3, 0.04, 200, [5])[1] >= 0.88
+
+
+def test_a_quantile_that_is_not_unique_is_fitted(x64):
+    rng, cell = np.random.default_rng(0), np.repeat(np.arange(8), 2)
+    x, y = np.c_[np.ones(16), np.eye(8)[cell][:, 1:]], np.tile([0.0, 1], 8)
+    for level in [1 / 3, 1 / 5, 2 / 3, 1 / 1001] * 15:
+        weights = rng.integers(1, 60, (8, 2)).astype(float)
+        weights[:3, 1] = weights[:3, 0] * (1 - level) / level  # exactly the level in three cells
+        residuals = y - _fit(x, y, weights.ravel(), level)
+        least = np.minimum(weights[:, 0] * (1 - level), weights[:, 1] * level).sum()
+        assert weights.ravel() @ (residuals * (level - (residuals < 0))) == pytest.approx(least)
 
 
 @pytest.mark.parametrize("terms", quick_among(["sex", "sex * old"], "sex"))

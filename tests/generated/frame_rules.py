@@ -4,6 +4,7 @@ A rule takes a `Call` and its numbers, which are None if the data were refused. 
 if the manual exempts the case.
 """
 
+import contextlib
 import tempfile
 import warnings
 from dataclasses import replace
@@ -182,6 +183,18 @@ def an_ordinary_analysis_has_no_warning(call, numbers):
         # Matching, or a model with too few terms, may really leave the arms unbalanced.
         told = [str(each.message) for each in caught if "Poor balance" not in str(each.message)]
         assert not told or (case.of_model.has_folds and case.estimator != "aipw"), told
+
+
+def bounds_widen_from_the_estimate(call, numbers):
+    """Under no hidden confounding the bounds are the estimate, and they widen with more of it."""
+    case = call.case
+    is_weighted = case.estimator in ("ipw", "aipw") and case.estimand in ("ATE", "ATT", "ATC")
+    if case.design == "effect" and is_weighted and numbers is not None and not call.uses_bootstrap:
+        with contextlib.suppress(cj.DataError):  # its own tests say which analyses it refuses
+            table = call.result().sensitivity([1, 2, 3])
+            assert_allclose(table.loc[0, ["lower", "upper"]], numbers[0, 0], rtol=1e-6, atol=1e-8)
+            assert table.lower.is_monotonic_decreasing
+            assert table.upper.is_monotonic_increasing
 
 
 def the_report_is_written(call, numbers):

@@ -28,6 +28,7 @@ RULES = [
     frame_rules.the_diagnostics_are_of_people,
     frame_rules.the_weights_give_the_estimate,
     frame_rules.an_ordinary_analysis_has_no_warning,
+    frame_rules.bounds_widen_from_the_estimate,
     frame_rules.the_command,
     frame_rules.from_the_disk,
     study_rules.a_replicate_is_its_data_frame,
