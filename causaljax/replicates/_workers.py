@@ -46,7 +46,7 @@ class _Died(Exception):
 class _Worker:
     """One process. It notes each call of the user's code in a shared file, which outlives it."""
 
-    def __init__(self) -> None:
+    def __init__(self, payload: bytes) -> None:
         from loky.backend import get_context
 
         context = get_context("loky")  # which does not run the user's script again
@@ -54,7 +54,8 @@ class _Worker:
         file = Path(self._folder.name) / "call"
         np.array([_IDLE, 0], np.int64).tofile(file)
         self._call = np.memmap(file, np.int64, "r")
-        self.setting, self.has_parcel = 0, False
+        self.setting = 0
+        self._unsent = [payload]
         self._connection, theirs = context.Pipe()
         settings = dict.fromkeys(_THREADS, "1") | {"JAX_PLATFORMS": "cpu"}
         arguments = theirs, file, os.getpid()
@@ -67,6 +68,8 @@ class _Worker:
         return Call(*self._call.tolist())
 
     def ask(self, request: Any) -> Any:
+        if self._unsent:
+            self.ask(self._unsent.pop())
         try:
             self._connection.send(request)
             while not self._connection.poll(1):
@@ -82,8 +85,10 @@ class _Worker:
         return answer
 
     def end(self) -> None:
+        from loky.backend.utils import kill_process_tree
+
         if self._process.is_alive():
-            os.kill(self._process.pid, getattr(signal, "SIGKILL", signal.SIGTERM))
+            kill_process_tree(self._process)  # with any that the user's code has started
         self._process.join()
         self._folder.cleanup()
 
@@ -205,13 +210,10 @@ class Workers:
 
     @contextlib.contextmanager
     def _borrowed(self) -> Iterator[_Worker]:
-        """Take a worker that has the parcel. One that has died leaves its place to a new one."""
+        """Take an idle worker. One that has died leaves its place to a new one."""
         worker = self._idle.get()
         try:
             worker = worker or self._start()
-            if not worker.has_parcel:
-                worker.ask(self._parcel.payload)
-                worker.has_parcel = True
             yield worker
         finally:
             self._idle.put(worker if worker in self._all else None)
@@ -220,5 +222,5 @@ class Workers:
         with self._lock:
             if self._is_closed:
                 raise CancelledError
-            self._all.append(_Worker())
+            self._all.append(_Worker(self._parcel.payload))
             return self._all[-1]

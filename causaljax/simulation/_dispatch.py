@@ -46,7 +46,7 @@ class Dispatcher:
     def __init__(self, parcel: Parcel, layout: Layout, executor: Any) -> None:
         self.parcel, self._layout, self._executor = parcel, layout, executor
         self._exits = contextlib.ExitStack()
-        self._call_here: tuple[int, Call] | None = None
+        self._calls_here: list[tuple[int, Call]] = []  # the one under way, after its setting
         self.expects_crashes = False  # and so keeps uncompiled code out of this process
 
     def close(self) -> None:
@@ -119,21 +119,24 @@ class Dispatcher:
         is_apart = workers_repay(seconds) or (self.expects_crashes and seconds > 0)
         workers, caller = self._workers if is_apart else None, CallingThread()
 
-        def run(task: _Task) -> Part:
+        def run(task: _Task, runner: Runner) -> Part:
             span = task.span
-            runner = self.parcel.runner(span.setting, span.cells)
             python: Any = partial(self._run_here, caller, runner, span.setting)
             if workers is not None:
                 python = partial(workers.run, span.setting, span.cells)
             return _run_task(runner, task, python)
 
-        tasks, cores = self._tasks(gaps, partial(_pace, self.parcel)), _runtime.core_count()
+        tasks = (
+            (task, self.parcel.runner(task.span.setting, task.span.cells))
+            for task in self._tasks(gaps, partial(_pace, self.parcel))
+        )
+        cores = _runtime.core_count()
         with one_thread(), ThreadPoolExecutor(cores) as pool:
             try:
-                for (task,), part in _runtime.completed(
-                    pool, run, zip(tasks), 2 * cores, caller.work_until_one_ends
-                ):
-                    yield task.span, part
+                ended = _runtime.completed(pool, run, tasks, 2 * cores, caller.work_until_one_ends)
+                with contextlib.closing(ended):
+                    for (task, _), part in ended:
+                        yield task.span, part
             except BaseException as error:
                 if isinstance(error, KeyboardInterrupt):
                     self._name_interrupted(error, workers)
@@ -143,22 +146,20 @@ class Dispatcher:
                 caller.close()
 
     def _run_here(
-        self, caller: CallingThread, runner: Runner, setting: int, *replicates: Any
+        self, caller: CallingThread, runner: Runner, setting: int, n: int, numbers: Any, drawn: Any
     ) -> list[Outcome]:
         def begin(call: Call) -> None:
-            self._call_here = setting, call
+            self._calls_here = [(setting, call)]
 
         def work() -> list[Outcome]:
-            outcomes = runner.python.run(*replicates, preferences={}, begin=begin)  # type: ignore[misc]
-            self._call_here = None
+            outcomes = runner.python.run(n, numbers, drawn, preferences={}, begin=begin)
+            self._calls_here = []
             return outcomes
 
         return caller.call(work)
 
     def _name_interrupted(self, error: KeyboardInterrupt, workers: Workers | None) -> None:
-        calls = (
-            list(filter(None, [self._call_here])) if workers is None else workers.calls_under_way()
-        )
+        calls = self._calls_here if workers is None else workers.calls_under_way()
         for setting, (number, cell) in calls:
             code = "draw" if cell == DRAW else f"the method {self._layout.cells[cell]['method']!r}"
             keys = self._layout.keys(setting)
