@@ -144,6 +144,9 @@ def short_and_full(short, full):
 
 
 def assert_standard_errors_match(summary):
-    """The mean SE is within 3 Monte Carlo errors of the SD."""
-    allowed = 3 * np.hypot(summary.sd_mcse, summary.mean_se_mcse)
+    """The mean SE is within 4 Monte Carlo errors of the SD.
+
+    The tests make about 150 such comparisons, of which chance would fail any once in a hundred.
+    """
+    allowed = 4 * np.hypot(summary.sd_mcse, summary.mean_se_mcse)
     assert ((summary.mean_se - summary.sd).abs() < allowed).all(), summary.to_string()

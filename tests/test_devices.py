@@ -154,15 +154,18 @@ def test_running_out_of_memory_halves_the_batch_and_goes_on(error, with_gpu, mon
 
 
 SHORT_OF_MEMORY = """
-import resource, jax.numpy as jnp, numpy as np, psutil
+import resource, jax, jax.numpy as jnp, numpy as np, psutil
 from tests.helpers import simulate
 
 def greedy(data):
-    squares = jnp.abs(jnp.arange(1500.0)[:, None] / 1500 - jnp.tile(data["y"], 15))  # 54 MB
-    return jnp.cumsum(squares, axis=1)[::7, ::9].mean()
+    def step(total):  # never taken, but its 108 MB are set aside
+        squares = jnp.abs(jnp.arange(3000.0)[:, None] * total - jnp.tile(data["y"], 15))
+        return -jnp.abs(squares @ squares[:16].T).max()
+
+    return jax.lax.while_loop(lambda total: total > 100, step, data["y"].mean())
 
 def study(batch_size):
-    return simulate(methods={"greedy": greedy}, replicates=64, batch_size=batch_size, progress=True)
+    return simulate(methods={"greedy": greedy}, replicates=32, batch_size=batch_size, progress=True)
 
 expected = study(1).replicates.estimate
 resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 1_500_000_000,) * 2)

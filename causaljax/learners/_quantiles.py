@@ -71,8 +71,8 @@ def fit_quantiles(x: Array, y: Array, weights: Array, levels: Array) -> Quantile
             ease = 1 / (jnp.sum(price / slack, axis=0) + damping * precision(y, 0.3))
             products = gram(z, share * ease) + jnp.diag(~basis.kept)
             scale = lax.rsqrt(jnp.outer(jnp.diagonal(products), jnp.diagonal(products)))
-            damped = products * scale + damping * precision(y, 0.6) * jnp.eye(len(z))
-            inverse = positive_inverse(damped, precision(y, 0.9))[0] * scale
+            ridge = damping * precision(y, 0.6) * jnp.eye(len(z), dtype=y.dtype)
+            inverse = positive_inverse(products * scale + ridge, precision(y, 0.9))[0] * scale
 
             def towards(wanted: Array) -> tuple[_Point, Array]:
                 """A Newton step to where slack · price is `wanted`, and its second-order error."""

@@ -7,9 +7,13 @@ from numpy.testing import assert_allclose
 from scipy.stats import sem
 
 import causaljax as cj
+from tests.generated.tables import Shape, draw_table
 from tests.helpers import quick_among, simulate
-from tests.simulation.test_replay import TERMS, scenario
+from tests.simulation.test_replay import SCENARIO, TERMS
 
+THREE_ARMS = cj.Scenario(
+    cj.uncompiled(lambda rng, n: draw_table(Shape(n, 3, "arms", "time"), rng)), None
+)
 ODD = "<b>$wide$</b>"
 KEPT = {
     "integrated": (cj.Integrated([cj.GLM("x1"), cj.GLM("x2")]), {"estimand": "ATC"}),
@@ -24,7 +28,7 @@ KEPT = {
 @pytest.mark.parametrize("case", quick_among(KEPT, "integrated"))
 def test_keep_records_what_a_result_shows(case):
     analysis = cj.Analysis(KEPT[case][0], **KEPT[case][1])
-    study = simulate(scenario(), {"m": analysis}, replicates=1, keep=["coef", "balance", "ess"])
+    study = simulate(SCENARIO, {"m": analysis}, replicates=1, keep=["coef", "balance", "ess"])
     result, row = cj.estimate(study.replay(300, 0), "t", "y", analysis), study.replicates.iloc[0]
     smd = result.balance().smd_after.abs()
     expected = [*result.ess, smd.max(), smd.mean(), *np.ravel(result.coef)]
@@ -36,9 +40,7 @@ def test_keep_records_what_a_result_shows(case):
 @pytest.mark.slow
 def test_keep_serves_many_arms_and_survival():
     options = {"estimands": "ATT", "treated": 2, "event": "died", "times": 0.5, "replicates": 1}
-    study = simulate(
-        scenario("arms", "time"), {"m": cj.GLM(TERMS)}, keep=["ess", "balance"], **options
-    )
+    study = simulate(THREE_ARMS, {"m": cj.GLM(TERMS)}, keep=["ess", "balance"], **options)
     result = cj.survival(
         study.replay(300, 0), "t", "y", "died", cj.GLM(TERMS), estimand="ATT", treated=2
     )
@@ -47,7 +49,7 @@ def test_keep_serves_many_arms_and_survival():
         study.replicates[["ess_0", "ess_1", "ess_2", "max_smd"]].iloc[-1], expected, rtol=1e-6
     )
     with pytest.raises(cj.DataError, match="two arms"):
-        simulate(scenario("arms"), {"m": cj.GLM(TERMS)}, keep="coef")
+        simulate(THREE_ARMS, {"m": cj.GLM(TERMS)}, keep="coef")
 
 
 @pytest.fixture(scope="module")
