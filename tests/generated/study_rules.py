@@ -24,7 +24,8 @@ def _in_a_study(call):
     removes_late = case.has("trim") or case.design == "subgroups"
     if removes_late and case.terms in ("centred", "spline"):
         return None
-    if removes_late or case.has("missing", "frequency", "weights") or case.design == "per protocol":
+    moves_rows = case.has("missing", "frequency", "weights", "cluster", "strata")
+    if removes_late or moves_rows or case.design == "per protocol":
         return when_rows_move(call)
     return WHOLE
 
