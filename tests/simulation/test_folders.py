@@ -43,20 +43,45 @@ def assert_same_table(first, second):
     assert (first / "replicates.csv").read_bytes() == (second / "replicates.csv").read_bytes()
 
 
+def draw_wide(key, n):
+    z = jax.random.normal(key, (62, n))
+    return {"t": z[0] < z[2] / 4, "y": z[1] + z[2]} | {f"x{k}": z[2 + k] for k in range(60)}
+
+
+def kernel_ridge(data):
+    x = jnp.stack([data[f"x{k}"] for k in range(60)], axis=1)
+    kernel = jnp.exp(x @ x.T / 60) + 25 * jnp.outer(data["t"], data["t"])
+    return 25 * data["t"] @ jnp.linalg.solve(kernel + jnp.eye(len(x)), data["y"])
+
+
+def simulate_long(kind, out):
+    if kind == "narrow":
+        return simulate(replicates=40_000, out=out)
+    methods = {"wide": cj.GLM([f"x{k}" for k in range(60)]), "kernel": kernel_ridge}
+    options = {"n": 250, "replicates": 600, "estimators": "aipw", "variance": "auto", "out": out}
+    return simulate(cj.Scenario(draw_wide, 0.0), methods, **options)
+
+
 @pytest.mark.slow
 @pytest.mark.long
-def test_a_killed_run_resumes_to_the_same_bytes(tmp_path):
+@pytest.mark.parametrize("kind", [pytest.param("narrow", marks=pytest.mark.extended), "wide"])
+def test_a_killed_run_resumes_to_the_same_bytes(kind, tmp_path):
     killed, whole = tmp_path / "killed", tmp_path / "whole"
-    script = f"import tests.helpers as t; t.simulate(replicates=40000, out={str(killed)!r})"
+    script = f"import {__name__} as tests; tests.simulate_long({kind!r}, {str(killed)!r})"
     with subprocess.Popen([sys.executable, "-c", script], cwd=ROOT) as process:
-        while process.poll() is None and not list(killed.glob("parts/*.npz")):
+        deadline = time.monotonic() + 300
+        while (
+            process.poll() is None
+            and not list(killed.glob("parts/*.npz"))
+            and time.monotonic() < deadline
+        ):
             time.sleep(0.005)
         process.kill()
     partial = cj.load_study(killed)
+    assert len(partial.replicates)
     assert not partial.complete
-    assert 0 < partial.summary().replicates[0] < 40_000
     for out in (killed, whole):
-        simulate(replicates=40_000, out=out)
+        simulate_long(kind, out)
     assert_same_table(killed, whole)
 
 
