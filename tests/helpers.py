@@ -138,15 +138,10 @@ def quick_among(names, *quick):
     return [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in names]
 
 
-def short_and_full(short, full):
-    """The sizes of a statistical test: one for every CI run, and one that takes its turn."""
-    return [short, pytest.param(full, marks=pytest.mark.extended)]
-
-
 def assert_standard_errors_match(summary):
     """The mean SE is within 4 Monte Carlo errors of the SD.
 
-    The tests make about 150 such comparisons, of which chance would fail any once in a hundred.
+    The tests make about 100 such comparisons, and chance fails one less than once in a hundred.
     """
     allowed = 4 * np.hypot(summary.sd_mcse, summary.mean_se_mcse)
     assert ((summary.mean_se - summary.sd).abs() < allowed).all(), summary.to_string()

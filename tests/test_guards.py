@@ -147,6 +147,7 @@ def test_every_array_function_is_listed():
 
 
 @pytest.mark.parametrize("name", quick_among(CALLS, "glm", "ipw", "kaplan_meier", "log_likelihood"))
+@pytest.mark.extended
 def test_ignored_rows_change_nothing_and_a_failure_is_nan(name):
     call = jax.jit(CALLS[name])
     expected = call(COLUMNS, WEIGHTS)

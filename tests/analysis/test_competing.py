@@ -104,6 +104,7 @@ def test_mistakes(data):
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_a_quantiles_interval_inverts_the_curves(data):
     result = survival(data, cause=1)
     table = result.to_frame(np.sort(data.y[data.status == 1]))

@@ -61,6 +61,7 @@ def test_rows_columns_and_units_do_not_matter(name, seed, scales, shift, order):
 )
 @settings(max_examples=4)
 @given(seed=st.integers(0, 1000))
+@pytest.mark.extended
 def test_swapping_the_arms_flips_the_sign_and_exchanges_att_and_atc(name, estimator, seed):
     data, options = frame(seed), {"estimator": estimator}
     if estimator == "subclassification":

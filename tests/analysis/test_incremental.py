@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 import causaljax as cj
 from benchmarks.design_coverage import LOST
 from benchmarks.hidden import ODDS, band_coverage, policy_sample, true_curve
-from tests.helpers import frame, short_and_full, simulate
+from tests.helpers import frame, simulate
 
 MODEL = cj.GLM("a + b + c")
 
@@ -32,10 +32,10 @@ def test_it_is_kennedys_estimator():
 @pytest.mark.slow
 @pytest.mark.parametrize("certain", [0, 0.2])
 @pytest.mark.long
-@pytest.mark.parametrize("replicates", short_and_full(100, 500))
-def test_the_band_covers_the_curve(certain, replicates):
-    covered = band_coverage(cj.GLM("x + rule"), certain, replicates)
-    assert covered == pytest.approx(0.95, abs=0.03 * (500 / replicates) ** 0.5)
+@pytest.mark.extended
+def test_the_band_covers_the_curve(certain):
+    covered = band_coverage(cj.GLM("x + rule"), certain, 500)
+    assert covered == pytest.approx(0.95, abs=0.03)
 
 
 @pytest.mark.extended

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import causaljax as cj
 from benchmarks.matching import CASES, PAIRS, draw, performance
-from tests.helpers import short_and_full, simulate
+from tests.helpers import simulate
 
 MODEL = cj.GLM("x + z")
 TIMES = cj.Scenario(lambda key, n: draw(key, n, "time"), None)
@@ -93,11 +93,11 @@ def test_the_seed_breaks_ties_and_a_study_equals_its_replay():
 @pytest.mark.slow
 @pytest.mark.long
 @pytest.mark.parametrize("outcome", CASES)
-@pytest.mark.parametrize("replicates", short_and_full(400, 2000))
-def test_intervals_cover(outcome, replicates):
-    table = performance(outcome, replicates, PAIRS)
+@pytest.mark.extended
+def test_intervals_cover(outcome):
+    table = performance(outcome, 2000, PAIRS)
     assert not table.failed.any()
-    assert (table.coverage >= 0.95 - 0.02 * (2000 / replicates) ** 0.5).all()
+    assert (table.coverage >= 0.93).all()
 
 
 def test_a_supplied_score_of_one_does_not_widen_the_caliper(data):

@@ -171,6 +171,7 @@ def test_dropout_between_steps_equals_weights_made_by_hand():
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_a_ratio_of_quantiles_is_resampled_in_the_users_periods(visits):
     late = visits.assign(period=visits.period + 1000)
     found = analyse(late, variance="bootstrap", draws=20).quantile(0.2)

@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 import causaljax as cj
 from benchmarks.hidden import bound_coverage, gaussian_reach, gaussian_sample
 from causaljax.sensitivity._quantiles import _fit
-from tests.helpers import frame, quick_among, run, short_and_full
+from tests.helpers import frame, quick_among, run
 
 MODEL = cj.GLM("a + b + c")
 
@@ -57,12 +57,10 @@ def test_they_equal_the_gaussian_formula(kind, columns, estimand):
 @pytest.mark.extended
 @pytest.mark.slow
 @pytest.mark.long
-@pytest.mark.parametrize("replicates", short_and_full(80, 400))
-def test_the_interval_holds_both_bounds(replicates):
-    width, covered = bound_coverage(cj.GLM, 1000, 4, 0.4, replicates, [2])
-    reach = (400 / replicates) ** 0.5  # Monte Carlo errors, against those of the full run
-    assert width == pytest.approx(1, abs=0.02 * reach)
-    assert covered == pytest.approx(0.95, abs=0.03 * reach)
+def test_the_interval_holds_both_bounds():
+    width, covered = bound_coverage(cj.GLM, 1000, 4, 0.4, 400, [2])
+    assert width == pytest.approx(1, abs=0.02)
+    assert covered == pytest.approx(0.95, abs=0.03)
 
 
 @pytest.mark.slow

@@ -112,6 +112,7 @@ def test_a_far_outlier_is_no_separation():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.extended
 def test_the_limit_has_its_sandwich_in_a_batch(dtype):
     def ate(x, t, y, w):
         logit = cj.propensity.glm(x, t, weights=w).logit

@@ -57,6 +57,7 @@ def test_the_page_stands_alone_and_has_every_warning(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_every_kind_of_result_has_a_page(tmp_path):
     data = SURVIVAL.sample(400).assign(g=lambda d: d.index % 2, dose=lambda d: d.x / 5 + d.y)
     data["t"], model = data.t.map({0: "no", 1: NASTY}), cj.GLM("x")

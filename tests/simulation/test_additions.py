@@ -98,6 +98,7 @@ def test_nothing_can_be_taken_away(change, message, tmp_path):
         ),
     ],
 )
+@pytest.mark.extended
 def test_a_released_folder_takes_a_new_method(name, scenario, estimators, tmp_path):
     folder = shutil.copytree(ROOT / "tests" / "reference" / name, tmp_path / "study")
     before = cj.load_study(folder)

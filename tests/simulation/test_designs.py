@@ -7,51 +7,31 @@ from numpy.testing import assert_allclose
 import causaljax as cj
 from benchmarks import follow_up_coverage as cases
 from benchmarks.design_coverage import ARMS, DESIGNS, DOSE, SEQUENCE, STEPS, SURVIVAL, performance
-from tests.helpers import assert_standard_errors_match, short_and_full, simulate
+from tests.helpers import assert_standard_errors_match, simulate
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=[pytest.mark.extended] * (name in ("arms, balanced", "tilting")))
-        for name in DESIGNS
-    ],
-)
-@pytest.mark.long
-@pytest.mark.parametrize("replicates", short_and_full(400, 2000))
-def test_each_design_recovers_its_truth_and_covers(name, replicates):
-    table = performance(name, replicates)
-    reach = (2000 / replicates) ** 0.5  # Monte Carlo errors, against those of the full run
+def assert_unbiased_and_covers(table):
     assert not table.failed.any()
-    assert (table.bias.abs() < 0.1 * reach * table.sd).all()
-    assert table.coverage.between(0.95 - 0.02 * reach, 0.95 + 0.02 * reach).all()
+    assert (table.bias.abs() < 0.1 * table.sd).all()
+    assert table.coverage.between(0.93, 0.97).all()
     assert_standard_errors_match(table)
 
 
 @pytest.mark.slow
 @pytest.mark.long
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(
-            name, marks=[pytest.mark.extended] * (name not in ("dropout", "doubly robust"))
-        )
-        for name in cases.DESIGNS
-        if "naive" not in name
-    ],
-)
-@pytest.mark.parametrize("replicates", short_and_full(150, 2000))
-def test_each_kind_of_follow_up_recovers_its_truth_and_covers(name, replicates):
-    if name == "doubly robust" and replicates < 2000:
-        table = cases.performance(name, replicates, only=["outcome alone"])
-    else:
-        table = cases.performance(name, replicates, only=set(cases.DESIGNS[name][1]) - {"naive"})
-    reach = (2000 / replicates) ** 0.5
-    assert not table.failed.any()
-    assert (table.bias.abs() < 0.1 * reach * table.sd).all()
-    assert table.coverage.between(0.95 - 0.02 * reach, 0.95 + 0.02 * reach).all()
-    assert_standard_errors_match(table)
+@pytest.mark.extended
+@pytest.mark.parametrize("name", DESIGNS)
+def test_each_design_recovers_its_truth_and_covers(name):
+    assert_unbiased_and_covers(performance(name, 2000))
+
+
+@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.extended
+@pytest.mark.parametrize("name", [name for name in cases.DESIGNS if "naive" not in name])
+def test_each_kind_of_follow_up_recovers_its_truth_and_covers(name):
+    methods = set(cases.DESIGNS[name][1]) - {"naive"}
+    assert_unbiased_and_covers(cases.performance(name, 2000, only=methods))
 
 
 def assert_replays(study, numbers):
@@ -60,6 +40,7 @@ def assert_replays(study, numbers):
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_many_arms_and_a_marginal_model_equal_their_functions(tmp_path):
     model, options = cj.GLM("x1 + x2"), {"replicates": 2, "variance": "auto"}
     study = simulate(ARMS, {"m": model}, estimands="ATT", treated=2, out=tmp_path, **options)
@@ -102,6 +83,7 @@ def test_competing_events_dropout_and_quantiles_equal_their_function():
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_a_per_protocol_study_of_uncompiled_rows_equals_its_function(tmp_path):
     def draw(rng, n):
         rows = people[people.id.isin(rng.choice(400, n // 6, replace=False))]

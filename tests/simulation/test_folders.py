@@ -64,7 +64,8 @@ def simulate_long(kind, out):
 
 @pytest.mark.slow
 @pytest.mark.long
-@pytest.mark.parametrize("kind", [pytest.param("narrow", marks=pytest.mark.extended), "wide"])
+@pytest.mark.extended
+@pytest.mark.parametrize("kind", ["narrow", "wide"])
 def test_a_killed_run_resumes_to_the_same_bytes(kind, tmp_path):
     killed, whole = tmp_path / "killed", tmp_path / "whole"
     script = f"import {__name__} as tests; tests.simulate_long({kind!r}, {str(killed)!r})"

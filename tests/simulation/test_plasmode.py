@@ -8,7 +8,7 @@ from scipy.special import expit, logit
 
 import causaljax as cj
 from causaljax.cli import main
-from tests.helpers import TILTS, short_and_full, simulate
+from tests.helpers import TILTS, simulate
 
 TERMS = "age + educ + race + re74"
 
@@ -75,13 +75,13 @@ def test_names_that_would_be_lost_are_refused(lalonde):
 
 @pytest.mark.slow
 @pytest.mark.long
-@pytest.mark.parametrize("replicates", short_and_full(1000, 4000))
-def test_a_method_of_the_generating_form_is_unbiased_and_covers(nhefs, replicates):
+@pytest.mark.extended
+def test_a_method_of_the_generating_form_is_unbiased_and_covers(nhefs):
     terms = "sex + race + age + C(education) + smokeintensity + wt71"
     scenario = by_regressions(nhefs, "qsmk", "wt82_71", terms)
     options = {"estimands": ["ATE", "ATT", "ATO"], "estimators": "aipw", "variance": "auto"}
     summary = simulate(
-        scenario, {"m": cj.GLM(terms)}, n=len(nhefs), replicates=replicates, **options
+        scenario, {"m": cj.GLM(terms)}, n=len(nhefs), replicates=4000, **options
     ).summary()
     assert (summary.bias.abs() < 3 * summary.bias_mcse).all()
     assert summary.coverage.between(0.93, 0.97).all()

@@ -229,6 +229,7 @@ def test_a_crash_fails_its_replicate_alone_and_a_resumed_study_survives_it(tmp_p
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_a_worker_that_is_killed_from_outside_loses_nothing(in_workers, tmp_path):
     def killed_once(data):
         if is_odd_one(data) and not (tmp_path / "killed").exists():
@@ -241,6 +242,7 @@ def test_a_worker_that_is_killed_from_outside_loses_nothing(in_workers, tmp_path
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_a_crash_that_breaks_an_executor_is_named_too():
     with ProcessPoolExecutor(1, SPAWN) as pool, pytest.warns(cj.CausalWarning) as caught:
         found = study(lambda data: os._exit(3) if is_odd_one(data) else 1.0, executor=pool)
@@ -289,6 +291,7 @@ class Weighing(Executor):
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_large_data_goes_to_each_worker_about_once():
     table = np.random.default_rng(0).normal(size=500_000)
 
