@@ -81,7 +81,16 @@ def _nested(code: CodeType) -> Iterator[CodeType]:
 
 @functools.lru_cache(maxsize=1024)
 def _instructions(code: CodeType) -> list[dis.Instruction]:
-    return [each for each in dis.get_instructions(code) if each.opname not in _IDLE]
+    instructions = []
+    for each in dis.get_instructions(code):
+        if each.opcode in dis.haslocal and isinstance(each.argval, tuple):
+            # From Python 3.13, two instructions on local variables are joined if they share a line.
+            names = re.findall("LOAD_FAST|STORE_FAST", each.opname)
+            pairs = zip(names, each.argval, strict=True)
+            instructions += [each._replace(opname=name, argval=local) for name, local in pairs]
+        elif each.opname not in _IDLE:
+            instructions.append(each)
+    return instructions
 
 
 def _steps_after(instructions: list[dis.Instruction], k: int) -> Iterator[Step]:
@@ -109,11 +118,8 @@ def _digest(code: CodeType) -> str:
         if following is not None and following.argval in ("__firstlineno__", "__doc__"):
             continue
         if each.opcode in dis.haslocal:
-            # Python 3.13 joins two such instructions if they are on one line.
-            variables = each.argval if isinstance(each.argval, tuple) else [each.argval]
-            verbs = re.findall("LOAD|STORE|DELETE|MAKE", each.opname)
-            for verb, variable in zip(verbs, variables, strict=False):
-                lines.append((verb, numbers.setdefault(variable, len(numbers))))
+            verb = each.opname.partition("_")[0]
+            lines.append((verb, numbers.setdefault(each.argval, len(numbers))))
         elif each.opcode in dis.hasjrel:
             lines.append((each.opname, place(each.argval)))
         elif each.opname in _ATTRIBUTE:

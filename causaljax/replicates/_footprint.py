@@ -151,6 +151,8 @@ class _Walk:
             return value.__name__
         if name is None:
             name = getattr(value, "__qualname__", value.__name__).rpartition("<locals>.")[2]
+        if not _is_users(value):  # or another version of its library could renumber the user's
+            name = f"a wrapper of {name}"
         self._taken[name] += 1
         self._labels[value] = name if self._taken[name] == 1 else f"{name} ({self._taken[name]})"
         self.waiting.append((self._labels[value], value))
