@@ -148,7 +148,8 @@ class _Walk:
         if not _is_users(value):
             self._note_library(value)
         if not (_is_users(value) or _is_closure(value)):
-            return value.__name__
+            library = str(getattr(value, "__module__", "")).partition(".")[0]
+            return f"{library} {value.__name__}"
         if name is None:
             name = getattr(value, "__qualname__", value.__name__).rpartition("<locals>.")[2]
         if not _is_users(value):  # or another version of its library could renumber the user's
@@ -194,6 +195,7 @@ class _Walk:
 
     def _follow(self, path: str, value: Any, steps: tuple[Step, ...], where: str) -> None:
         """Record only the part that is read, such as `options.effect` and not all the options."""
+        whole = None if isinstance(value, ModuleType) else path + "".join(map(str, steps))
         for step in steps:
             if isinstance(value, ModuleType):
                 self._note_library(value)
@@ -207,6 +209,8 @@ class _Walk:
             if part is _ABSENT:
                 break
             path, value = f"{path}{step}", part
+        if whole not in (None, path):  # had all the steps been followed, this would be its label
+            self.footprint.values.setdefault(f"{whole}{where}", "#")
         self.record(f"{path}{where}", value)
 
     def _constant_of_class(self, value: Any, step: Step) -> Any:

@@ -62,6 +62,9 @@ def take_up(resuming: Resuming, layout: Layout, dispatcher: Dispatcher) -> tuple
     if differing - asked:
         causes = {name: changes.get(name) or _no_replay(name) for name in differing - asked}
         raise _refusal(resuming, causes, causes, may_be_harmless=False)
+    mended = _mended(layout, parts, dispatcher)
+    if edited - mended:
+        raise _refusal(resuming, changes, edited, may_be_harmless=True)
     if edited:
         warn(
             f"Some stored replicates had raised an exception, and {_joined(changes, edited)}. So "
@@ -71,7 +74,7 @@ def take_up(resuming: Resuming, layout: Layout, dispatcher: Dispatcher) -> tuple
         manifest = folder.manifest_for(layout, code, retired | edited | differing)
         parts = folder.read_parts(manifest)
 
-    for owner, part in _retried(parts, dispatcher):
+    for owner, part in _retried(parts, dispatcher) if mended else ():
         folder.write_part(manifest, owner, part)
         parts[owner] = part
     if any(
@@ -183,25 +186,34 @@ def _differences(layout: Layout, old: Part, new: Part) -> dict[str, list[int]]:
     return differences
 
 
-def _retried(parts: Parts, dispatcher: Dispatcher) -> Iterator[tuple[Span, Part]]:
-    """Compute again the replicates that raised an exception or crashed, if the cause has gone.
-
-    The first replicate with each kind of exception shows whether it has.
-    """
-    raised: dict[Span, Span] = {}
-    trials: dict[tuple[int, int, str], Span] = {}
+def _failures(parts: Parts) -> tuple[dict[Span, Span], dict[Span, Span]]:
+    """Map each replicate that raised or crashed to its part, and then the first of each kind."""
+    every: dict[Span, Span] = {}
+    first: dict[tuple[int, int, str], Span] = {}
     for owner, part in sorted(parts.items()):
         errors = part.values.get("error", np.zeros((0, 0), str)) != ""
         for row in np.flatnonzero(errors.any(axis=1)).tolist():
             cells = tuple(np.array(owner.cells)[errors[row]].tolist())
-            raised[one := Span(owner.setting, owner.first + row, owner.first + row + 1, cells)] = (
-                owner
-            )
+            one = Span(owner.setting, owner.first + row, owner.first + row + 1, cells)
+            every[one] = owner
             for cell, message in zip(cells, part.values["error"][row, errors[row]], strict=True):
-                trials.setdefault((owner.setting, cell, message.partition(":")[0]), one)
-    tried = _again(dispatcher, {one: raised[one] for one in trials.values()})
-    if all(np.isin(part.values["status"], OF_THE_CODE).all() for *_, part in tried):
-        return
+                first.setdefault((owner.setting, cell, message.partition(":")[0]), one)
+    return every, {one: every[one] for one in first.values()}
+
+
+def _mended(layout: Layout, parts: Parts, dispatcher: Dispatcher) -> set[str]:
+    """Name the methods whose first replicate with some kind of exception no longer has it."""
+    mended = set()
+    for *_, part in _again(dispatcher, _failures(parts)[1]):
+        for cell, status in zip(part.cells, part.values["status"][0], strict=True):
+            if status not in OF_THE_CODE:
+                mended.add(layout.cells[cell]["method"])
+    return mended
+
+
+def _retried(parts: Parts, dispatcher: Dispatcher) -> Iterator[tuple[Span, Part]]:
+    """Compute again all the replicates that raised an exception or crashed."""
+    raised = _failures(parts)[0]
     pieces = {owner: [(range(owner.stop - owner.first), parts[owner])] for owner in raised.values()}
     for owner, rows, part in _again(dispatcher, raised):
         cleared = Part(part.cells, {"error": blank("error", ())} | part.values)

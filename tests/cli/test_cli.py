@@ -338,3 +338,17 @@ def test_a_notebooks_backend_and_a_damaged_cache_do_no_harm(entries, tmp_path):
     assert run() == first
     assert entry.stat().st_size > 100
     assert (tmp_path / "out" / "balance.png").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.extended
+def test_the_command_offers_to_recompute_a_method_and_does(tmp_path, capsys):
+    words = ["simulate", "--n", "300", "--replicates", "2", "--methods", "logistic"]
+    words += ["--out", str(tmp_path)]
+    assert main(words) == 0
+    manifest = tmp_path / "study.json"
+    manifest.write_text(manifest.read_text().replace("GLM(", "Older("))
+    assert main(words) == 2
+    assert "which --recompute logistic would replace" in capsys.readouterr().err
+    assert main([*words, "--recompute", "logistic"]) == 0
+    assert cj.load_study(tmp_path).complete

@@ -130,6 +130,7 @@ NOTICED = {
     "import jax,": ("import inner; inner.STEP = 2; import jax,", "inner.STEP was 1"),
     "    pass\n": ("    POWER = 1\n", "the list of members of Other has changed"),
     "cut = 81": ("cut = 82", "Config.cut was 81"),
+    "cut = 81\n": ("cut = staticmethod(abs)\n", "Config.cut has changed"),
     "Pair(101": ("Pair(103", "PAIR.used was 101"),
     "lambda: 111": ("lambda: 112", "the code of <lambda>"),
     "= 121": ("= 122", "TOP was 121"),

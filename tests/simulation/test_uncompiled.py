@@ -205,6 +205,8 @@ def test_replicates_that_raised_are_computed_again_once_the_code_is_mended(tmp_p
 
     for _ in range(2):
         assert run(lambda data: 1 / int(data.x[0] > 0) * data.x[0]).status.any()
+    with pytest.raises(cj.DataError, match="has been edited"):  # and not mended
+        run(lambda data: 2 / int(data.x[0] > 0) * data.x[0] / 2)
     with pytest.warns(cj.CausalWarning, match="every replicate of 'm' is computed again"):
         mended = run(lambda data: data.x[0])
     pd.testing.assert_frame_equal(mended, run(lambda data: data.x[0], None))
