@@ -24,6 +24,7 @@ CORES = {
     "plasmode": None,
     "scale": None,
     "cold": None,
+    "first_answers": 1,
     "device": None,
     "boosting_defaults": None,
     "coverage": None,

@@ -25,6 +25,20 @@ integrate_models <- function(d) {
   glm(d$t ~ 0 + logits, binomial)
 }
 
+# Balance, a risk, a restricted mean, the hazard ratio and a plot, with the weights taken as known.
+read_curves <- function(d, w, unit) {
+  x <- as.matrix(d[grep("^x", names(d))])
+  means <- rowsum(x * w, d$t) / c(rowsum(w, d$t))
+  print((means[2, ] - means[1, ]) / apply(x, 2, sd))
+  d <- cbind(d[c("time", "status", "t")], w, unit)
+  curves <- survival::survfit(survival::Surv(time, status) ~ t, d, weights = w)
+  print(summary(curves, times = 730, rmean = 730))
+  print(survival::coxph(survival::Surv(time, status) ~ t, d, weights = w, cluster = unit))
+  pdf(NULL)
+  plot(curves, conf.int = TRUE)
+  dev.off()
+}
+
 jobs <- list(
   twang = list(needs = "twang", per = 1, run = boost),
   bootstrap = list(needs = "PSweight", per = draws, run = function(d) {
@@ -50,6 +64,41 @@ jobs <- list(
       data = d, times = 1, cause = 1, estimator = "AIPTW", se = TRUE, verbose = FALSE
     )
     unlist(fit$diffRisk[, c("estimate", "se")])
+  }),
+  weighted_curves = list(needs = "survival", per = 1, run = function(d) {
+    e <- fitted(glm(reformulate(grep("^x", names(d), value = TRUE), "t"), "binomial", d))
+    read_curves(d, ifelse(d$t == 1, 1 / e, 1 / (1 - e)), seq_len(nrow(d)))
+  }),
+  matched_curves = list(needs = c("MatchIt", "survival"), per = 1, run = function(d) {
+    terms <- reformulate(grep("^x", names(d), value = TRUE), "t")
+    found <- MatchIt::matchit(terms, d, link = "linear.logit", caliper = 0.2)
+    matched <- MatchIt::match.data(found, data = d)
+    read_curves(matched, matched$weights, matched$subclass)
+  }),
+  robust_curves = list(needs = "riskRegression", per = 1, run = function(d) {
+    suppressMessages(library(survival))
+    x <- grep("^x", names(d), value = TRUE)
+    d$t <- factor(d$t)
+    in_each_arm <- reformulate(c("strata(t)", x, paste0("t:", x)), "Surv(time, status)")
+    riskRegression::ate(
+      event = do.call(coxph, list(in_each_arm, d, x = TRUE, y = TRUE)),
+      treatment = do.call(glm, list(reformulate(x, "t"), "binomial", d)),
+      censor = coxph(Surv(time, status == 0) ~ t + x0, d, x = TRUE, y = TRUE),
+      data = d, times = 730, cause = 1, estimator = "AIPTW", se = TRUE, verbose = FALSE
+    )
+  }),
+  per_protocol = list(needs = "survival", per = 1, run = function(d) {
+    d <- d[order(d$id, d$period), ]
+    d$stays <- duplicated(d$id, fromLast = TRUE)
+    could_leave <- d$y == 0 & d$period < max(d$period)
+    e <- fitted(glm(t ~ marker + before, "binomial", d))
+    staying <- predict(glm(stays ~ marker + t, "binomial", d[could_leave, ]), d, "response")
+    chance <- ave(ifelse(d$t == 1, e, 1 - e) * staying, d$id, FUN = cumprod) / staying
+    follows <- ave(d$t, d$id, FUN = function(t) cumprod(t == t[1])) == 1
+    d <- cbind(d, w = 1 / chance)[follows, ]
+    risks <- survival::Surv(period, period + 1, y) ~ t
+    summary(survival::survfit(risks, d, weights = w, id = id, robust = TRUE))
+    survival::coxph(risks, d, weights = w, cluster = id)
   }),
   matching = list(needs = c("MatchIt", "sandwich"), per = 1, has_values = TRUE, run = function(d) {
     terms <- reformulate(grep("^x", names(d), value = TRUE), "t")

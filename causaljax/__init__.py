@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from causaljax import _source  # first, since it notes the files before any other is imported
+from causaljax._collector import without_collecting
 from causaljax._errors import CausalWarning, ConvergenceError, DataError
 
 if TYPE_CHECKING:
@@ -136,7 +137,8 @@ if not TYPE_CHECKING:
                 "replicates",
                 "simulation",
             ):
-                module = importlib.import_module(f"causaljax.{layer}")
+                with without_collecting():
+                    module = importlib.import_module(f"causaljax.{layer}")
                 if name in module.__all__:
                     globals()[name] = getattr(module, name)
                     return globals()[name]

@@ -66,6 +66,7 @@ class Data(NamedTuple):
     person: Array | None = None  # with one row a person and period; `y` counts periods from 1
     prescribed: Array | None = None  # with those rows, a column of treatments for each strategy
     dropout: Any = None  # the fitted model of dropout over time, which the pipeline fills in
+    groundwork: Any = None  # what a summary over time found before, and need not find again
     points: Array | None = None  # the times, odds or gammas at which estimates are wanted
     quantiles: Any = None  # of the outcome, for sensitivity bounds, with the rows on the last axis
     ties: Array | None = None  # the random key that breaks ties in matching

@@ -5,8 +5,8 @@ import functools
 import math
 import os
 import sys
-from collections.abc import Callable, Collection, Generator, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
@@ -145,6 +145,21 @@ def say(line: str, show: bool) -> None:
     """Print a line on standard error, above any progress bar."""
     if show and sys.stderr is not None:
         tqdm.write(line, file=sys.stderr)
+
+
+def side_by_side(steps: Sequence[Callable[[], Value]]) -> list[Value]:
+    """Take independent steps at once if there are cores for that, and return their results."""
+    if (threads := min(len(steps), core_count())) < 2:
+        return [step() for step in steps]
+    device = default_device()
+
+    @in_float64
+    def take(step: Callable[[], Value]) -> Value:
+        with jax.default_device(device):
+            return step()
+
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(take, steps))
 
 
 def _wait_for_one(pending: Collection[Future[Value]]) -> Iterable[Future[Value]]:

@@ -23,7 +23,7 @@ import scipy
 from jax.experimental import serialize_executable
 from jax.stages import Compiled
 
-from causaljax._runtime import core_count
+from causaljax._runtime import core_count, side_by_side
 from causaljax._source import source_digest
 from causaljax.core._programs import (
     Store,
@@ -65,32 +65,52 @@ def on_disk(key: str, build: Callable[[], Compiled]) -> Compiled:
 
 
 def known_program(
-    key: Hashable, function: Callable[..., Any], *arguments: Any, work: Work, store: Store = on_disk
+    key: Hashable,
+    function: Callable[..., Any],
+    *arguments: Any,
+    work: Work,
+    store: Store = on_disk,
+    beside: Callable[[Any], None] | None = None,
 ) -> Compiled:
     """Return the program of built-in code. It is traced only if it must be compiled.
 
-    The `key` must determine what `function` computes from arguments of these shapes.
+    The `key` must determine what `function` computes from arguments of these shapes. While it
+    compiles, a spare core calls `beside` with the shapes of its results, to compile what follows.
     """
     leaves, structure = jax.tree.flatten(arguments)
     shapes = [(leaf.shape, str(leaf.dtype), _sharding(leaf)) for leaf in leaves]
     whole = key, work, target_platform(), str(default_device()), structure, *shapes
 
+    def build() -> Compiled:
+        lowered = lower(function, *jax.tree.map(_example, arguments))
+        steps: list[Callable[[], Any]] = [
+            functools.partial(lowered.compile, compiler_options(work))
+        ]
+        if beside is not None and core_count() > 1:
+            steps.append(functools.partial(beside, jax.tree.map(_shape, lowered.out_info)))
+        return side_by_side(steps)[0]
+
     def find() -> Compiled:
-        examples = jax.tree.map(_example, arguments)
         if (name := _name(whole)) is None:
-            return compile_once(function, *examples, work=work, store=store)
-        return store(name, lambda: lower(function, *examples).compile(compiler_options(work)))
+            return compile_once(
+                function, *jax.tree.map(_example, arguments), work=work, store=store
+            )
+        return store(name, build)
 
     return remembered(whole, find)
 
 
 def _example(leaf: Any) -> Any:
-    is_example = isinstance(leaf, jax.ShapeDtypeStruct)
-    return leaf if is_example else jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
+    return leaf if isinstance(leaf, jax.ShapeDtypeStruct) else _shape(leaf)
+
+
+def _shape(leaf: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
 
 
 def _sharding(leaf: Any) -> str | None:
-    return str(leaf.sharding) if isinstance(leaf, jax.ShapeDtypeStruct) else None
+    is_placed = isinstance(leaf, jax.ShapeDtypeStruct) and leaf.sharding is not None
+    return str(leaf.sharding) if is_placed else None
 
 
 def _name(key: Hashable) -> str | None:

@@ -19,8 +19,9 @@ from tests.helpers import ROOT, reference
 
 PACKAGE = ROOT / "causaljax"
 LAYERS = [
-    *("_source", "_errors", "core", "solvers", "learners", "equations", "propensity", "inference"),
-    *("effects", "_runtime", "_files", "_store", "_shapes", "devices", "formulas"),
+    *("_source", "_collector", "_errors", "core", "solvers", "learners", "equations"),
+    *("propensity", "inference", "effects"),
+    *("_runtime", "_files", "_store", "_shapes", "devices", "formulas"),
     *("_data", "explanations", "plots", "models", "pipeline", "frames"),
     *("diagnostics", "engine", "results", "analysis", "replicates", "simulation"),
     *("scenarios", "datasets", "readers", "cli", "__main__"),

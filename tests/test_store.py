@@ -133,3 +133,15 @@ def test_a_second_process_traces_nothing_unless_the_source_changed_or_the_cache_
     edited = source / "propensity" / "_boosting.py"
     edited.write_text(edited.read_text().replace("shrinkage=shrinkage", "shrinkage=9 * shrinkage"))
     assert run()[0] != numbers[0]
+
+
+@pytest.mark.slow
+def test_a_stored_analysis_does_not_import_jaxopt(tmp_path):
+    script = (
+        "import sys, causaljax as cj; cj.estimate(cj.datasets.nhefs(), 'qsmk', 'wt82_71', "
+        "cj.GLM('age')); print('jaxopt' in sys.modules)"
+    )
+    settings = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+    del settings["JAX_ENABLE_COMPILATION_CACHE"]
+    printed = [subprocess.check_output([sys.executable, "-c", script], env=settings) for _ in "12"]
+    assert [each.strip() for each in printed] == [b"True", b"False"]

@@ -91,3 +91,8 @@ def as_coef(coef: ArrayLike, x: Array, name: str = "coef") -> Array:
 def shares(weights: Array) -> Array:
     """Weights that sum to one, or zeros."""
     return weights / jnp.where(weights.sum() == 0, 1, weights.sum())
+
+
+def copies_of(frequency: Array | None, rows: int) -> Array | int:
+    """How many times each of the first rows was sampled, and one for a row that was not."""
+    return 1 if frequency is None else jnp.maximum(frequency[:rows], 1)

@@ -1,7 +1,9 @@
 """Small dense factorisations that report rank instead of hiding it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -9,7 +11,9 @@ from jax import Array, lax
 from causaljax.core._programs import by_platform
 
 _BLOCK = 16
+_RUN = 32
 _ROWS = 8192
+_CACHED_ROWS = 1024
 
 
 def precision(like: Array, power: float) -> float:
@@ -31,14 +35,29 @@ def largest_magnitude(values: Array) -> Array:
     return lax.bitcast_convert_type(order_keys(jnp.abs(values)).max(axis=-1), values.dtype)
 
 
-def running_sum(values: Array) -> Array:
-    """`cumsum` along the last axis, as products with a triangle, which vectorise."""
+def running_sum(values: Array, reverse: bool = False) -> Array:
+    """`cumsum` along the last axis, as products with a triangle.
+
+    Those are library calls, which take no compiling and are fast in any program. A value that is
+    not finite spoils the sums of its neighbours on both sides.
+    """
     *outer, size = values.shape
-    triangle = np.triu(np.ones((_BLOCK, _BLOCK), values.dtype))
-    blocks = jnp.pad(values, [*[(0, 0)] * len(outer), (0, -size % _BLOCK)]).reshape(-1, _BLOCK)
-    totals = (blocks @ triangle[0]).reshape(*outer, -1)
-    before = (jnp.cumsum(totals, axis=-1) - totals).reshape(-1, 1)
-    sums = jnp.matmul(blocks + before * triangle[None, :, 0], triangle, precision="highest")
+    if not jnp.issubdtype(values.dtype, jnp.floating):
+        counts = values.astype(float)
+        if size < 1 / precision(counts, 1):  # so that zeros and ones are counted exactly
+            return running_sum(counts, reverse).astype(int)
+        return lax.cumsum(values.astype(int), len(outer), reverse)
+    if size <= 4 * _RUN:
+        ones = np.ones((size, size), values.dtype)
+        return jnp.matmul(values, np.tril(ones) if reverse else np.triu(ones), precision="highest")
+    others = [(0, 0)] * len(outer)
+    blocks = jnp.pad(values, [*others, (0, -size % _RUN)]).reshape(*outer, -1, _RUN)
+    within = running_sum(blocks, reverse)
+    if reverse:
+        carried = jnp.pad(within[..., 1:, 0], [*others, (0, 1)])
+    else:
+        carried = jnp.pad(within[..., :-1, -1], [*others, (1, 0)])
+    sums = within + running_sum(carried, reverse)[..., None]
     return sums.reshape(*outer, -1)[..., :size]
 
 
@@ -67,6 +86,30 @@ def gram(columns: Array, weights: Array) -> Array:
     # While the columns fit in a CPU's cache, packing them for a matrix product does not pay.
     narrow = len(columns) <= 12 and 256 <= columns.shape[1] <= 4096
     return by_platform(cpu=by_column, accelerator=at_once) if narrow else at_once()
+
+
+def sum_by_blocks(
+    function: Callable[[Array, Array], Array], x: Array, values: Array, axis: int = 0
+) -> Array:
+    """The sum of `function` over blocks of rows, which stay in the cache.
+
+    The rows are on that `axis` of x and of `values`. The last block overlaps the one before, and
+    has zero `values` there.
+    """
+    rows = x.shape[axis]
+    size = min(_CACHED_ROWS, rows)
+
+    def block(first: Array | int) -> list[Array]:
+        return [lax.dynamic_slice_in_dim(array, first, size, axis) for array in (x, values)]
+
+    def add(k: Array, total: Array) -> Array:
+        first = jnp.minimum(k * size, rows - size)
+        own_x, own = block(first)
+        is_new = first + lax.broadcasted_iota(int, own.shape, axis) >= k * size
+        return total + function(own_x, jnp.where(is_new, own, 0))
+
+    blank = jnp.zeros_like(jax.eval_shape(lambda: function(*block(0))))
+    return lax.fori_loop(0, -(-rows // size), add, blank)
 
 
 def eliminate(matrix: Array, floor: Array | float) -> tuple[Array, Array]:
@@ -139,7 +182,7 @@ def whiten(x: Array, share: Array) -> Basis:
     so it carries no derivative.
     """
     x, share = lax.stop_gradient((x, share))
-    width = x.shape[1]
+    columns, width = x.T, x.shape[1]
 
     class Pass(NamedTuple):
         transform: Array
@@ -149,10 +192,11 @@ def whiten(x: Array, share: Array) -> Basis:
         number: Array
 
     def apply(transform: Array) -> Array:
-        return jnp.matmul(transform, x.T, precision="highest")
+        return jnp.matmul(transform, columns, precision="highest")
 
     def refine(state: Pass) -> Pass:
-        products = gram(apply(state.transform), share)
+        now = lax.cond(state.number == 0, lambda: columns, lambda: apply(state.transform))
+        products = gram(now, share)
         norms = jnp.sqrt(jnp.diagonal(products))
         sizes = jnp.where(state.sizes < 0, norms, state.sizes)
         noise = precision(x, 0.8) * (jnp.abs(state.transform) @ sizes)

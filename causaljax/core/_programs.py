@@ -18,6 +18,8 @@ import numpy as np
 from jax import lax
 from jax.stages import Compiled, Lowered
 
+from causaljax._collector import without_collecting
+
 Work = Literal["brief", "short", "light", "heavy"]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -64,13 +66,15 @@ def _options_for(work: Work) -> dict[str, Any]:
         return {}
     # The older emitters, where XLA still has them, compile twice as fast but scatter slowly.
     old = work != "heavy" and _has_old_emitters()
-    emitters = {"xla_cpu_use_fusion_emitters": False} if old else {}
-    if work in ("light", "heavy"):
-        return emitters | {"xla_cpu_prefer_vector_width": 512}
-    options: dict[str, Any] = emitters | {"xla_cpu_parallel_codegen_split_count": 1}
-    if work == "brief":
-        return options | {"xla_backend_optimization_level": 0}
-    return options | {"xla_backend_optimization_level": 1, "xla_cpu_prefer_vector_width": 512}
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if old else {}
+    # Summing by a tree of small kernels is a fifth of the compiling, and no faster.
+    options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
+    if work != "brief":
+        options["xla_cpu_prefer_vector_width"] = 512
+    if work in ("brief", "short"):
+        options["xla_cpu_parallel_codegen_split_count"] = 1
+        options["xla_backend_optimization_level"] = 0 if work == "brief" else 1
+    return options
 
 
 @functools.cache
@@ -84,7 +88,7 @@ def _has_old_emitters() -> bool:
 
 def lower(function: Callable[..., Any], *arguments: Any) -> Lowered:
     """Trace a function anew, for the platform that it will run on."""
-    with compiling_for(target_platform()):
+    with compiling_for(target_platform()), without_collecting():
         return _trace(function, *arguments).lower()
 
 

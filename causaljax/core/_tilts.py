@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import jax
@@ -98,22 +98,27 @@ class _SwitchedTilt(Tilt):
         return self.own(logit, t)
 
 
-def _switched(position: Array, functions: list[Callable[..., Array]]) -> Callable[..., Array]:
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+@partial(jax.jit, static_argnums=0)  # so that it is traced once for all its uses
+def _switch(
+    functions: tuple[Callable[..., Array], ...], position: Array, logit: Array, *rest: Array
+) -> Array:
     """One of some elementwise functions of the logit. Its slope takes one more switch, no more."""
+    return lax.switch(position, functions, logit, *rest)
 
-    @jax.custom_jvp
-    def value(position: Array, logit: Array, *rest: Array) -> Array:
-        return lax.switch(position, functions, logit, *rest)
 
-    @value.defjvp
-    def with_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        def slope(function: Callable[..., Array], logit: Array, *rest: Array) -> Array:
-            return jax.jvp(lambda u: function(u, *rest), (logit,), (jnp.ones_like(logit),))[1]
+@_switch.defjvp
+def _switch_jvp(functions: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    slopes = _switch(tuple(map(_slope_of, functions)), *primals)
+    return _switch(functions, *primals), slopes * tangents[1]
 
-        slopes = _switched(primals[0], [partial(slope, function) for function in functions])
-        return value(*primals), slopes(*primals[1:]) * tangents[1]
 
-    return partial(value, position)
+@cache
+def _slope_of(function: Callable[..., Array]) -> Callable[..., Array]:
+    def slope(logit: Array, *rest: Array) -> Array:
+        return jax.jvp(lambda u: function(u, *rest), (logit,), (jnp.ones_like(logit),))[1]
+
+    return slope
 
 
 def tilt_of(estimand: Estimand, option: str = "estimand", *, rounded: bool = False) -> Tilt:
@@ -121,9 +126,8 @@ def tilt_of(estimand: Estimand, option: str = "estimand", *, rounded: bool = Fal
     named = TILTS | {"ATM": _ROUNDED_ATM} if rounded else TILTS
     if isinstance(estimand, TracedEstimand):
         parts = ("height", "treated", "control", "weight")
-        return _SwitchedTilt(
-            *(_switched(estimand.position, [getattr(t, p) for t in named.values()]) for p in parts)
-        )
+        choices = (tuple(getattr(tilt, part) for tilt in named.values()) for part in parts)
+        return _SwitchedTilt(*(partial(_switch, each, estimand.position) for each in choices))
     if not callable(estimand):
         check_choice(option, estimand, named)
         return named[estimand]

@@ -6,9 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from causaljax._runtime import in_float64
-from causaljax._shapes import run_padded
-from causaljax.core._ranks import arm_contrast, ks_distances, sort_columns
 from causaljax.frames._columns import Floats
 
 DENOMINATORS = {None: "pooled SD", 1: "treated SD", 0: "control SD"}
@@ -119,19 +116,24 @@ _COLUMNS = [
 ]
 
 
-def _ks_pair(column: Any, t: Any, before: Any, after: Any) -> list[Any]:
-    sort = sort_columns(column[None])
-    return [ks_distances(sort, arm_contrast(t, weights))[0] for weights in (before, after)]
+def _ks_distances(column: Floats, contrasts: Floats) -> Floats:
+    """The largest gap between the arms' distribution functions, under each row of `contrasts`."""
+    is_lowest = column == column.min()
+    if np.all(is_lowest | (column == column.max())):  # an indicator needs no sort
+        return np.abs(contrasts @ is_lowest) * ~is_lowest.all()
+    order = np.argsort(column)
+    is_last = np.diff(column[order]) != 0  # of a run of equal values
+    return np.abs(contrasts.take(order[:-1], axis=1).cumsum(axis=1)[:, is_last]).max(axis=1)
 
 
-@in_float64
 def balance_table(
     columns: Iterable[tuple[str, Floats]], rows: RowWeights, arm: int | None
 ) -> pd.DataFrame:
     """Add the Kolmogorov-Smirnov distances to the table of `mean_differences`."""
     columns = list(columns)
     table = mean_differences(columns, rows, arm)
-    pairs = [run_padded(_ks_pair, column, *rows[:3]) for _, column in columns]
+    contrasts = np.stack([shares[1] - shares[0] for shares, _ in arm_shares(rows).values()])
+    pairs = [_ks_distances(column, contrasts) for _, column in columns]
     distances = np.array(pairs).reshape(-1, 2)
     table.insert(4, "ks_before", distances[:, 0])
     table.insert(5, "ks_after", distances[:, 1])

@@ -1,6 +1,6 @@
 """Weighted risk sets, and what is read from them. Each takes one sort and a few running sums."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from causaljax.core._inputs import arm_members, arms_status, as_float, as_rows
 from causaljax.core._linalg import precision, take
 from causaljax.core._status import Status, first_failure, nan_unless_ok, relabel, require
-from causaljax.effects._dropout import relative_dropout_weights
+from causaljax.effects._dropout import DropoutModel, relative_dropout_weights
 from causaljax.effects._timeline import (
     CAUSE,
     REACH,
@@ -66,7 +66,7 @@ class RiskSets(NamedTuple):
         arms: int,
         weights: ArrayLike | None,
         entry: ArrayLike | None = None,
-        dropout: Any = None,
+        dropout: DropoutModel | None = None,
         cause: ArrayLike | None = None,
         times: ArrayLike = jnp.inf,
     ) -> "RiskSets":
@@ -93,12 +93,19 @@ class RiskSets(NamedTuple):
             at_risk -= _not_yet_entered(mass, entry, line)
             count -= _not_yet_entered(1 * (mass > 0), entry, line)
         at_risk = jnp.where(count > 0, at_risk, 1)
-        if dropout is not None:
-            relative, status = relative_dropout_weights(
-                dropout, line, mass, at_risk, jnp.asarray(times).max()
-            )
-            leaving, statuses = leaving * relative, [*statuses, status]
-        return cls(line, mass, at_risk, count, leaving, first_failure(*statuses))
+        sets = cls(line, mass, at_risk, count, leaving, first_failure(*statuses))
+        return sets.with_dropout(dropout, times)
+
+    def with_dropout(self, dropout: DropoutModel | None, times: ArrayLike) -> "RiskSets":
+        """Weight the events for any dropout, as far as the `times` that will be read."""
+        if dropout is None:
+            return self
+        relative, status = relative_dropout_weights(
+            dropout, self.line, self.mass, self.at_risk, jnp.asarray(times).max()
+        )
+        return self._replace(
+            leaving=self.leaving * relative, status=first_failure(self.status, status)
+        )
 
     def curves(self, times: ArrayLike, extend: ArrayLike = False) -> Risks:
         """Read Aalen and Johansen's estimates at some times."""

@@ -7,7 +7,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from causaljax.core._inputs import as_float
-from causaljax.core._linalg import take
+from causaljax.core._linalg import running_sum, take
 from causaljax.core._status import Status, require
 
 CAUSE, COMPETING = 1, 2  # the codes of events; a censored row has 0
@@ -81,11 +81,11 @@ def first_of_run(begins: Array) -> Array:
 
 def so_far(values: Array) -> Array:
     """Running sums along the last axis, which begin with a zero."""
-    return jnp.pad(jnp.cumsum(values, axis=-1), [(0, 0)] * (values.ndim - 1) + [(1, 0)])
+    return jnp.pad(running_sum(values), [(0, 0)] * (values.ndim - 1) + [(1, 0)])
 
 
 def from_here_on(values: Array) -> Array:
-    return lax.cumsum(values, axis=values.ndim - 1, reverse=True)
+    return running_sum(values, reverse=True)
 
 
 def rounded(time: Array) -> Array:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from causaljax import _runtime
 from causaljax._errors import ConvergenceError
+from causaljax.engine._effort import effort_for_folds
 from causaljax.engine._fold_threads import FoldThreads
 from causaljax.engine._programs import padded_data
 from causaljax.formulas._terms import Design
@@ -25,7 +26,7 @@ from causaljax.pipeline._pipeline import Pipeline
 
 _QUIET_SECONDS = 3
 _FITS_LIKE_SPLINES = 64  # logistic fits, which take about as long
-_FEW_CELLS = 2**15  # up to here, optimising the splines in full takes far longer than it saves
+_FOLDS_AND_ARMS = 15  # fits in the usual cross-fitting
 _FEWEST_PATTERNS = 50  # with fewer, a learner could not do without a fifth of them
 _FEWEST_MIXED = 10
 _ON_COPIES = (
@@ -45,8 +46,11 @@ def cross_fitted(analysis: Analysis, pipeline: Pipeline, problem: Problem) -> li
     if (patterns := _copied_patterns(problem, responses[0].by._designs[0])) is not None:
         data = data._replace(sampling=data.sampling._replace(cluster=cast(Array, patterns)))
     splines = any("splines" in name for each in responses for name in each.by._named)
-    data = padded_data(pipeline, data, runs=_FITS_LIKE_SPLINES if splines else 1)
-    brief = splines and max(x.size for x in data.matrices.values()) <= _FEW_CELLS
+    runs = _FITS_LIKE_SPLINES if splines else _FOLDS_AND_ARMS
+    data = padded_data(pipeline, data, runs)
+    work = effort_for_folds(pipeline, problem, runs, splines)
+    # Where compiling is most of the wait, the responses' programs compile at the same time.
+    at_once = work == "brief" and not any(each.by._facts.user_code for each in responses)
     for by in (each.by for each in responses if each.by._needs_table):
         design = by._designs[0]
         table = named_columns(
@@ -63,7 +67,7 @@ def cross_fitted(analysis: Analysis, pipeline: Pipeline, problem: Problem) -> li
         total * len(keys), "folds", analysis.progress, _QUIET_SECONDS
     ) as bar:
         for key in keys:
-            learned, done = pipeline.learn(data, key, FoldThreads(bar.update, brief))
+            learned, done = pipeline.learn(data, key, FoldThreads(bar.update, work, at_once))
             _check_learners(done)
             assert learned.learned is not None
             splits.append(

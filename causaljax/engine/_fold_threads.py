@@ -1,7 +1,7 @@
 """Running the steps of cross-fitting as separate programs, with the folds on all the cores."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +13,7 @@ from jax import Array
 from causaljax import _runtime
 from causaljax._store import known_program
 from causaljax.core._programs import Work, compile_once
-from causaljax.learners._cross_fitting import FoldRunner
+from causaljax.learners._cross_fitting import Combined, FoldRunner
 
 _BYTES_A_ROW, _COPIES = 8 * 600, 8  # a fold's working memory, and that in copies of x
 
@@ -22,24 +22,28 @@ _BYTES_A_ROW, _COPIES = 8 * 600, 8  # a fold's working memory, and that in copie
 class FoldThreads(FoldRunner):
     """Fits the folds in threads, returns NumPy arrays, and calls `on_fold` after each fit.
 
-    With `brief`, only the folds' fits are optimised, and lightly, since more takes longer than it
-    saves.
+    `work` is how hard the compiler works on the folds' fits. The other steps do less, and are
+    optimised only if that is "light". With `at_once`, the responses are learned side by side.
     """
 
     on_fold: Callable[[], Any] = lambda: None
-    brief: bool = False
+    work: Work = "light"
+    at_once: bool = False
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         if _on_host(function):
             return function(*arguments)
         # A method belongs to a learner and does real work. The steps between those do little.
         work: Work = "light" if inspect.ismethod(function) else "short"
-        if self.brief:
+        if self.work != "light":
             work = "brief"
         return jax.device_get(self._program(function, *arguments, work=work)(*arguments))
 
     def call_long(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return jax.device_get(self._program(function, *arguments, work="light")(*arguments))
+
+    def each_response(self, steps: Sequence[Callable[[], Combined]]) -> list[Combined]:
+        return _runtime.side_by_side(steps) if self.at_once else super().each_response(steps)
 
     def each_split(self, function: Callable[[Array], Any], keys: Array) -> Any:
         return jax.tree.map(lambda *parts: np.stack(parts), *map(function, keys))
@@ -47,8 +51,7 @@ class FoldThreads(FoldRunner):
     def each_fold(self, function: Callable[..., Any], *arguments: Any, shares: Any) -> Any:
         if _on_host(function):  # a scikit-learn learner, which may start threads of its own
             return [self._counted(function(*arguments, share)) for share in shares]
-        work: Work = "short" if self.brief else "light"
-        program = self._program(function, *arguments, shares[0], work=work)
+        program = self._program(function, *arguments, shares[0], work=self.work)
         given = jax.device_put(arguments)
 
         @_runtime.in_float64

@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from jax import Array
 from scipy.special import expit
 
 from causaljax._shapes import Sizes, padded, run_once
@@ -17,7 +16,6 @@ from causaljax.frames._columns import Floats
 from causaljax.frames._survey import Survey
 from causaljax.models._cross_fit import CrossFit
 from causaljax.models._treatment import ScoreModel
-from causaljax.pipeline._summaries import AnySummary
 
 
 def predict_logits(solved: Solved, frame: pd.DataFrame) -> Floats:
@@ -66,16 +64,3 @@ def correlation_of(influence: Any, survey: Survey) -> Floats:
     cov = run_once(type(survey.sampling).covariance, survey.sampling, influence, survey.weights)
     sd = np.sqrt(np.where(np.diagonal(cov) > 0, np.diagonal(cov), 1))
     return np.where(identity == 1, 1, cov / np.outer(sd, sd))
-
-
-def without_variance(solved: Solved, summary: AnySummary, **arrays: Any) -> Floats:
-    """Return the estimates of a summary with no design matrix, from the fits already made."""
-    if solved.splits:
-        return np.median([without_variance(each, summary, **arrays) for each in solved.splits], 0)
-    pipeline, output = solved.pipeline.with_summary(summary), solved.output
-
-    def estimates(*given: Any) -> Array:
-        return pipeline.summarise(*given).estimates
-
-    data = solved.problem.without_matrices().having(**arrays).data
-    return run_once(estimates, data, output.fit, output.censoring_fit)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from causaljax._data import Data
-from causaljax._shapes import SMALL, Sizes, padded
+from causaljax._shapes import Sizes, padded
 from causaljax._store import known_program
 from causaljax.core._programs import Work, compile_once
 from causaljax.core._tilts import TracedEstimand, estimand_position
@@ -29,18 +29,20 @@ def prepare(
     pipeline: Pipeline,
     option: Hashable,
     problem: Problem,
+    work: Work,
     *examples: Any,
+    beside: Callable[[Any], None] | None = None,
 ) -> Callable[..., Any]:
     """Compile `function(pipeline, option, data, *rest)`, and return it as a function of `rest`.
 
-    `examples` have the shapes of `rest`.
+    `examples` have the shapes of `rest`. `beside` is as in `known_program`.
     """
     general = generalised(function, pipeline, option, problem, runs=1)
     arguments = (*general.fixed, *examples)
     if general.key is None:
-        program = compile_once(general.function, *arguments, work=general.work)
+        program = compile_once(general.function, *arguments, work=work)
     else:
-        program = known_program(general.key, general.function, *arguments, work=general.work)
+        program = known_program(general.key, general.function, *arguments, work=work, beside=beside)
     return partial(program, *general.fixed)
 
 
@@ -53,24 +55,16 @@ class General(NamedTuple):
     function: Callable[..., Any]
     fixed: tuple[Any, ...]
     key: Hashable | None
-    work: Work
 
 
 def generalised(
     function: Callable[..., Any], pipeline: Pipeline, option: Hashable, problem: Problem, runs: int
 ) -> General:
-    """`runs` is how often the pipeline will run, which decides how hard the compiler works."""
+    """`runs` is how often the pipeline will run, which decides how closely the data are padded."""
     pipeline = pipeline.without_learners()
     data = jax.device_put(padded_data(pipeline, problem.data, runs))
-    cells = sum(x.size for x in data.matrices.values())
-    brief = runs * max(len(data.t) * (pipeline.facts.wide_as or 1), cells) < SMALL
-    work: Work = "light"
-    if pipeline.facts.costly and runs > 1:
-        work = "heavy"
-    elif brief and not pipeline.facts.costly:
-        work = "brief"
     if pipeline.facts.user_code:
-        return General(partial(function, pipeline, option), (data,), None, work)
+        return General(partial(function, pipeline, option), (data,), None)
 
     designs, large = pipeline.designs, problem.cells > _LARGE
     positions = [estimand_position(name) for name in named_estimands(pipeline)]
@@ -84,19 +78,31 @@ def generalised(
     matrices = [data.matrices[design.key] for design in designs]
     fixed = np.array(positions, np.int32), matrices, data._replace(matrices={})
     key = function, option, outline(pipeline, designs), tuple(positions) if large else None
-    return General(general, fixed, key, work)
+    return General(general, fixed, key)
 
 
 def padded_data(pipeline: Pipeline, data: Data, runs: int) -> Data:
     if pipeline.facts.user_code:
         return data
-    given = {design: data.matrices[design.key] for design in pipeline.designs}
-    sizes = Sizes.for_work(len(data.t), [x.shape[1] for x in given.values()], runs)
-    rows, strata = sizes.rows(len(data.t)), data.sampling.strata
+    rows, *widths = padded_shapes(pipeline, data, runs)
     matrices = {
-        design.key: padded(
-            x, rows, sizes.columns(x.shape[1]) if design.takes_zero_columns else None
-        )
-        for design, x in given.items()
+        design.key: padded(data.matrices[design.key], rows, width)
+        for design, width in zip(pipeline.designs, widths, strict=True)
     }
-    return data.padded(rows, matrices, 0 if strata is None else sizes.rows(len(strata)))
+    strata = data.sampling.strata
+    units = 0 if strata is None else _sizes(pipeline, data, runs).rows(len(strata))
+    return data.padded(rows, matrices, units)
+
+
+def padded_shapes(pipeline: Pipeline, data: Data, runs: int = 1) -> tuple[int, ...]:
+    """Return the number of rows after padding, and then each design's number of columns."""
+    sizes, widths = _sizes(pipeline, data, runs), []
+    for design in pipeline.designs:
+        width = data.matrices[design.key].shape[1]
+        widths.append(sizes.columns(width) if design.takes_zero_columns else width)
+    return sizes.rows(len(data.t)), *widths
+
+
+def _sizes(pipeline: Pipeline, data: Data, runs: int) -> Sizes:
+    widths = [data.matrices[design.key].shape[1] for design in pipeline.designs]
+    return Sizes.for_work(len(data.t), widths, runs)

@@ -17,6 +17,7 @@ from causaljax.core._status import Status
 from causaljax.devices._batched import Stage
 from causaljax.devices._costs import total_cost
 from causaljax.devices._schedule import Schedule, Workload
+from causaljax.engine._effort import effort_for_refits
 from causaljax.engine._programs import generalised
 from causaljax.engine._uncertainty import Refits
 from causaljax.frames._columns import Floats
@@ -104,7 +105,7 @@ def _refit(
         key=general.key,
         stored=general.key is not None,
         cost=total_cost(pipeline.costs, problem.cells),
-        work=general.work,
+        work=effort_for_refits(pipeline, problem, total),
         device=_runtime.chosen_device(),
     )
     # The program depends on the batch, so the sizes that decide it are those after padding.

@@ -10,10 +10,13 @@ from causaljax._data import Data
 from causaljax._errors import ConvergenceError
 from causaljax._runtime import root_key
 from causaljax.engine._cross_fitting import cross_fitted
+from causaljax.engine._effort import effort_for
 from causaljax.engine._intervals import Events
+from causaljax.engine._linearising import Lineariser
 from causaljax.engine._programs import prepare
 from causaljax.engine._refits import bootstrap_draws, jackknife_refits
 from causaljax.engine._uncertainty import Uncertainty, spread_of
+from causaljax.frames._columns import Floats
 from causaljax.frames._problem import Problem
 from causaljax.inference._jackknife import jackknife_covariance
 from causaljax.inference._sandwich import Sandwich
@@ -41,6 +44,7 @@ class Solved:
     problem: Problem
     output: Output
     _uncertainty: Uncertainty | None = None
+    _lineariser: Lineariser | None = None
     splits: tuple["Solved", ...] = ()
     median_of: tuple[LearnedResponse, ...] = ()  # set if its scores are the median of these
 
@@ -85,26 +89,37 @@ class Solved:
 
     def rerun(self, summary: AnySummary, **arrays: Any) -> "Solved":
         """Run the same models with another summary, which may need more `arrays` in the data."""
-        problem = self.problem.with_matrices().having(**arrays)
-        problems = [
-            replace(problem.having(learned=each.data.learned), learning=each.learning)
-            for each in (split.problem for split in self.splits or [self])
-        ]
-        return _run_over_splits(self.analysis, self.pipeline.with_summary(summary), problems)
+        pipeline = self.pipeline.with_summary(summary)
+        return _run_over_splits(self.analysis, pipeline, self._splits_having(arrays))
+
+    def without_variance(self, summary: AnySummary, **arrays: Any) -> Floats:
+        """Return the estimates alone of such a summary."""
+        pipeline, splits = self.pipeline.with_summary(summary), self._splits_having(arrays)
+        return np.median([runs.estimates(pipeline, problem) for problem, runs in splits], axis=0)
+
+    def _splits_having(self, arrays: dict[str, Any]) -> list[tuple[Problem, Lineariser]]:
+        problem, splits = self.problem.with_matrices().having(**arrays), []
+        for split in self.splits or [self]:
+            assert split._lineariser is not None, "only the scores were fitted"
+            own = problem.having(learned=split.problem.data.learned)
+            splits.append((replace(own, learning=split.problem.learning), split._lineariser))
+        return splits
 
 
 def solve(analysis: Analysis, pipeline: Pipeline, problem: Problem) -> Solved:
     """Compute the estimates and their variance. A failure raises an error that explains it."""
     problem.check_arms()
-    problems = []
+    problems, work = [], effort_for(pipeline, problem)
     for split in cross_fitted(analysis, pipeline, problem):
         split = replace(split, data=split.data.for_target(analysis.target))
-        problems.append(_seeded(analysis, pipeline, split))
+        problems.append((_seeded(analysis, pipeline, split), Lineariser(work)))
     return _run_over_splits(analysis, pipeline, problems)
 
 
-def _run_over_splits(analysis: Analysis, pipeline: Pipeline, problems: list[Problem]) -> Solved:
-    splits = [_run_with_variance(analysis, pipeline, problem) for problem in problems]
+def _run_over_splits(
+    analysis: Analysis, pipeline: Pipeline, problems: list[tuple[Problem, Lineariser]]
+) -> Solved:
+    splits = [_run_with_variance(analysis, pipeline, *each) for each in problems]
     if len(splits) == 1:
         return splits[0]
     estimates = np.stack([split.output.estimates for split in splits])
@@ -142,7 +157,7 @@ def fit_scores(analysis: Analysis, pipeline: Pipeline, problem: Problem) -> Solv
     splits = cross_fitted(analysis, pipeline, problem)
     median_of = tuple(split.learning[0] for split in splits) if splits[1:] else ()
     problem = _seeded(analysis, pipeline, _with_median_scores(splits) if median_of else splits[0])
-    output = jax.device_get(prepare(_run, pipeline, None, problem)())
+    output = jax.device_get(prepare(_run, pipeline, None, problem, effort_for(pipeline, problem))())
     output = pipeline.unpadded(output, problem.data)
     pipeline.check_fit(output.fit, problem)
     return Solved(analysis, pipeline, problem, output, median_of=median_of)
@@ -162,24 +177,27 @@ def _with_median_scores(splits: list[Problem]) -> Problem:
     return replace(first.having(learned=learned[0]._replace(logit=logit)), learning=learning)
 
 
-def _run_with_variance(analysis: Analysis, pipeline: Pipeline, problem: Problem) -> Solved:
+def _run_with_variance(
+    analysis: Analysis, pipeline: Pipeline, problem: Problem, lineariser: Lineariser
+) -> Solved:
     """The sandwich comes first, so that a failure is raised before any time goes into refits."""
     variance = choose_variance(analysis, pipeline, problem.survey.cluster_count)
-    sandwich, output, support = _linearised(pipeline, variance.holds_scores, problem)
+    sandwich, output, support = lineariser.run(pipeline, variance.holds_scores, problem)
     pipeline.check(output, problem)
     (idle,) = pipeline.idle_rows(output)
     active = problem if idle is None else problem.without_clusters_of(idle)
     if active is not problem:
         variance = choose_variance(analysis, pipeline, active.survey.cluster_count)
-        sandwich, _, support = _linearised(pipeline, variance.holds_scores, active)
-    uncertainty = _uncertainty(analysis, pipeline, active, variance, sandwich, support)
-    return Solved(analysis, pipeline, problem, output, uncertainty)
+        sandwich, _, support = lineariser.run(pipeline, variance.holds_scores, active)
+    uncertainty = _uncertainty(analysis, pipeline, active, lineariser, variance, sandwich, support)
+    return Solved(analysis, pipeline, problem, output, uncertainty, lineariser)
 
 
 def _uncertainty(
     analysis: Analysis,
     pipeline: Pipeline,
     problem: Problem,
+    lineariser: Lineariser,
     variance: Variance,
     sandwich: Sandwich,
     support: Support,
@@ -198,7 +216,7 @@ def _uncertainty(
             notes.append(
                 f"{error} The {variance.kind} stands in, and its interval may be too short."
             )
-            sandwich = _linearised(pipeline, variance.holds_scores, problem)[0]
+            sandwich = lineariser.run(pipeline, variance.holds_scores, problem)[0]
     elif clusters is not None and clusters < _TOO_FEW_CLUSTERS:
         allowed = not pipeline.facts.resampling_fails
         cure = " variance='jackknife' holds its level." if allowed else ""
@@ -216,7 +234,7 @@ def _uncertainty(
                 "data do not determine every parameter. Use variance='bootstrap', or a model with "
                 "fewer parameters or a ridge penalty."
             )
-        sandwich = _linearised(pipeline, True, problem)[0]
+        sandwich = lineariser.run(pipeline, True, problem)[0]
     uses_t = variance.uses_t(problem.survey.sampling)
     uncertainty = Uncertainty(
         variance=variance.kind,
@@ -243,22 +261,5 @@ def _may_bootstrap(pipeline: Pipeline) -> bool:
     return facts.costly and facts.refitted and not (facts.given_scores or facts.resampling_fails)
 
 
-def _linearised(
-    pipeline: Pipeline, hold_scores: bool, problem: Problem
-) -> tuple[Sandwich, Output, Support]:
-    sandwich, output, support = jax.device_get(
-        prepare(_linearise, pipeline, hold_scores, problem)()
-    )
-    influence = sandwich.influence[: len(problem.t)]
-    return sandwich._replace(influence=influence), pipeline.unpadded(output, problem.data), support
-
-
 def _run(pipeline: Pipeline, _: None, data: Data) -> Output:
     return pipeline.run(data)
-
-
-def _linearise(
-    pipeline: Pipeline, hold_scores: bool, data: Data
-) -> tuple[Sandwich, Output, Support]:
-    sandwich, output = pipeline.linearise(data, hold_scores)
-    return sandwich, output, pipeline.support(output, data)

@@ -14,7 +14,7 @@ from causaljax._errors import DataError, listing
 from causaljax._shapes import run_padded
 from causaljax.core._linalg import whiten
 from causaljax.formulas._factors import Factor
-from causaljax.formulas._terms import Design
+from causaljax.formulas._terms import Design, Parsed
 from causaljax.frames._columns import Floats, Mask
 from causaljax.frames._factors import BUILTIN, Evaluator, sample_size
 from causaljax.frames._limits import check_design
@@ -24,10 +24,12 @@ from causaljax.frames._term_columns import (
     Levels,
     balance_columns,
     design_width,
+    model_columns,
     model_matrix,
 )
 
 _STAND_IN = re.compile(r"⟦(\d+)⟧")
+_COLUMNS_AT_ONCE = 16  # which fill whole cache lines of each row
 Evaluated = dict[Factor, "pd.Series[Any] | pd.DataFrame"]
 
 
@@ -118,6 +120,8 @@ class Encoder:
         self, values: Evaluated, rows: int
     ) -> tuple[Floats, list[str], list[list[Factor]]]:
         """Return the design with all its columns, their names, and the factors of each."""
+        if not _levels_in(values):
+            return _of_numbers(self.design.parsed, values, rows)
         factors = self.design.parsed.factors
         given: dict[Factor, Any] = {}
         for factor, value in values.items():
@@ -133,6 +137,22 @@ class Encoder:
         names = [_STAND_IN.sub(lambda match: str(factors[int(match[1])]), name) for name in coded]
         used = [[factors[int(k)] for k in _STAND_IN.findall(name)] for name in coded]
         return np.asarray(matrix, float), names, used
+
+
+def _of_numbers(
+    parsed: Parsed, values: Evaluated, rows: int
+) -> tuple[Floats, list[str], list[list[Factor]]]:
+    """Build a design in which nothing has levels to code. formulaic is slow at many columns."""
+    arrays = {factor: _as_array(value) for factor, value in values.items()}
+    columns = sorted(model_columns(parsed, {}), key=lambda column: len(column.parts))
+    first = int(parsed.intercept)
+    matrix = np.ones((rows, first + len(columns)))
+    for start in range(0, len(columns), _COLUMNS_AT_ONCE):
+        some = [column.values(arrays, {}) for column in columns[start:][:_COLUMNS_AT_ONCE]]
+        matrix[:, first + start :][:, : len(some)] = np.transpose(some)
+    names = ["Intercept"] * first + [column.name({}) for column in columns]
+    used = [[part.factor for part in column.parts] for column in columns]
+    return matrix, names, [[]] * first + used
 
 
 class Covariate(NamedTuple):

@@ -124,7 +124,9 @@ class Evaluator:
         if FREQUENCY in frame and not self.factor.is_arithmetic:
             return self._with_repeats(frame)
         values = self._evaluate(frame) if self.factor.is_code else frame[self.factor.source]
-        if isinstance(values, _Categorical):
+        if not self.factor.is_code and self.levels is None and values.dtype == np.float64:
+            result = self._finite(values)  # the usual case, which needs nothing more
+        elif isinstance(values, _Categorical):
             self.contrasts, declared = values.contrasts, values.levels
             result = self._categories(self._as_column(values.data, frame), declared, len(frame))
         elif isinstance(values, dict) or np.ndim(values) == 2:
@@ -236,9 +238,8 @@ class Evaluator:
     def _finite(self, values: Any) -> Any:
         if np.ndim(values) == 1 and not is_numeric(values):
             raise DataError(f"{self.factor} was numeric in the fitted data, and is not here.")
-        if bad := np.count_nonzero(
-            ~np.isfinite(values.to_numpy(float).reshape(len(values), -1)).all(axis=1)
-        ):
+        if not (is_finite := np.isfinite(values.to_numpy(float))).all():
+            bad = np.count_nonzero(~is_finite.reshape(len(values), -1).all(axis=1))
             raise DataError(
                 f"The term {self.factor} is NaN or infinite in {bad:,} rows. Change the "
                 "transformation, or remove those rows."

@@ -92,11 +92,11 @@ class Problem:
         return self.rows.labels(rows)
 
     def one_sided(self, designs: Iterable[Design] | None = None, among: Any = None) -> list[str]:
-        sentences = []
+        sentences, members = [], 1.0 * np.equal.outer(np.arange(len(self.arms)), self.t)
         for label, rows in self._levels(designs):
             if among is not None and not among[rows].all():
                 continue
-            held = np.bincount(self.t[rows].astype(int), minlength=len(self.arms)) > 0
+            held = members @ rows > 0
             where = f"occurs only in the {self.arms[held.argmax()]}"
             if held.sum() > 1:
                 where = f"never occurs in the {self.arms[held.argmin()]}"

@@ -5,6 +5,7 @@ import itertools
 import re
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from numpy.typing import NDArray
 
 from causaljax._errors import DataError, warn
 from causaljax.formulas._terms import Design
-from causaljax.frames._columns import Mask, check_names, clean, for_terms, in_days, unusable
+from causaljax.frames._columns import Floats, Mask, check_names, clean, for_terms, in_days, unusable
 from causaljax.frames._design import variables
 from causaljax.frames._factors import BUILTIN, FREQUENCY, Evaluator
 from causaljax.frames._roles import code_frequency, code_weights
@@ -141,8 +142,7 @@ class Rows:
 
     def raw(self, name: Hashable) -> "pd.Series[Any]":
         column: pd.Series[Any] = self.source[name].reset_index(drop=True)
-        is_whole = self.order is None and self.used.all()
-        return column if is_whole else column.iloc[self.positions].reset_index(drop=True)
+        return column if self._is_whole else column.iloc[self.positions].reset_index(drop=True)
 
     def column(self, name: Hashable) -> "pd.Series[Any]":
         """Return the column of a role, such as the outcome. Durations are read in days."""
@@ -162,10 +162,21 @@ class Rows:
         names = dict.fromkeys(
             n for design in designs for n in variables(design, self.source.columns)
         )
-        columns = {name: for_terms(self.raw(name)) for name in names}
+        columns = {name: self._for_terms(name) for name in names}
         if self.roles.frequency is not None:
             columns[FREQUENCY] = self.column(self.roles.frequency)
         return pd.DataFrame(columns, index=pd.RangeIndex(len(self)), copy=False)
+
+    def _for_terms(self, name: Hashable) -> "pd.Series[Any] | Floats":
+        """Plain numbers skip pandas, whose cost for each column adds up in a wide design."""
+        column = self.source[name]
+        if column.dtype != np.float64:
+            return for_terms(self.raw(name))
+        return column.to_numpy() if self._is_whole else column.to_numpy()[self.positions]
+
+    @cached_property
+    def _is_whole(self) -> bool:
+        return self.order is None and bool(self.used.all())
 
     def without(self, reason: Removal | Trimming, among_used: Mask) -> "Rows":
         if not among_used.any():

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from causaljax.core._inputs import arm_members, as_float
+from causaljax.core._inputs import arm_members, as_float, copies_of
 from causaljax.core._programs import has_tracers
 
 
@@ -239,5 +239,5 @@ def arm_sizes(
     time = jnp.ones_like(t) if exposure is None else exposure
     each = arm_members(t, arms).T * row_weights[:, None]
     each /= (time @ each)[None]
-    repeats = 1 if sampling.frequency is None else jnp.maximum(sampling.frequency[: len(t)], 1)
+    repeats = copies_of(sampling.frequency, len(t))
     return 1 / ((time / repeats) @ each**2)

@@ -98,13 +98,16 @@ def _influences(
 ) -> tuple[Array, Array, Any]:
     estimate, pull_back, extras = jax.vjp(estimator, weights, has_aux=True)
     directions = jnp.eye(estimate.size, dtype=estimate.dtype).reshape(-1, *estimate.shape)
-    if estimate.size == 1:
+    count, at_once = estimate.size, max(1, _CELLS_AT_ONCE // len(weights))
+    if count == 1:
         slopes = pull_back(directions[0])[0][None]
-    elif estimate.size * len(weights) <= _CELLS_AT_ONCE:
+    elif count <= at_once:
         slopes = jax.vmap(pull_back)(directions)[0]
     else:
-        slopes = lax.map(pull_back, directions)[0]
-    return estimate, jnp.where(weights[:, None] == 0, 0, weights[:, None] * slopes.T), extras
+        while count % at_once:  # a last, smaller batch would be compiled apart
+            at_once -= 1
+        slopes = lax.map(pull_back, directions, batch_size=at_once)[0]
+    return estimate, jnp.where(weights[None] == 0, 0, weights[None] * slopes).T, extras
 
 
 def _assembled(estimate: Array, influence: Array, weights: Array, sampling: Sampling) -> Sandwich:

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from causaljax.core._certainty import bounded, has_run_off
 from causaljax.core._families import FAMILIES, LOGIT, Family
-from causaljax.core._inputs import arms_status
+from causaljax.core._inputs import arms_status, copies_of
 from causaljax.core._status import Status, first_failure, nan_unless_ok, require
 from causaljax.learners._stacking import integrate
 
@@ -85,6 +85,10 @@ class FoldRunner:
     def call_long(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Call a step that runs long enough to be worth optimising, however small the data."""
         return function(*arguments)
+
+    def each_response(self, steps: Sequence[Callable[[], "Combined"]]) -> list["Combined"]:
+        """Take the steps that each cross-fit one response, and need nothing of one another."""
+        return [step() for step in steps]
 
     def each_split(self, function: Callable[[Array], Any], keys: Array) -> Any:
         """Call a function of the folds' key for each repeat of cross-fitting, and stack those."""
@@ -207,5 +211,5 @@ def stacked_with(
 
 def effective_weights(weights: Array, frequency: Array | None) -> Array:
     """Rescale the weights so that they sum to their effective sample size."""
-    copies = 1 if frequency is None else jnp.maximum(frequency[: len(weights)], 1)
+    copies = copies_of(frequency, len(weights))
     return weights * (weights.sum() / jnp.sum(weights**2 / copies))

@@ -20,7 +20,7 @@ from causaljax.learners._folds import check_folds, deal_folds
 from causaljax.learners.splines._basis import SplineBasis, make_basis
 from causaljax.learners.splines._fit import Splines, fit_splines
 from causaljax.learners.trees._boosting import boost, predict_forest
-from causaljax.learners.trees._options import Growth, Loss, Stop
+from causaljax.learners.trees._options import Forest, Growth, Loss, Stop
 from causaljax.learners.trees._tree import Tree
 
 DEFAULT_LEARNERS = ("splines", "trees", "splines_then_trees")
@@ -99,21 +99,20 @@ class Defaults:
             splines, values = fit_splines(basis, x.T, arm, response, weights, family, start)
             offsets["splines_then_trees"] = splines.limited(values, self._settings.beyond)
 
-        def grow(offset: Array) -> _StoppedForest:
-            found = boost(
-                x if task.t is None else jnp.column_stack([task.t, x]),
-                response,
-                weights,
-                jnp.isfinite(offset.sum()),
-                growth=self._settings.growth,
-                stop=Stop("held_out", held_out=held_out, stride=_STRIDE),
-                loss=Loss(self.family, offset, damping=1),
-            )
-            reached = jnp.minimum(jnp.arange(len(found.path)), found.grown // _STRIDE - 1)
-            losses = jnp.where(held_out.sum() > 0, held_out.sum() * found.path[reached], 0)
-            return _StoppedForest(found.trees, found.grown, losses)
-
-        return _Fold(start, splines, {n: grow(offsets[n]) for n in self.names if n in offsets})
+        offsets = {name: offsets[name] for name in self.names if name in offsets}
+        if not offsets:
+            return _Fold(start, splines, {})
+        forests = boost(
+            x if task.t is None else jnp.column_stack([task.t, x]),
+            response,
+            weights,
+            [jnp.isfinite(offset.sum()) for offset in offsets.values()],
+            growth=self._settings.growth,
+            stop=Stop("held_out", held_out=held_out, stride=_STRIDE),
+            losses=[Loss(self.family, offset, damping=1) for offset in offsets.values()],
+        )
+        stopped = (_stopped(forest, held_out.sum()) for forest in forests)
+        return _Fold(start, splines, dict(zip(offsets, stopped, strict=True)))
 
     def out_of_fold(
         self, prepared: Any, x: Array, fits: _Fold, shares: Array
@@ -164,6 +163,12 @@ class Defaults:
 
         blank = jnp.zeros((len(self.names), arms, len(x)), x.dtype)
         return unit.restore(lax.scan(add, blank, (fits, shares))[0], self._family)
+
+
+def _stopped(forest: Forest, held_out: Array) -> _StoppedForest:
+    reached = jnp.minimum(jnp.arange(len(forest.path)), forest.grown // _STRIDE - 1)
+    losses = jnp.where(held_out > 0, held_out * forest.path[reached], 0)
+    return _StoppedForest(forest.trees, forest.grown, losses)
 
 
 def _signed(t: Array | None, like: Array) -> Array:

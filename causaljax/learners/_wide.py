@@ -12,11 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from causaljax.core._linalg import eliminate
+from causaljax.core._linalg import eliminate, sum_by_blocks
 from causaljax.solvers._newton import Newton
 from causaljax.solvers._objective import Objective, Point
 
-_ROWS = 1024  # of a block, which stays in the cache
 _LEAST_PIVOT = 1e-4  # far above what single precision gets wrong
 _LEAST_CURVATURE = 1e-6  # far above that of a row that has run off
 
@@ -42,14 +41,14 @@ def curvature_of(slope: Callable[[Array], Array], index: Array) -> Array:
 
 def short_cut(x: Array, share: Array, slope: Callable[[Array], Array], start: Array) -> ShortCut:
     products = _rough_gram(x, share)
-    kept = _by_blocks(lambda rows, mass: mass @ jnp.abs(rows), x, share) != 0
+    kept = sum_by_blocks(lambda rows, mass: mass @ jnp.abs(rows), x, share) != 0
     unit = jnp.where(kept, lax.rsqrt(jnp.diagonal(products)), 0)
     lower, pivots = eliminate(products * jnp.outer(unit, unit), _LEAST_PIVOT)
     conditioned = jnp.all(~kept | ((pivots > _LEAST_PIVOT) & (unit < 1e12)))  # nothing underflowed
     transform = lower * jnp.outer(jnp.where(kept, lax.rsqrt(pivots), 0), unit)
 
     def total(values: Array) -> Array:
-        return transform @ _by_blocks(lambda rows, mass: mass @ rows, x, values)
+        return transform @ sum_by_blocks(lambda rows, mass: mass @ rows, x, values)
 
     def evaluate(params: Array) -> Point:
         index = jnp.where(share > 0, x @ (params @ transform), 0)
@@ -77,17 +76,4 @@ def _rough_gram(x: Array, weights: Array) -> Array:
         scaled = (rows * jnp.sqrt(mass)[:, None]).astype(jnp.float32)
         return jnp.matmul(scaled.T, scaled, precision="highest").astype(x.dtype)
 
-    return _by_blocks(of_block, x, weights)
-
-
-def _by_blocks(function: Callable[[Array, Array], Array], x: Array, values: Array) -> Array:
-    """The sum of `function` over blocks of rows. The last overlaps, with zero `values` there."""
-    size = min(_ROWS, len(x))
-
-    def add(k: Array, total: Array) -> Array:
-        first = jnp.minimum(k * size, len(x) - size)
-        rows, own = (lax.dynamic_slice_in_dim(array, first, size) for array in (x, values))
-        return total + function(rows, jnp.where(first + jnp.arange(size) >= k * size, own, 0))
-
-    blank = jnp.zeros_like(jax.eval_shape(function, x[:size], values[:size]))
-    return lax.fori_loop(0, -(-len(x) // size), add, blank)
+    return sum_by_blocks(of_block, x, weights)

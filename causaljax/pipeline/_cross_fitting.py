@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 import jax
@@ -87,8 +88,11 @@ def cross_fit_all(
     widths = {name: x.shape[1] for name, x in data.matrices.items()}
     done = []
     by_response: dict[str, list[Combined]] = {}
-    for each in wanted:
-        combined = each.by._learn(data, key, run, each.task(data), each.family, arms)
+    steps = [
+        partial(each.by._learn, data, key, run, each.task(data), each.family, arms)
+        for each in wanted
+    ]
+    for each, combined in zip(wanted, run.each_response(steps), strict=True):
         done.append(LearnedResponse(**vars(each), combined=combined, widths=widths))
         by_response.setdefault(each.what, []).append(combined._replace(fits=None))
     return data._replace(learned=run.call(_gather, by_response)), done

@@ -165,8 +165,12 @@ class Pipeline:
         """Fit the treatment model and any censoring model."""
         return self.model._fit(data, {}), self.censoring and self.censoring._fit(data, {})
 
+    def censored(self, data: Data, censoring_fit: Any) -> Data:
+        """Return the data with what any censoring model adds to it."""
+        return data if self.censoring is None else self.censoring._applied(censoring_fit, data)
+
     def summarise(self, data: Data, fit: Any, censoring_fit: Any = None) -> Output:
-        data = data if self.censoring is None else self.censoring._applied(censoring_fit, data)
+        data = self.censored(data, censoring_fit)
         computations = dict.fromkeys(summary.computation for summary in self.summaries)
         computed = {
             summary: summary.apply(fit, self._data_for(summary, data)) for summary in computations

@@ -1,25 +1,26 @@
 """The summaries of a time to an event: by arm, or by treatment strategy."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple, NoReturn, TypeVar
+import abc
+from dataclasses import dataclass, replace
+from typing import Any, Generic, NamedTuple, NoReturn, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from causaljax import effects
 from causaljax._data import Data
 from causaljax._errors import ConvergenceError, listing
 from causaljax.core._certainty import TOLERATED
-from causaljax.core._contract import unguarded
 from causaljax.core._inputs import arm_members
 from causaljax.core._padding import ByRow
 from causaljax.core._status import Status, first_failure, nan_unless_ok, require
 from causaljax.effects._dropout import DropoutModel
-from causaljax.effects._effect import Effect
+from causaljax.effects._effect import Effect, as_arms
 from causaljax.effects._per_protocol import StrategyWeights, sets_by_period, strategy_weights
 from causaljax.effects._risk_sets import RiskSets
+from causaljax.effects._robust_survival import FittedCohort, fit_cohort
+from causaljax.effects._timeline import CAUSE
 from causaljax.explanations._evidence import Evidence
 from causaljax.explanations._outcome_models import outcome_advice, outcome_failure
 from causaljax.formulas._terms import Design
@@ -33,7 +34,17 @@ AT_A_TIME = ("survival", "risk", "rmst")
 HAZARD = ("hazard",)
 QUANTILE = ("quantile",)
 
-Read = TypeVar("Read", bound="Effect | Followed")
+Read = TypeVar("Read", Effect, "Followed")
+
+
+class Groundwork(NamedTuple, Generic[Read]):
+    """What the curves are read from. `found` has the weights, and is yet to get the estimates."""
+
+    found: Read
+    sets: RiskSets  # before any weights for `dropout`
+    sizes: Array  # the arms' effective sizes
+    dropout: DropoutModel | None = None
+    cohort: FittedCohort | None = None  # for doubly robust curves
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,23 +70,48 @@ class OverTime(Summary[ScoreFit, Read]):
         """Whether it is doubly robust, which gives no hazard ratio and no quantiles."""
         return False
 
+    @abc.abstractmethod
+    def groundwork(self, fit: ScoreFit, data: Data) -> "Groundwork[Read]":
+        """Compute all that is the same for every measure and every point."""
+
+    @property
+    def foundation(self) -> Self:
+        """The summary that stands for all those with its groundwork."""
+        return replace(self, measures=AT_A_TIME, extend=False, unreached=(), among=None)
+
+    def apply(self, fit: ScoreFit, data: Data) -> Read:
+        groundwork = data.groundwork or self.groundwork(fit, data)
+        values, status = self._read(groundwork, data)
+        status = first_failure(groundwork.found.status, status)
+        return groundwork.found._replace(estimate=nan_unless_ok(values, status), status=status)
+
     def estimates(self, found: Read) -> Array:
         return found.estimate
+
+    @property
+    def _cause(self) -> int | None:
+        return CAUSE if self.competing else None
 
     def _points(self, data: Data) -> Array:
         assert data.points is not None
         return data.points if self.among is None else data.points[slice(*self.among)]
 
-    def _read(self, sets: RiskSets, data: Data, sizes: Array) -> tuple[Array, Array]:
-        """Return the estimates and their status. `sizes` are the arms' effective sizes."""
+    def _read(self, groundwork: "Groundwork[Read]", data: Data) -> tuple[Array, Array]:
+        """Return the estimates and their status."""
+        _, sets, sizes, dropout, cohort = groundwork
+        extend = self.extend or data.is_refit
+        if cohort is not None:
+            return self._of_curves(cohort.risks(self._points(data), extend))
+        times = jnp.inf if self.measures in (HAZARD, QUANTILE) else self._points(data)
+        sets = sets.with_dropout(dropout, times)
         if self.measures == HAZARD:
             return sets.hazard_ratios()
         if self.measures == QUANTILE:
-            times, is_reached = sets.quantiles(self._points(data), lax.stop_gradient(sizes))
+            times, is_reached = sets.quantiles(self._points(data), sizes)
             is_excused = np.isin(range(len(times)), self.unreached)[:, None]
             reached = require(jnp.all(is_reached | is_excused), Status.BEYOND_FOLLOW_UP)
             return times.T.ravel(), first_failure(sets.status, reached)
-        return self._of_curves(sets.curves(self._points(data), self.extend or data.is_refit))
+        return self._of_curves(sets.curves(self._points(data), extend))
 
     def _of_curves(self, curves: Any) -> tuple[Array, Array]:
         return jnp.concatenate([getattr(curves, m).T.ravel() for m in self.measures]), curves.status
@@ -107,42 +143,37 @@ class Survival(OverTime[Effect]):
     def facts(self) -> Facts:
         """The curves see only the weights of matching, which have no derivative in the scores."""
         matches = isinstance(self.weighting.estimator, Matching)
-        return self.weighting.facts | Facts(wide_as=100 * self.is_robust, given_scores=matches)
+        return self.weighting.facts | Facts(wide_as=300 * self.is_robust, given_scores=matches)
 
-    def apply(self, fit: ScoreFit, data: Data) -> Effect:
+    def groundwork(self, fit: ScoreFit, data: Data) -> Groundwork[Effect]:
         assert data.event is not None
-        effect, cause = self.weighting.apply(fit, data), 1 if self.competing else None
+        effect = self.weighting.apply(fit, data)
+        sizes = lax.stop_gradient(self._sizes(effect, data))
         if self.outcome_model is None:
-            sets = self._sets(effect, data, data.dropout)
-            values, status = self._read(sets, data, self._sizes(effect, data))
-        else:
-            curves = unguarded(effects.aipw_survival)(
-                *(fit.logit, data.t, data.y, data.event),
-                data.matrices[self.outcome_model.key],
-                self._points(data),
-                cause=cause,
-                dropout=data.dropout,
-                estimand=self.weighting.estimand,
-                weights=data.weights,
-                cap=self.weighting.cap,
-                tolerated=data.tolerated,
-                orthogonal=data.learned is not None,
-                factor=getattr(fit, "factor", None),
-                extend=self.extend or data.is_refit,
-            )
-            values, status = self._of_curves(curves)
-            unpredicted = curves.unpredicted
-            effect = effect._replace(unpredicted=unpredicted, separated=jnp.zeros_like(unpredicted))
-        status = first_failure(effect.status, status)
-        return effect._replace(estimate=nan_unless_ok(values, status), status=status)
-
-    def _sets(self, found: Effect, data: Data, dropout: DropoutModel | None = None) -> RiskSets:
-        assert data.event is not None
-        rows, cause = (data.t, data.y, data.event), 1 if self.competing else None
-        times = jnp.inf if self.measures in (HAZARD, QUANTILE) else self._points(data)
-        return RiskSets.of(
-            *rows, len(found.means), found.row_weights, data.entry, dropout, cause, times
+            return Groundwork(effect, self._sets(effect, data), sizes, data.dropout)
+        arms = as_arms(
+            logit=fit.logit,
+            t=data.t,
+            y=data.y,
+            weights=data.weights,
+            exposure=None,
+            estimand=self.weighting.estimand,
+            tolerated=data.tolerated,
+            target_weights=None,
+            orthogonal=data.learned is not None,
+            factor=getattr(fit, "factor", None),
+            many=True,
         )
+        x = data.matrices[self.outcome_model.key]
+        cohort = fit_cohort(arms, data.event, x, self._cause, data.dropout, self.weighting.cap)
+        unpredicted = cohort.unpredicted
+        effect = effect._replace(unpredicted=unpredicted, separated=jnp.zeros_like(unpredicted))
+        return Groundwork(effect, self._sets(effect, data), sizes, cohort=cohort)
+
+    def _sets(self, found: Effect, data: Data) -> RiskSets:
+        assert data.event is not None
+        arms, weights = len(found.means), found.row_weights
+        return RiskSets.of(data.t, data.y, data.event, arms, weights, data.entry, cause=self._cause)
 
     def _sizes(self, found: Effect, data: Data) -> Array:
         return arm_sizes(found.row_weights, data.t, len(found.means), None, data.sampling)
@@ -151,9 +182,11 @@ class Survival(OverTime[Effect]):
         """The arm's effective size for each estimate, allowing for those who are not followed."""
         if self.measures in (HAZARD, QUANTILE):
             return None
-        times, sizes = self._points(data), self._sizes(found, data)
+        times, known = self._points(data), data.groundwork
+        sizes = known.sizes if known else self._sizes(found, data)
         if data.entry is None:
-            shares = self._sets(found, data).followed_share(times).T
+            sets = known.sets if known else self._sets(found, data)
+            shares = sets.followed_share(times).T
         else:
             mass = arm_members(data.t, len(sizes)) * found.row_weights[None]
             shares = lax.map(lambda time: _entered_share(mass, data, time), times)
@@ -217,7 +250,7 @@ class PerProtocol(OverTime[Followed]):
     def designs(self) -> tuple[Design, ...]:
         return ()
 
-    def apply(self, fit: ScoreFit, data: Data) -> Followed:
+    def groundwork(self, fit: ScoreFit, data: Data) -> Groundwork[Followed]:
         assert data.event is not None
         assert data.person is not None
         assert data.prescribed is not None
@@ -234,15 +267,13 @@ class PerProtocol(OverTime[Followed]):
             data.tolerated,
         )
         sizes = self._sizes_by_period(weights, data).max(axis=1)
-        values, status = self._read(self._sets(weights, data), data, sizes)
         has_room = require(data.y.max() <= self.periods, Status.INVALID_INPUT)
-        status = first_failure(fit.status, has_room, status)
-        return Followed(nan_unless_ok(values, status), *weights[:3], status)
+        found = Followed(jnp.zeros(0), *weights[:3], first_failure(fit.status, has_room))
+        return Groundwork(found, self._sets(weights, data), lax.stop_gradient(sizes))
 
     def _sets(self, weights: StrategyWeights, data: Data) -> RiskSets:
         assert data.event is not None
-        cause = 1 if self.competing else None
-        return sets_by_period(weights, data.event, data.y - 1, self.periods, cause)
+        return sets_by_period(weights, data.event, data.y - 1, self.periods, self._cause)
 
     def _sizes_by_period(self, weights: StrategyWeights, data: Data) -> Array:
         total, squares = (
@@ -259,7 +290,8 @@ class PerProtocol(OverTime[Followed]):
             return None
         starts = jnp.arange(self.periods)
         weights = StrategyWeights(found.row_weights, found.eligible, found.alone, found.status)
-        survival = self._sets(weights, data).curves(starts, extend=True).survival
+        sets = data.groundwork.sets if data.groundwork else self._sets(weights, data)
+        survival = sets.curves(starts, extend=True).survival
         sizes = self._sizes_by_period(weights, data) / jnp.where(survival > 0, survival, 1)
         through = starts[None] < jnp.maximum(self._points(data), 1)[:, None]
         return jnp.tile(

@@ -102,7 +102,7 @@ def boosted_cart(
         arms_status(t, weights), require(jnp.all(jnp.isfinite(x)), Status.NOT_FINITE)
     )
     rule = Stop(stop or "es.mean", keeps_best=bool(stop), estimand=balance_for or "ATE")
-    found = boost(x, t, weights, valid == 0, growth=growth, stop=rule, loss=Loss())
+    (found,) = boost(x, t, weights, [valid == 0], growth=growth, stop=rule, losses=[Loss()])
     finite = jnp.all(jnp.isfinite(found.fitted)) & (found.kept > 0)
     status = first_failure(valid, require(finite, Status.NOT_FINITE))
     logit = nan_unless_ok(found.fitted, status)

@@ -113,7 +113,9 @@ def _tilt(
 
         start = jnp.log(mass @ target / (mass @ inside) - above_one)
         fit = fit_index(x, mass, slope, start)
-        return fit.coef, relabel(fit.status, Status.SINGULAR, Status.UNREACHABLE_BALANCE)
+        # The loss is convex, so a search that does not end has no minimum to find.
+        status = relabel(fit.status, Status.NOT_CONVERGED, Status.UNREACHABLE_BALANCE)
+        return fit.coef, relabel(status, Status.SINGULAR, Status.UNREACHABLE_BALANCE)
 
     others = jnp.array([arm for arm in range(arms) if arm != focal])
     coefs, statuses = lax.map(of_arm, others)

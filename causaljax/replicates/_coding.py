@@ -12,6 +12,7 @@ import pandas as pd
 from jax import Array
 
 from causaljax._data import Data
+from causaljax.core._inputs import copies_of
 from causaljax.effects._timeline import code_events
 from causaljax.formulas._terms import Design
 from causaljax.frames._counting import Counting
@@ -136,7 +137,7 @@ def _weights(by_role: Columns, is_used: Array | None) -> Array:
 def restricted_to(data: Data, kept: Array) -> Data:
     """Return the data as a data frame would have them after removing all but the `kept` rows."""
     frequency = data.sampling.frequency
-    copies = 1 if frequency is None else jnp.maximum(frequency[: len(kept)], 1)
+    copies = copies_of(frequency, len(kept))
     counts = copies * (kept & (data.weights != 0))
     # A term may have failed in another subgroup, whose rows must not spoil the sums of this one.
     matrices = dict(data.matrices)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from causaljax._data import Data
+from causaljax.core._inputs import copies_of
 from causaljax.core._tilts import target_arm
 from causaljax.diagnostics._balance import RowWeights, arm_shares, effective_size, standardise
 from causaljax.explanations._scores import ARMS
@@ -54,7 +55,7 @@ class Kept:
     def compute(self, pipeline: Pipeline, output: Output, data: Data) -> dict[str, Array]:
         """Return arrays with a row for each of the pipeline's summaries."""
         frequency = data.sampling.frequency
-        counts: Any = 1 if frequency is None else jnp.maximum(frequency[: len(data.t)], 1)
+        counts: Any = copies_of(frequency, len(data.t))
         kept, after = {}, [each.row_weights for each in output.found]
         if self.ess:
             members = [data.t == arm for arm in range(len(self.arms))] or [jnp.ones(())]

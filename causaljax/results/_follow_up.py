@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from causaljax._shapes import Sizes
 from causaljax.engine._intervals import Events, confidence_limits
-from causaljax.engine._predictions import without_variance
 from causaljax.engine._run import Solved
 from causaljax.engine._uncertainty import Uncertainty
 from causaljax.frames._columns import Floats
@@ -29,6 +29,7 @@ _MEASURES = {
     Quantity.LOG_HAZARD: "hazard",
 }  # as `OverTime` names them
 _STILL_FOLLOWED = 0.1  # of each arm's rows, at the time that a summary shows
+_FEWEST_POINTS = 2048  # to which the times of a curve are padded
 _MOST_TIMES, _FEWEST_TIMES, _MOST_CELLS = 128, 2, 2**24  # of a band, whose influences are held
 
 
@@ -166,8 +167,9 @@ class FollowUp:
     def curves(self, times: Floats) -> Floats:
         """Return the weighted curves without their variances, as (times, arms)."""
         summary = replace(self.summary, measures=(self.drawn,))
-        values = without_variance(self.solved, summary, points=times)
-        return values.reshape(len(times), -1)[:, list(self.arms.order)]
+        points = np.resize(times, Sizes(1, 1, _FEWEST_POINTS).rows(len(times)))
+        values = self.solved.without_variance(summary, points=points)
+        return values.reshape(len(points), -1)[: len(times), list(self.arms.order)]
 
     def at_risk(self, times: Floats) -> Floats:
         """Count the rows at risk, without their weights, as (times, arms)."""

@@ -164,9 +164,8 @@ class SurvivalResult(Diagnosed):
             curves = pd.concat([band.set_index("time")[first.drawn] for band in bands], axis=1)
         else:
             times = self._event_times(_MOST_STEPS)
-            padded = np.resize(times, _MOST_STEPS)
-            values = np.mean([sample.curves(padded) for sample in self._samples], axis=0)
-            values = np.where(times[:, None] <= self._limits, values[: len(times)], np.nan)
+            values = np.mean([sample.curves(times) for sample in self._samples], axis=0)
+            values = np.where(times[:, None] <= self._limits, values, np.nan)
             curves = pd.DataFrame(values, times)
         names = first.arms.levels if self._is_by_period else first.arms.names
         curves = curves.set_axis([names[arm] for arm in first.arms.order], axis=1)

@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from causaljax.core._linalg import eliminate, positive_inverse, precision
 from causaljax.core._status import Status, require
-from causaljax.solvers._jaxopt import projection
+from causaljax.solvers._jaxopt import jaxopt
 from causaljax.solvers._objective import Point, descends
 from causaljax.solvers._solver import Solver, select
 
@@ -114,7 +114,8 @@ class ActiveSet(Solver):
 
     def _projected(self, params: Array, gradient: Array) -> Array:
         ahead = params - gradient
-        nearest = projection.projection_simplex(ahead) if self.simplex else jnp.clip(ahead, 0, 1)
+        on_simplex = jaxopt().projection.projection_simplex
+        nearest = on_simplex(ahead) if self.simplex else jnp.clip(ahead, 0, 1)
         return params - nearest
 
     def _optimality(self, fun: _Gradient, params: Array) -> Array:

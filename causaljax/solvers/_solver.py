@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,10 @@ from jax.flatten_util import ravel_pytree
 from causaljax._errors import check_count
 from causaljax.core._derivatives import derivative_only_if
 from causaljax.solvers._derivatives import implicit
-from causaljax.solvers._jaxopt import IterativeSolver, OptStep, iterate
+from causaljax.solvers._jaxopt import iterate, jaxopt
+
+if TYPE_CHECKING:
+    from jaxopt import OptStep
 
 Pytree = TypeVar("Pytree")
 
@@ -27,37 +30,43 @@ def select(condition: Array, new: Pytree, old: Pytree) -> Pytree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
 
 
-class Solver(IterativeSolver):  # type: ignore[misc]
+class Solver(abc.ABC):
     """A state has `params`, flat, and `iter_num`, `error`, `status` and `done`.
 
     `run` is ours because jaxopt's compiles each update twice, and its derivatives work in reverse
-    mode only.
+    mode only. For users it is one of jaxopt's `IterativeSolver`s, and has their other methods.
     """
 
     fun: Any
     maxiter: int | None
 
     def __post_init__(self) -> None:
+        jaxopt().base.IterativeSolver.register(Solver)  # to inherit from it would import it sooner
         if self.maxiter is not None:
             check_count("maxiter", self.maxiter, least=0)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or not hasattr(jaxopt().base.IterativeSolver, name):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return partial(getattr(jaxopt().base.IterativeSolver, name), self)
 
     def init_state(self, init_params: Any, *args: Any, **kwargs: Any) -> Any:
         """The state before the first update."""
         flat, unravel = flatten(init_params)
         return self._start(self._bind(unravel, args, kwargs), flat)
 
-    def update(self, params: Any, state: Any, *args: Any, **kwargs: Any) -> OptStep:
+    def update(self, params: Any, state: Any, *args: Any, **kwargs: Any) -> "OptStep":
         """One iteration, from the parameters and the state that the last one returned."""
         flat, unravel = flatten(params)
         new = self._step(self._bind(unravel, args, kwargs), state._replace(params=flat))
-        return OptStep(unravel(new.params), new._replace(iter_num=state.iter_num + 1))
+        return jaxopt().OptStep(unravel(new.params), new._replace(iter_num=state.iter_num + 1))
 
     def optimality_fun(self, params: Any, *args: Any, **kwargs: Any) -> Any:
         """What is zero at a solution, in the structure of the parameters."""
         flat, unravel = flatten(params)
         return unravel(self._optimality(self._bind(unravel, args, kwargs), flat))
 
-    def run(self, init_params: Any, *args: Any, **kwargs: Any) -> OptStep:
+    def run(self, init_params: Any, *args: Any, **kwargs: Any) -> "OptStep":
         """Iterate until `state.done`. Only the parameters carry derivatives, which are implicit."""
         flat, unravel = flatten(init_params)
 
@@ -76,7 +85,7 @@ class Solver(IterativeSolver):  # type: ignore[misc]
             residual = partial(self._residual, self._bind(unravel, args, kwargs))
             found, state = implicit(residual, search, flat)
             found = derivative_only_if(state.status == 0, found)
-        return OptStep(unravel(found), state)
+        return jaxopt().OptStep(unravel(found), state)
 
     def _repeat(self, update: Any, state: Any, *, until: Any, most: int) -> Any:
         return iterate(update, state, until=until, most=most)

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 
 import causaljax as cj
 from causaljax.formulas._factors import Factor
+from causaljax.formulas._terms import Design
+from causaljax.frames import _design
 from causaljax.frames._columns import as_frame
 from causaljax.frames._factors import Evaluator
 from causaljax.frames._problem import pose
@@ -142,3 +144,17 @@ def test_a_basis_with_too_many_columns_is_refused_before_it_is_built(term):
     data = pd.DataFrame({"x": np.arange(40.0), "t": np.arange(40) % 2})
     with pytest.raises(cj.DataError, match="1,000,000,000,000 columns, and the limit is 2,000"):
         cj.fit_propensity(data, "t", cj.GLM(term))
+
+
+@pytest.mark.parametrize(
+    "terms", [("a:b + I(a**2) + c",), ("0 + b + a",), ("a * b", "c"), ("1",), ("a:b:c + b:a",)]
+)
+def test_a_design_of_plain_numbers_is_the_one_that_formulaic_builds(terms, monkeypatch):
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(20, 3)), columns=list("abc"))
+    encoder = _design.Encoder(Design(terms))
+    values = encoder.evaluate(data)
+    ours = encoder._materialise(values, 20)
+    monkeypatch.setattr(_design, "_levels_in", lambda _: {"some": "levels"})
+    theirs = encoder._materialise(values, 20)
+    assert_allclose(ours[0], theirs[0])
+    assert ours[1:] == theirs[1:]

@@ -13,11 +13,11 @@ from scipy.special import expit
 
 import causaljax as cj
 from causaljax.core._tilts import TILTS, TracedEstimand
-from causaljax.learners.trees import _boosting
+from causaljax.learners.trees import _boosting, _native
 from causaljax.learners.trees._boosting import predict_forest
 from causaljax.learners.trees._growers import all_at_once
 from causaljax.learners.trees._loop import boost_in_jax
-from causaljax.learners.trees._native import boost_natively, kernel
+from causaljax.learners.trees._native import kernel
 from causaljax.learners.trees._options import Growth, Loss, Stop
 from tests.helpers import quick_among
 
@@ -34,6 +34,10 @@ CASES = {
     "held_out squared": (Growth(90, 5, 0.2, 3, 25, "auto"), "gaussian", 24),
     "held_out counts": (Growth(90, 3, 0.2, 3, 20, 32), "poisson", 6),
 }
+
+
+def boost_natively(x, response, weights, valid, *, loss, **options):
+    return _native.boost_natively(x, response, weights, [valid], losses=[loss], **options)[0]
 
 
 def awkward(seed, width=6, loss="binomial", rows=ROWS):
@@ -85,6 +89,30 @@ def test_all_versions_grow_the_same_trees(name, seed, tilt, widest):
         assert_same_forests(native, reference)
 
 
+@needs_kernel
+def test_forests_that_share_their_bins_are_those_grown_alone():
+    x, y, weights, held = map(jax.numpy.asarray, awkward(5, loss="gaussian"))
+    options = {"growth": Growth(40, 3, 0.2, 3, 10, 32), "stop": Stop("held_out", held_out=held)}
+    losses = [Loss("gaussian", offset) for offset in (0 * y, np.nan * y, y / 2)]
+    first, invalid, last = _boosting.boost(
+        x, y, weights, [True, False, True], losses=losses, **options
+    )
+    assert invalid.grown == 0
+    for forest, loss in ((first, losses[0]), (last, losses[2])):
+        assert_same_forests(forest, boost_in_jax(x, y, weights, True, loss=loss, **options))
+
+
+@needs_kernel
+@pytest.mark.parametrize("column", [lambda z: z, lambda z: 1e9 + z, lambda z: np.round(z, 2) * -1])
+def test_a_long_column_is_cut_where_sorting_it_says(column):
+    """Values that share their leading bits, and zeros of both signs, must still be in order."""
+    z = np.random.default_rng(0).normal(size=3000)
+    x, growth = column(z)[:, None], Growth(1, 1, 1.0, 1, None, None)
+    t = 1.0 * (x[:, 0] > np.quantile(x, 0.37))
+    tree = boost_natively(x, t, t * 0 + 1, True, growth=growth, stop=Stop("ks.max"), loss=Loss())
+    assert_array_equal(x[:, 0] > np.asarray(tree.trees.cut)[0, 0], t)
+
+
 def assert_same_forests(first, second):
     assert_array_equal([first.kept, first.grown], [second.kept, second.grown])
     for part in ("leaf", "column", "cut"):
@@ -110,8 +138,8 @@ def test_held_out_stopping_keeps_the_trees_with_the_least_loss_there():
     growth, stop = Growth(200, 3, 0.2, 3, None, 32), Stop("held_out", held_out=held)
     found = jax.jit(
         lambda: _boosting.boost(
-            x, y, weights, True, growth=growth, stop=stop, loss=Loss("gaussian")
-        )
+            x, y, weights, [True], growth=growth, stop=stop, losses=[Loss("gaussian")]
+        )[0]
     )()
     after = jax.jit(lambda k: predict_forest(found.trees, k, found.intercept, x.T))
     losses = [held @ (y - after(k)) ** 2 for k in range(1, 201)]
@@ -172,8 +200,8 @@ def test_without_the_kernel_a_long_fit_says_once_why_it_is_slow(monkeypatch):
     _boosting._say_once.cache_clear()
     x, t, weights, _ = awkward(0)
     growth = Growth(20_000, 3, 0.1, 5, 25, "auto")
-    fit = functools.partial(_boosting.boost, growth=growth, stop=Stop("ks.mean"), loss=Loss())
+    fit = functools.partial(_boosting.boost, growth=growth, stop=Stop("ks.mean"), losses=[Loss()])
     with pytest.warns(cj.CausalWarning, match="slower without .* it was not built") as said:
-        programs = [jax.jit(fit).lower(x[k:], t[k:], weights[k:], True) for k in (0, 1)]
+        programs = [jax.jit(fit).lower(x[k:], t[k:], weights[k:], [True]) for k in (0, 1)]
     assert len(said) == 1
     assert "causaljax_boost" not in programs[0].as_text()

@@ -97,6 +97,7 @@ START = {"a": 1, "b": np.array([0.9, 0.0])}
 def test_every_solver_follows_jaxopts_protocol(name):
     solver = SOLVERS[name]
     assert isinstance(solver, jaxopt.base.IterativeSolver)
+    assert "maxiter" in solver.attribute_names()
     params, state = jax.jit(solver.run)(START, 0.8, power=2)
     assert state.status == cj.Status.OK
     assert_allclose([params["a"], *params["b"]], [0.4, 0.64, 0.3], atol=1e-8)

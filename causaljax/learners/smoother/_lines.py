@@ -112,7 +112,8 @@ class LocalLogistic:
         (weights, e), count = self._local(lines), lines.shape[1]
 
         def one_by_one() -> list[Array]:
-            first, second = weights * e, weights * e * (1 - e)
+            chance = lax.optimization_barrier(e)  # or its division is done for each product
+            first, second = weights * chance, weights * chance * (1 - chance)
             return [first @ row for row in self.counted[:count]] + [
                 second @ r for r in self.counted
             ]

@@ -99,7 +99,6 @@ def fit_splines(
     """
     terms = first_terms(basis, columns, response - family.mean(start), weights)
     factors, size = terms.factors(basis, columns, arm), len(terms.table)
-    squares = factors**2
 
     def residual(natural: Array) -> Array:
         return jnp.where(weights > 0, -family.slope(start + natural, response), 0)
@@ -124,7 +123,7 @@ def fit_splines(
         terms = lax.cond(
             searching,
             lambda: last.terms.extended(
-                factors, squares, design, strength, residual(coef @ design), weights
+                factors, design, strength, residual(coef @ design), weights
             ),
             lambda: last.terms,
         )

@@ -5,13 +5,14 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from causaljax.core._linalg import precision, take
+from causaljax.core._linalg import precision, sum_by_blocks, take
 from causaljax.learners.splines._basis import CURVES, SplineBasis
 
 UNSHRUNK = 2  # the first factors and terms: the constant, and the arm
 _CURVED = 20  # columns
 _ADDED = 48  # terms, beyond the lines
 _EACH_ROUND = 12
+_MANY_ROWS = 2**14
 _PARENTS = 16  # the terms that a round tries every factor with
 
 
@@ -50,7 +51,6 @@ class SplineColumns(NamedTuple):
     def extended(
         self,
         factors: Array,
-        squares: Array,
         design: Array,
         strength: Array,
         residual: Array,
@@ -64,7 +64,7 @@ class SplineColumns(NamedTuple):
         extensible = (self.table[:, 2] == 0) & (strength > 0)
         rank = jnp.where(jnp.arange(len(strength)) < UNSHRUNK, jnp.inf, strength)
         best, parents = lax.top_k(jnp.where(extensible, rank, 0), _PARENTS)
-        statistic = _statistics(take(design, parents), factors, squares, residual, weights)
+        statistic = _statistics(take(design, parents), factors, residual, weights)
         tried = jnp.sum(statistic[0] > 0) * jnp.where(parents < UNSHRUNK, 1, jnp.sum(best > 0))
         column = jnp.concatenate(
             [jnp.arange(self.lines), jnp.repeat(UNSHRUNK + self.curved, CURVES)]
@@ -95,7 +95,7 @@ def first_terms(
     def relevance(parts: tuple[SplineBasis, Array]) -> Array:
         def total() -> Array:
             own = SplineBasis.functions(*parts)
-            return _statistics(jnp.ones_like(own[:1]), own, own**2, residual, weights).sum()
+            return _statistics(jnp.ones_like(own[:1]), own, residual, weights).sum()
 
         return lax.cond(parts[0].transform[2, 2] != 0, total, lambda: jnp.zeros((), residual.dtype))
 
@@ -107,14 +107,19 @@ def first_terms(
     )
 
 
-def _statistics(
-    parents: Array, factors: Array, squares: Array, residual: Array, weights: Array
-) -> Array:
-    """(Σ r·u·v)² / Σ (r·u·v)² for each pair. A few rows, however far out, cannot make it large.
+def _statistics(parents: Array, factors: Array, residual: Array, weights: Array) -> Array:
+    """(Σ r·u·v)² / Σ (r·u·v)² for each pair. A few rows, however far out, cannot make it large."""
 
-    `squares` are the factors'. Those stand first in each product, which then need not copy them.
-    """
-    scores = parents.T * residual[:, None]
-    variance = squares @ (scores**2 * weights[:, None])
+    def sums(own: Array, weighted: Array) -> Array:
+        # The factors stand first in each product, which then need not copy them.
+        first, second = jnp.split(weighted, 2)
+        return jnp.stack([own @ first.T, own**2 @ second.T])
+
+    scores = parents * residual[None]
+    weighted = jnp.concatenate([scores, scores**2]) * weights[None]
+    if len(weights) > _MANY_ROWS:
+        total, variance = sum_by_blocks(sums, factors, weighted, axis=1)
+    else:
+        total, variance = sums(factors, weighted)
     floor = precision(variance, 1.5) * (weights @ residual**2)
-    return jnp.where(variance > floor, (factors @ (scores * weights[:, None])) ** 2 / variance, 0).T
+    return jnp.where(variance > floor, total**2 / variance, 0).T

@@ -1,6 +1,8 @@
 """Boosting by the fastest version at hand, and what a forest tells."""
 
 import functools
+from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -21,26 +23,33 @@ def boost(
     x: Array,
     response: Array,
     weights: Array,
-    valid: Array,
+    valid: Sequence[Array],
     *,
     growth: Growth,
     stop: Stop,
-    loss: Loss,
-) -> Forest:
+    losses: Sequence[Loss],
+) -> list[Forest]:
     """Trees for the response's mean, on the scale of its family's link.
 
-    Nothing is grown unless the input is `valid`.
+    There is a forest for each of the `losses`, which differ only in their offsets and so share the
+    binning of x. Nothing is grown in one that is not `valid`.
     """
-    in_jax, natively = (
-        functools.partial(version, growth=growth, stop=stop, loss=loss)
-        for version in (boost_in_jax, boost_natively)
+
+    def in_jax(x: Array, response: Array, weights: Array, **grower: Any) -> list[Forest]:
+        return [
+            boost_in_jax(x, response, weights, own, growth=growth, stop=stop, loss=loss, **grower)
+            for own, loss in zip(valid, losses, strict=True)
+        ]
+
+    natively = functools.partial(
+        boost_natively, valid=valid, growth=growth, stop=stop, losses=losses
     )
     batched = functools.partial(in_jax, grower=all_at_once)
     if (obstacle := _obstacle(x, stop)) is None:
-        return by_platform(x, response, weights, valid, cpu=natively, accelerator=batched)
+        return by_platform(x, response, weights, cpu=natively, accelerator=batched)
     if target_platform() == "cpu" and growth.n_trees * x.size >= _SLOW:
         _say_once(obstacle)
-    return by_platform(x, response, weights, valid, cpu=in_jax, accelerator=batched)
+    return by_platform(x, response, weights, cpu=in_jax, accelerator=batched)
 
 
 def _obstacle(x: Array, stop: Stop) -> str | None:

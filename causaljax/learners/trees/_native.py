@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import importlib.util
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -35,16 +36,16 @@ def boost_natively(
     x: Array,
     response: Array,
     weights: Array,
-    valid: Array,
+    valid: Sequence[Array],
     *,
     growth: Growth,
     stop: Stop,
-    loss: Loss,
-) -> Forest:
+    losses: Sequence[Loss],
+) -> list[Forest]:
     """The order of the arguments and results is that of `kernel/handler.cc`."""
     assert not callable(stop.estimand)
+    loss = losses[0]
     whole = (
-        valid,
         stop.stride,
         growth.wait(stop),
         growth.bins_each(len(x)),
@@ -63,16 +64,22 @@ def boost_natively(
         ((growth.n_trees, growth.splits + 1), real),
     ]
     call = jax.ffi.ffi_call(
-        _TARGET, [jax.ShapeDtypeStruct(*result) for result in results], vmap_method="sequential"
+        _TARGET,
+        [jax.ShapeDtypeStruct((len(losses), *shape), dtype) for shape, dtype in results],
+        vmap_method="sequential",
     )
-    intercept, start = loss.start(response, weights)
+    intercepts, starts = zip(*(each.start(response, weights) for each in losses), strict=True)
     fitted, counts, path, *trees = call(
         x,
         response.astype(real),
         weights.astype(real),
         (weights if stop.held_out is None else stop.held_out).astype(real),
-        start.astype(real),
+        jnp.stack(starts).astype(real),
+        jnp.array(valid, jnp.int32),
         jnp.array(whole, jnp.int32),
         jnp.array([growth.shrinkage, growth.min_leaf, loss.damping], real),
     )
-    return Forest(fitted, counts[0], counts[1], path, intercept, Tree(*trees))
+    return [
+        Forest(fitted[k], counts[k, 0], counts[k, 1], path[k], intercept, Tree(*trees).at(k))
+        for k, intercept in enumerate(intercepts)
+    ]

@@ -21,7 +21,7 @@ class Tree(NamedTuple):
     gain: Array
     value: Array
 
-    def at(self, k: Array) -> "Tree":
+    def at(self, k: Array | int) -> "Tree":
         """Of trees that are stacked."""
         return Tree(*(part[k] for part in self))
 

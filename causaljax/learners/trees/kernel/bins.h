@@ -1,7 +1,7 @@
 // Columns binned as in _bins.py, and laid out for histograms.
 #pragma once
 
-#include "rows.h"
+#include "distinct.h"
 
 namespace causaljax {
 
@@ -22,9 +22,9 @@ struct Bins {
   std::vector<Column> columns;
   std::vector<uint32_t> column_of;
   Numbers lowest, highest;
-  std::vector<Group> groups;   // for sums over all the rows
+  Aligned<Group> groups;       // for sums over all the rows
   std::vector<size_t> starts;  // of each row's list of cells, for sums over some of them
-  std::vector<uint32_t> lists;
+  Aligned<uint32_t> lists;
 
   size_t cells() const { return column_of.size(); }
 };
@@ -52,6 +52,7 @@ inline std::vector<uint32_t> add_column(Bins& bins, const Distinct& distinct, si
   for (const double mass : distinct.mass) total += mass;
   const double half = static_cast<double>((most - 1) / 2);
   std::vector<uint32_t> cell;
+  cell.reserve(distinct.value.size());
   for (size_t k = 0; k < distinct.value.size(); ++k) {
     through += distinct.mass[k];
     const double position = (2 * through - distinct.mass[k] - total) / total;
@@ -70,49 +71,72 @@ inline std::vector<uint32_t> add_column(Bins& bins, const Distinct& distinct, si
   return cell;
 }
 
+// A column's rows outside its commonest bin, with their cells.
+struct Listed {
+  uint32_t row, cell;
+};
+
+inline std::vector<Listed> list_rows(Bins& bins, const Distinct& distinct, size_t most) {
+  const std::vector<uint32_t> cell_of = add_column(bins, distinct, most);
+  Bins::Column& column = bins.columns.back();
+  std::vector<uint32_t> members(column.end - column.first);
+  for (const uint32_t rank : distinct.rank) ++members[cell_of[rank] - column.first];
+  const auto commonest = std::max_element(members.begin(), members.end());
+  column.commonest += static_cast<uint32_t>(commonest - members.begin());
+  std::vector<Listed> listed(distinct.rank.size() - *commonest + 1);
+  size_t count = 0;
+  for (uint32_t i = 0; i < distinct.rank.size(); ++i) {
+    listed[count] = {i, cell_of[distinct.rank[i]]};
+    count += listed[count].cell != column.commonest;
+  }
+  listed.pop_back();
+  return listed;
+}
+
+// Gives each row room for its list, in whole blocks.
+inline void lay_out_lists(Bins& bins, const std::vector<std::vector<Listed>>& listed, size_t rows) {
+  bins.starts.resize(rows + 1);
+  for (const std::vector<Listed>& column : listed)
+    for (const Listed each : column) ++bins.starts[each.row + 1];
+  for (size_t i = 0; i < rows; ++i) {
+    const size_t blocks = (std::max<size_t>(bins.starts[i + 1], 1) - 1) / Bins::kBlock + 1;
+    bins.starts[i + 1] = bins.starts[i] + blocks * Bins::kBlock;
+  }
+  bins.lists.resize(bins.starts.back());
+  for (size_t at = 0; at < bins.lists.size(); ++at)
+    bins.lists[at] = static_cast<uint32_t>(bins.cells() + at % Bins::kFillers);
+}
+
 inline Bins make_bins(const Rows& rows, const std::vector<Distinct>& distinct, size_t most,
                       bool with_lists) {
   Bins bins;
-  std::vector<std::vector<uint32_t>> cell_of;
-  for (const Distinct& column : distinct) cell_of.push_back(add_column(bins, column, most));
-
-  std::vector<uint32_t> members(bins.cells());
-  for (size_t j = 0; j < rows.width; ++j)
-    for (const uint32_t rank : distinct[j].rank) ++members[cell_of[j][rank]];
-  size_t listed = 0;
-  for (Bins::Column& column : bins.columns) {
-    for (uint32_t cell = column.first; cell < column.end; ++cell)
-      if (members[cell] > members[column.commonest]) column.commonest = cell;
-    listed += rows.weighted - members[column.commonest];
+  std::vector<std::vector<Listed>> listed;
+  size_t total = 0;
+  for (const Distinct& column : distinct) {
+    listed.push_back(list_rows(bins, column, most));
+    total += listed.back().size();
   }
+  if (with_lists) lay_out_lists(bins, listed, rows.weighted);
 
   const uint32_t none = static_cast<uint32_t>(rows.weighted);
-  std::vector<uint32_t> seen(bins.cells()), own(rows.width);
-  std::vector<size_t> open_group(bins.cells());
-  bins.groups.reserve(listed / Bins::kBlock + bins.cells());
-  bins.lists.reserve(with_lists ? listed + Bins::kBlock * rows.weighted : 0);
-  bins.starts.push_back(0);
-  for (uint32_t i = 0; i < rows.weighted; ++i) {
-    size_t count = 0;
-    for (size_t j = 0; j < rows.width; ++j) {
-      own[count] = cell_of[j][distinct[j].rank[i]];
-      count += own[count] != bins.columns[j].commonest;
+  std::vector<uint32_t> seen(bins.cells());
+  std::vector<size_t> open_group(bins.cells()), next(rows.width), ends = bins.starts;
+  bins.groups.reserve(total / Bins::kBlock + bins.cells());
+  const auto add = [&](Listed each) {
+    const uint32_t place = seen[each.cell]++ % Bins::kBlock;
+    if (place == 0) {
+      open_group[each.cell] = bins.groups.size();
+      bins.groups.push_back({each.cell, {none, none, none, none}});
     }
-    for (size_t k = 0; k < count; ++k) {
-      const uint32_t cell = own[k], place = seen[cell]++ % Bins::kBlock;
-      if (place == 0) {
-        open_group[cell] = bins.groups.size();
-        bins.groups.push_back({cell, {none, none, none, none}});
-      }
-      bins.groups[open_group[cell]].rows[place] = i;
-    }
-    if (!with_lists) continue;
-    std::vector<uint32_t>& lists = bins.lists;
-    lists.insert(lists.end(), own.begin(), own.begin() + count);
-    while (lists.size() % Bins::kBlock || lists.size() == bins.starts.back())
-      lists.push_back(static_cast<uint32_t>(bins.cells() + lists.size() % Bins::kFillers));
-    bins.starts.push_back(lists.size());
-  }
+    bins.groups[open_group[each.cell]].rows[place] = each.row;
+    if (with_lists) bins.lists[ends[each.row]++] = each.cell;
+  };
+  // A stretch of rows at a time, whose lists stay in the cache here, as its values do in a sum.
+  constexpr size_t kStretch = 256;
+  for (size_t first = 0; first < rows.weighted; first += kStretch)
+    for (size_t j = 0; j < rows.width; ++j)
+      while (next[j] < listed[j].size() && listed[j][next[j]].row < first + kStretch)
+        add(listed[j][next[j]++]);
   return bins;
 }
 

@@ -29,20 +29,13 @@ inline size_t padded_leaves(size_t splits) { return (splits + 4) / 4 * 4; }
 // Strictly better, so that rounding does not choose among trees of equal balance.
 inline bool improves(double value, double best) { return value < best - std::pow(kEpsilon, 0.8); }
 
-inline Forest boost(const Rows& rows, const Options& options) {
-  std::vector<Distinct> distinct;
-  for (size_t j = 0; j < rows.width; ++j) distinct.push_back(find_distinct(rows, j));
-  const Bins bins =
-      make_bins(rows, distinct, bins_each(rows, distinct, options.bins, options.shares_bins), true);
-  Criterion criterion(rows, distinct, options.loss, options.rule, options.tilt);
-  distinct = {};
-  Grower grower(rows, bins, options.splits, options.min_leaf);
-
+inline Forest grow_forest(const Rows& rows, const Numbers& start, const Options& options,
+                          Grower& grower, Criterion& criterion) {
   Forest forest;
   const Step step{options.loss, options.shrinkage, options.damping};
   const size_t splits = options.splits, room = padded_leaves(splits);
   Numbers residuals(rows.weighted + 1), curvatures(rows.weighted), leaves(rows.count);
-  Fitted fitted(rows, options.loss), before = fitted, before_best = fitted;
+  Fitted fitted(rows, start, options.loss), before = fitted, before_best = fitted;
   double best = kInfinity, value = 0;
   const auto look = [&] { vectorised([&] { value = criterion(fitted); }); };
 
@@ -96,6 +89,22 @@ inline Forest boost(const Rows& rows, const Options& options) {
     }
   }
   return forest;
+}
+
+// A forest from each start that is `valid`, all on the same bins. The others are left empty.
+inline std::vector<Forest> boost(const Rows& rows, const Options& options, const int32_t* valid) {
+  std::vector<Forest> forests(rows.starts.size());
+  if (std::count(valid, valid + forests.size(), 1) == 0 || !usable(rows)) return forests;
+  std::vector<Distinct> distinct;
+  for (size_t j = 0; j < rows.width; ++j) distinct.push_back(find_distinct(rows, j));
+  const Bins bins =
+      make_bins(rows, distinct, bins_each(rows, distinct, options.bins, options.shares_bins), true);
+  Criterion criterion(rows, distinct, options.loss, options.rule, options.tilt);
+  distinct = {};
+  Grower grower(rows, bins, options.splits, options.min_leaf);
+  for (size_t k = 0; k < forests.size(); ++k)
+    if (valid[k]) forests[k] = grow_forest(rows, rows.starts[k], options, grower, criterion);
+  return forests;
 }
 
 }  // namespace causaljax

@@ -13,7 +13,8 @@ class Fitted {
  public:
   Numbers index, odds;
 
-  Fitted(const Rows& rows, Loss loss) : index(rows.start), rows_(&rows), loss_(loss) {
+  Fitted(const Rows& rows, const Numbers& start, Loss loss)
+      : index(start), rows_(&rows), loss_(loss) {
     if (loss != Loss::kSquared) renew_odds();
   }
 

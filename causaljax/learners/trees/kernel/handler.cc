@@ -15,7 +15,17 @@
 namespace causaljax {
 namespace {
 
-enum Argument { kX, kResponse, kWeight, kHeldOut, kStart, kWholeOptions, kRealOptions, kArguments };
+enum Argument {
+  kX,
+  kResponse,
+  kWeight,
+  kHeldOut,
+  kStarts,
+  kValid,
+  kWholeOptions,
+  kRealOptions,
+  kArguments
+};
 enum Result { kIndex, kCounts, kPath, kLeaf, kColumn, kCut, kGain, kValue, kResults };
 
 const XLA_FFI_Buffer& buffer(void** buffers, int k) {
@@ -27,15 +37,36 @@ Element* data(void** buffers, int k) {
   return static_cast<Element*>(buffer(buffers, k).data);
 }
 
-// Sets entry i to value(i) below `known`, and to `blank` from there on.
+// In one forest's part of a result, sets entry i to value(i) below `known`, and the rest to
+// `blank`.
 template <typename Element, typename Value>
-void write(void** results, int k, size_t known, double blank, Value value) {
+void write(void** results, int k, size_t forest, size_t known, double blank, Value value) {
   size_t size = 1;
-  for (int64_t axis = 0; axis < buffer(results, k).rank; ++axis)
+  for (int64_t axis = 1; axis < buffer(results, k).rank; ++axis)
     size *= buffer(results, k).dims[axis];
-  Element* out = data<Element>(results, k);
+  Element* out = data<Element>(results, k) + forest * size;
   for (size_t i = 0; i < known; ++i) out[i] = static_cast<Element>(value(i));
   std::fill(out + known, out + size, static_cast<Element>(blank));
+}
+
+template <typename Real>
+void write_forest(void** results, size_t k, const Forest& forest, const Rows& rows, size_t splits) {
+  const size_t given = buffer(results, kIndex).dims[1];
+  Real* index = data<Real>(results, kIndex) + k * given;
+  for (size_t i = 0; i < rows.count; ++i)
+    index[rows.source[i]] = static_cast<Real>(forest.index.empty() ? NAN : forest.index[i]);
+  std::fill(index + rows.count, index + given, rows.count ? index[0] : 0);
+  write<int32_t>(results, kCounts, k, 2, 0,
+                 [&](size_t i) { return i ? forest.grown : forest.kept; });
+  write<Real>(results, kPath, k, forest.path.size(), NAN, [&](size_t i) { return forest.path[i]; });
+  const std::vector<Split>& made = forest.splits;
+  write<int32_t>(results, kLeaf, k, made.size(), 0, [&](size_t i) { return made[i].leaf; });
+  write<int32_t>(results, kColumn, k, made.size(), 0, [&](size_t i) { return made[i].column; });
+  write<Real>(results, kCut, k, made.size(), 0, [&](size_t i) { return made[i].cut; });
+  write<Real>(results, kGain, k, made.size(), 0, [&](size_t i) { return made[i].gain; });
+  const size_t leaves = splits + 1, room = padded_leaves(splits);
+  write<Real>(results, kValue, k, forest.grown * leaves, 0,
+              [&](size_t i) { return forest.values[i / leaves * room + i % leaves]; });
 }
 
 template <typename Real>
@@ -44,9 +75,8 @@ void run(void** arguments, void** results) {
   const int32_t* whole = data<int32_t>(arguments, kWholeOptions);
   const Real* real = data<Real>(arguments, kRealOptions);
   Options options;
-  options.trees = forest_shape[0];
-  options.splits = forest_shape[1];
-  const bool valid = *whole++;
+  options.trees = forest_shape[1];
+  options.splits = forest_shape[2];
   options.stride = *whole++;
   options.patience = *whole++;
   options.bins = *whole++;
@@ -59,25 +89,13 @@ void run(void** arguments, void** results) {
   options.min_leaf = real[1];
   options.damping = real[2];
 
-  const Rows rows = gather_rows(data<Real>(arguments, kX), data<Real>(arguments, kResponse),
-                                data<Real>(arguments, kWeight), data<Real>(arguments, kHeldOut),
-                                data<Real>(arguments, kStart), shape[0], shape[1]);
-  const Forest forest = valid && usable(rows) ? boost(rows, options) : Forest{};
-
-  Real* index = data<Real>(results, kIndex);
-  for (size_t i = 0; i < rows.count; ++i)
-    index[rows.source[i]] = static_cast<Real>(forest.index.empty() ? NAN : forest.index[i]);
-  std::fill(index + rows.count, index + shape[0], rows.count ? index[0] : 0);
-  write<int32_t>(results, kCounts, 2, 0, [&](size_t i) { return i ? forest.grown : forest.kept; });
-  write<Real>(results, kPath, forest.path.size(), NAN, [&](size_t i) { return forest.path[i]; });
-  const std::vector<Split>& made = forest.splits;
-  write<int32_t>(results, kLeaf, made.size(), 0, [&](size_t i) { return made[i].leaf; });
-  write<int32_t>(results, kColumn, made.size(), 0, [&](size_t i) { return made[i].column; });
-  write<Real>(results, kCut, made.size(), 0, [&](size_t i) { return made[i].cut; });
-  write<Real>(results, kGain, made.size(), 0, [&](size_t i) { return made[i].gain; });
-  const size_t leaves = options.splits + 1, room = padded_leaves(options.splits);
-  write<Real>(results, kValue, forest.grown * leaves, 0,
-              [&](size_t i) { return forest.values[i / leaves * room + i % leaves]; });
+  const Rows rows =
+      gather_rows(data<Real>(arguments, kX), data<Real>(arguments, kResponse),
+                  data<Real>(arguments, kWeight), data<Real>(arguments, kHeldOut),
+                  data<Real>(arguments, kStarts), forest_shape[0], shape[0], shape[1]);
+  const std::vector<Forest> forests = boost(rows, options, data<int32_t>(arguments, kValid));
+  for (size_t k = 0; k < forests.size(); ++k)
+    write_forest<Real>(results, k, forests[k], rows, options.splits);
 }
 
 XLA_FFI_Error* failure(const XLA_FFI_CallFrame& frame, XLA_FFI_Error_Code code,

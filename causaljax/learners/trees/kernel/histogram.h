@@ -81,7 +81,13 @@ class LeafHistogram {
       for (size_t k = 0; k < Bins::kBlock; ++k) slots[block[k]] = slots[block[k]] + own;
     };
     const bool one_block = bins_.lists.size() == Bins::kBlock * rows_.weighted;
+    const bool are_far = bins_.lists.size() > kCached;
     for (size_t k = 0; k < count; ++k) {
+      if (are_far && k + 2 * kAhead < count) {
+        const size_t later = members[k + 2 * kAhead], sooner = members[k + kAhead];
+        prefetch(starts + later), prefetch(residuals + later), prefetch(weight + later);
+        prefetch(lists + starts[sooner]), prefetch(lists + starts[sooner + 1] - 1);
+      }
       const size_t i = members[k];
       const Pair own{residuals[i], weight[i]};
       total = total + own;
@@ -98,6 +104,9 @@ class LeafHistogram {
   }
 
  private:
+  // With longer lists than this, those of the rows a little ahead are asked for early.
+  static constexpr size_t kCached = 1 << 17, kAhead = 12;
+
   // For each pattern of eight flags: the places of those that are set, and how many are.
   struct Patterns {
     uint32_t places[256][8]{};

@@ -8,6 +8,12 @@ namespace causaljax {
 // 0 is the baseline, 1 allows AVX2 and 2 AVX-512. Only tests lower it, to reach every version.
 inline std::atomic<int> widest_allowed{2};
 
+inline void prefetch([[maybe_unused]] const void* address) {
+#ifdef __GNUC__
+  __builtin_prefetch(address);
+#endif
+}
+
 #if defined(__x86_64__) && defined(__GNUC__)
 
 template <typename Work>

@@ -1,0 +1,120 @@
+"""Running the pipeline of a data frame with its sandwich, as one program or in two stages.
+
+Curves are read at many times and in several measures. So their first stage fits and differentiates
+all that those share, once, and each reading is a second stage that starts from there.
+"""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from causaljax._data import Data
+from causaljax.core._programs import Work
+from causaljax.core._replay import Linearisation, keep, replayed
+from causaljax.engine._programs import prepare
+from causaljax.frames._columns import Floats
+from causaljax.frames._problem import Problem
+from causaljax.inference._sandwich import Sandwich, sandwich_with_extras
+from causaljax.pipeline._pipeline import Output, Pipeline, Support
+from causaljax.pipeline._survival import Groundwork, OverTime
+
+_Fits = tuple[Any, Any, Groundwork[Any]]  # of the treatment and of censoring, and the groundwork
+Linearised = tuple[Sandwich, Output, Support]
+
+
+@dataclass
+class Lineariser:
+    """Runs one analysis, and then its other summaries. All their programs have the same `work`."""
+
+    work: Work
+    _kept: dict[Hashable, Linearisation[_Fits]] = field(default_factory=dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """What is kept suits only the versions of this package and of JAX that made it."""
+        return {"work": self.work, "_kept": {}}
+
+    def run(self, pipeline: Pipeline, hold_scores: bool, problem: Problem) -> Linearised:
+        """`hold_scores` takes the fits as known."""
+        if _has_stages(pipeline):
+            kept = self._first_stage(pipeline, hold_scores, problem)
+            results = prepare(_second_stage, pipeline, hold_scores, problem, self.work, kept)(kept)
+        else:
+            results = prepare(_at_once, pipeline, hold_scores, problem, self.work)()
+        sandwich, output, support = jax.device_get(results)
+        sandwich = sandwich._replace(influence=sandwich.influence[: len(problem.t)])
+        return sandwich, pipeline.unpadded(output, problem.data), support
+
+    def estimates(self, pipeline: Pipeline, problem: Problem) -> Floats:
+        """Return the estimates alone, from any first stage that has been run."""
+        fits = next((kept.value for kept in self._kept.values()), None)
+        return np.asarray(prepare(_estimates, pipeline, None, problem, self.work, fits)(fits))
+
+    def _first_stage(
+        self, pipeline: Pipeline, hold_scores: bool, problem: Problem
+    ) -> Linearisation[_Fits]:
+        foundation = pipeline.with_summary(pipeline.summary.foundation)
+        # The variance of a matched sample takes the weight from clusters that have no match.
+        key = foundation, hold_scores, np.count_nonzero(problem.data.weights)
+
+        def compile_second(kept: Linearisation[_Fits]) -> None:
+            prepare(_second_stage, pipeline, hold_scores, problem, self.work, kept)
+
+        if key not in self._kept:
+            timeless = problem.having(points=None)
+            program = prepare(
+                _first_stage, foundation, hold_scores, timeless, self.work, beside=compile_second
+            )
+            self._kept[key] = program()
+        return self._kept[key]
+
+
+def _has_stages(pipeline: Pipeline) -> bool:
+    """A user's function may have changed since a first stage, which would then not suit it."""
+    return isinstance(pipeline.summary, OverTime) and not pipeline.facts.user_code
+
+
+def _at_once(pipeline: Pipeline, hold_scores: bool, data: Data) -> Linearised:
+    sandwich, output = pipeline.linearise(data, hold_scores)
+    return sandwich, output, pipeline.support(output, data)
+
+
+def _fitting(pipeline: Pipeline, hold_scores: bool, data: Data) -> Callable[[Array], _Fits]:
+    """Return the first stage as a function of the row weights."""
+
+    def fits(weights: Array) -> _Fits:
+        moved = data._replace(weights=weights)
+        fit, censoring_fit = pipeline.fit(data if hold_scores else moved)
+        censored = pipeline.censored(moved, censoring_fit)
+        return fit, censoring_fit, pipeline.summary.groundwork(fit, censored)
+
+    return fits
+
+
+def _first_stage(pipeline: Pipeline, hold_scores: bool, data: Data) -> Linearisation[_Fits]:
+    return keep(_fitting(pipeline, hold_scores, data), data.weights, inputs=data)
+
+
+def _summarised(pipeline: Pipeline, data: Data, fits: _Fits) -> Output:
+    fit, censoring_fit, groundwork = fits
+    return pipeline.summarise(data._replace(groundwork=groundwork), fit, censoring_fit)
+
+
+def _second_stage(
+    pipeline: Pipeline, hold_scores: bool, data: Data, kept: Linearisation[_Fits]
+) -> Linearised:
+    fits = replayed(_fitting(pipeline, hold_scores, data), data.weights, kept)
+
+    def estimates(weights: Array) -> tuple[Array, Output]:
+        output = _summarised(pipeline, data, fits(weights))
+        return output.estimates, output
+
+    sandwich, output = sandwich_with_extras(estimates, data.weights, data.sampling)
+    return sandwich, output, pipeline.support(output, data._replace(groundwork=kept.value[2]))
+
+
+def _estimates(pipeline: Pipeline, _: None, data: Data, fits: _Fits | None) -> Array:
+    return (pipeline.run(data) if fits is None else _summarised(pipeline, data, fits)).estimates
