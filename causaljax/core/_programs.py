@@ -27,6 +27,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Returns the program that it has under a name, or else the one that the function compiles.
 Store = Callable[[str, Callable[[], Compiled]], Compiled]
 
+_NEW_EMITTERS = "xla_cpu_use_fusion_emitters"
+_CONCURRENT_ORDER = "xla_cpu_enable_concurrency_optimized_scheduler"
+
 # Each holds hundreds of memory maps, and a Linux process crashes when it has about 65,000.
 KEPT_PROGRAMS = 48
 _PROGRAMS: OrderedDict[Hashable, Compiled] = OrderedDict()
@@ -64,9 +67,13 @@ def compiler_options(work: Work) -> dict[str, Any]:
 def _options_for(work: Work) -> dict[str, Any]:
     if target_platform() != "cpu":
         return {}
-    # The older emitters, where XLA still has them, compile twice as fast but scatter slowly.
-    old = work != "heavy" and _has_old_emitters()
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if old else {}
+    options: dict[str, Any] = {}
+    # The older emitters compile twice as fast, but scatter slowly.
+    if work != "heavy" and _can_turn_off(_NEW_EMITTERS):
+        options[_NEW_EMITTERS] = False
+    # An order that saves memory also costs less to follow, and our kernels are many and small.
+    if _can_turn_off(_CONCURRENT_ORDER):
+        options[_CONCURRENT_ORDER] = False
     # Summing by a tree of small kernels is a fifth of the compiling, and no faster.
     options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
     if work != "brief":
@@ -78,9 +85,10 @@ def _options_for(work: Work) -> dict[str, Any]:
 
 
 @functools.cache
-def _has_old_emitters() -> bool:
+def _can_turn_off(option: str) -> bool:
+    """Whether this version of XLA still has the option."""
     try:
-        jax.jit(lambda: 0).lower().compile({"xla_cpu_use_fusion_emitters": False})
+        jax.jit(lambda: 0).lower().compile({option: False})
     except jax.errors.JaxRuntimeError:
         return False
     return True
