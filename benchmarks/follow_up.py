@@ -11,7 +11,7 @@ import pandas as pd
 
 import causaljax as cj
 from benchmarks import follow_up_coverage as cases
-from benchmarks.harness import report, run_in_r, side_by_side, spawn, timed
+from benchmarks.harness import first_and_warm, report, run_in_r, side_by_side, spawn, timed
 
 
 def cohort(rows: int, columns: int) -> pd.DataFrame:
@@ -59,7 +59,8 @@ def alone(job: str) -> None:
     make, analyse, most = JOBS[job]
     for rows in (most // 10, most):
         work = partial(analyse, data := make(rows))
-        print(f"{len(data):,} rows: {timed(work):.1f} s at first, {timed(work):.1f} s again;")
+        first, warm = first_and_warm(work)
+        print(f"{len(data):,} rows: {first:.1f} s at first, {warm:.1f} s warm;")
 
 
 def beside_r() -> None:

@@ -71,6 +71,12 @@ def timed(work: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
+def first_and_warm(work: Callable[[], Any]) -> tuple[float, float]:
+    """Seconds of the first run and of the fourth. The third may compile an optimised program."""
+    first, *_, warm = (timed(work) for _ in range(4))
+    return first, warm
+
+
 def side_by_side(*works: Callable[[], Any], rounds: int = 9) -> list[float]:
     """Median seconds of each, taking turns so that a noisy spell hits them alike."""
     for work in works:

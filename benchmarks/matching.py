@@ -13,7 +13,7 @@ from jax import Array
 from jax.scipy.special import ndtr
 
 import causaljax as cj
-from benchmarks.harness import report, run_in_r, side_by_side, spawn, timed
+from benchmarks.harness import first_and_warm, report, run_in_r, side_by_side, spawn, timed
 
 PAIRS = cj.Matching(replace=False, caliper=0.2)
 
@@ -105,7 +105,8 @@ if __name__ == "__main__":
     if sys.argv[1:] in (["with"], ["without"]):
         for size in (10**5, 10**6):
             run = partial(analyse, sample(size), cj.Matching() if "with" in sys.argv else PAIRS)
-            print(f"{size:,} rows: {timed(run):.1f} s at first, {timed(run):.2f} s again;")
+            first, warm = first_and_warm(run)
+            print(f"{size:,} rows: {first:.1f} s at first, {warm:.2f} s warm;")
         sys.exit()
     if not sys.argv[1:]:
         main()

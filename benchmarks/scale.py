@@ -3,7 +3,7 @@
 import sys
 from functools import partial
 
-from benchmarks.harness import Cost, spawn, timed
+from benchmarks.harness import Cost, first_and_warm, spawn, timed
 
 
 def analysis(rows: int) -> float:
@@ -17,9 +17,7 @@ def analysis(rows: int) -> float:
     model, signal = cj.CBPS(list(data)), data.to_numpy() @ random.normal(size=50) / 10
     data["t"] = random.logistic(size=rows) < signal
     data["y"] = data.t + signal + random.normal(size=rows)
-    first, warm = (
-        timed(lambda: cj.estimate(data, "t", "y", model, estimator="aipw")) for _ in range(2)
-    )
+    first, warm = first_and_warm(lambda: cj.estimate(data, "t", "y", model, estimator="aipw"))
     print(first)
     return warm
 

@@ -39,7 +39,7 @@ def running_sum(values: Array, reverse: bool = False) -> Array:
     """`cumsum` along the last axis, as products with a triangle.
 
     Those are library calls, which take no compiling and are fast in any program. A value that is
-    not finite spoils the sums of its neighbours on both sides.
+    not finite may spoil all the sums, even those that it is not part of.
     """
     *outer, size = values.shape
     if not jnp.issubdtype(values.dtype, jnp.floating):

@@ -1,7 +1,8 @@
 """The sums over rows and times that make the doubly robust curves.
 
 Follow-up is cut into a few cells, and the rows are taken in blocks that each belong to one arm. So
-no matrix of all the rows by the cells is ever held, even for a derivative.
+no matrix of all the rows by the cells is ever held, even for a derivative. `aipw_survival`
+has the formula, and defines Q, G and M.
 """
 
 from collections.abc import Callable
@@ -217,7 +218,7 @@ def _own_sums(block: tuple[_Cells, _ArmRows], known: tuple[Array, Array, Array])
     has_ended = ~goes_on[-1]
     seen = [has_ended, jnp.minimum(rows.time, cells.stop[-1]), has_ended & (event == CAUSE)]
     expected = _expected(cells, rows.relative, cuts=len(ended))
-    return [
+    return [  # without competing events, `expected` ends before the cause's own risk
         ((mass * q).sum(axis=0) + y * weight[-1]) @ rows.share
         for q, y in zip(expected, seen, strict=False)
     ]

@@ -40,7 +40,7 @@ class Lineariser:
     def run(self, pipeline: Pipeline, hold_scores: bool, problem: Problem) -> Linearised:
         """`hold_scores` takes the fits as known."""
         if _has_stages(pipeline):
-            kept = self._first_stage(pipeline, hold_scores, problem)
+            kept = self._kept_or_fitted(pipeline, hold_scores, problem)
             results = prepare(_second_stage, pipeline, hold_scores, problem, self.work, kept)(kept)
         else:
             results = prepare(_at_once, pipeline, hold_scores, problem, self.work)()
@@ -49,15 +49,15 @@ class Lineariser:
         return sandwich, pipeline.unpadded(output, problem.data), support
 
     def estimates(self, pipeline: Pipeline, problem: Problem) -> Floats:
-        """Return the estimates alone, from any first stage that has been run."""
+        """Return the estimates alone, from the earliest first stage, which had all the rows."""
         fits = next((kept.value for kept in self._kept.values()), None)
         return np.asarray(prepare(_estimates, pipeline, None, problem, self.work, fits)(fits))
 
-    def _first_stage(
+    def _kept_or_fitted(
         self, pipeline: Pipeline, hold_scores: bool, problem: Problem
     ) -> Linearisation[_Fits]:
         foundation = pipeline.with_summary(pipeline.summary.foundation)
-        # The variance of a matched sample takes the weight from clusters that have no match.
+        # The only other weights are these with zeros in the clusters that matching left out.
         key = foundation, hold_scores, np.count_nonzero(problem.data.weights)
 
         def compile_second(kept: Linearisation[_Fits]) -> None:

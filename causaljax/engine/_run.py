@@ -140,6 +140,9 @@ def _run_over_splits(
     uncertainty = lower.uncertainty.plus(
         mean * np.outer(rescaling, rescaling) - lower.uncertainty.cov
     )
+    if uncertainty.sizes is not None:  # equal estimates would leave the middle split to rounding
+        sizes = np.median(np.array([split.uncertainty.sizes for split in splits]), axis=0)
+        uncertainty = replace(uncertainty, sizes=sizes)
     return replace(
         lower,
         output=lower.output._replace(estimates=medians, found=(found,)),

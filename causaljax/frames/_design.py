@@ -144,6 +144,7 @@ def _of_numbers(
 ) -> tuple[Floats, list[str], list[list[Factor]]]:
     """Build a design in which nothing has levels to code. formulaic is slow at many columns."""
     arrays = {factor: _as_array(value) for factor, value in values.items()}
+    # formulaic puts the interactions after the terms of lower degree.
     columns = sorted(model_columns(parsed, {}), key=lambda column: len(column.parts))
     first = int(parsed.intercept)
     matrix = np.ones((rows, first + len(columns)))

@@ -180,6 +180,7 @@ def _median_of(splits: Computed) -> Computed:
         status=status,
         failed_draws=splits.failed_draws.sum(axis=0, dtype=jnp.int32),
         means=(lower.means + upper.means) / 2,
+        sizes=jnp.median(splits.sizes, axis=0),
     )
 
 

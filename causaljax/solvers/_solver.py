@@ -30,6 +30,14 @@ def select(condition: Array, new: Pytree, old: Pytree) -> Pytree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
 
 
+def _inherited(name: str) -> Callable[..., Any]:
+    def method(self: "Solver", *args: Any, **kwargs: Any) -> Any:
+        """As in jaxopt's `IterativeSolver`."""
+        return getattr(jaxopt().base.IterativeSolver, name)(self, *args, **kwargs)
+
+    return method
+
+
 class Solver(abc.ABC):
     """A state has `params`, flat, and `iter_num`, `error`, `status` and `done`.
 
@@ -40,15 +48,15 @@ class Solver(abc.ABC):
     fun: Any
     maxiter: int | None
 
+    attribute_names = _inherited("attribute_names")
+    attribute_values = _inherited("attribute_values")
+    l2_optimality_error = _inherited("l2_optimality_error")
+    log_info = _inherited("log_info")
+
     def __post_init__(self) -> None:
         jaxopt().base.IterativeSolver.register(Solver)  # to inherit from it would import it sooner
         if self.maxiter is not None:
             check_count("maxiter", self.maxiter, least=0)
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or not hasattr(jaxopt().base.IterativeSolver, name):
-            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-        return partial(getattr(jaxopt().base.IterativeSolver, name), self)
 
     def init_state(self, init_params: Any, *args: Any, **kwargs: Any) -> Any:
         """The state before the first update."""

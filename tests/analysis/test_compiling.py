@@ -12,6 +12,7 @@ import causaljax as cj
 from benchmarks import follow_up_coverage as cases
 from benchmarks.design_coverage import SURVIVAL
 from causaljax.engine import _effort, _fold_threads, _linearising, _programs
+from causaljax.results._estimated import Quantity
 from tests.helpers import assert_same, frame, quick_among, run
 
 CURVES = {
@@ -124,3 +125,14 @@ def test_responses_learned_side_by_side_are_those_learned_in_turn(prepared, monk
     together = run(frame(), model)
     monkeypatch.setattr(_fold_threads._runtime, "core_count", lambda: 1)
     assert run(frame(), model).estimate == together.estimate
+
+
+@pytest.mark.slow
+def test_limits_before_the_first_event_do_not_depend_on_the_order_of_the_splits():
+    data, model = SURVIVAL.sample(400), cj.CrossFit("x", [cj.GLM("x")], folds=2, repeats=2)
+    result = cj.survival(data, "t", "y", "died", model, progress=False)
+    before = result.at(0).to_frame()
+    (sample,) = cj.survival(data, "t", "y", "died", model, progress=False)._samples
+    object.__setattr__(sample.solved, "splits", sample.solved.splits[::-1])
+    after = sample.estimates(Quantity.SURVIVAL, 0.0).to_frame()
+    assert_allclose(after.ci_low, before.ci_low, rtol=1e-12)
