@@ -70,7 +70,7 @@ def known_program(
     *arguments: Any,
     work: Work,
     store: Store = on_disk,
-    beside: Callable[[Any], None] | None = None,
+    beside: Callable[[Any], object] | None = None,
 ) -> Compiled:
     """Return the program of built-in code. It is traced only if it must be compiled.
 

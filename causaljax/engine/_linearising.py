@@ -6,7 +6,8 @@ all that those share, once, and each reading is a second stage that starts from 
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,7 +15,7 @@ from jax import Array
 
 from causaljax._data import Data
 from causaljax.core._programs import Work
-from causaljax.core._replay import Linearisation, keep, replayed
+from causaljax.core._replay import Linearisation, Recording
 from causaljax.engine._programs import prepare
 from causaljax.frames._columns import Floats
 from causaljax.frames._problem import Problem
@@ -26,12 +27,17 @@ _Fits = tuple[Any, Any, Groundwork[Any]]  # of the treatment and of censoring, a
 Linearised = tuple[Sandwich, Output, Support]
 
 
+class _FirstStage(NamedTuple):
+    recording: Recording
+    kept: Linearisation[_Fits]
+
+
 @dataclass
 class Lineariser:
     """Runs one analysis, and then its other summaries. All their programs have the same `work`."""
 
     work: Work
-    _kept: dict[Hashable, Linearisation[_Fits]] = field(default_factory=dict)
+    _kept: dict[Hashable, _FirstStage] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
         """What is kept suits only the versions of this package and of JAX that made it."""
@@ -40,8 +46,9 @@ class Lineariser:
     def run(self, pipeline: Pipeline, hold_scores: bool, problem: Problem) -> Linearised:
         """`hold_scores` takes the fits as known."""
         if _has_stages(pipeline):
-            kept = self._kept_or_fitted(pipeline, hold_scores, problem)
-            results = prepare(_second_stage, pipeline, hold_scores, problem, self.work, kept)(kept)
+            recording, kept = self._kept_or_fitted(pipeline, hold_scores, problem)
+            second = partial(_second_stage, recording)
+            results = prepare(second, pipeline, hold_scores, problem, self.work, kept)(kept)
         else:
             results = prepare(_at_once, pipeline, hold_scores, problem, self.work)()
         sandwich, output, support = jax.device_get(results)
@@ -50,25 +57,25 @@ class Lineariser:
 
     def estimates(self, pipeline: Pipeline, problem: Problem) -> Floats:
         """Return the estimates alone, from the earliest first stage, which had all the rows."""
-        fits = next((kept.value for kept in self._kept.values()), None)
+        fits = next((first.kept.value for first in self._kept.values()), None)
         return np.asarray(prepare(_estimates, pipeline, None, problem, self.work, fits)(fits))
 
     def _kept_or_fitted(
         self, pipeline: Pipeline, hold_scores: bool, problem: Problem
-    ) -> Linearisation[_Fits]:
+    ) -> _FirstStage:
         foundation = pipeline.with_summary(pipeline.summary.foundation)
         # The only other weights are these with zeros in the clusters that matching left out.
         key = foundation, hold_scores, np.count_nonzero(problem.data.weights)
-
-        def compile_second(kept: Linearisation[_Fits]) -> None:
-            prepare(_second_stage, pipeline, hold_scores, problem, self.work, kept)
-
-        if key not in self._kept:
-            timeless = problem.having(points=None)
-            program = prepare(
-                _first_stage, foundation, hold_scores, timeless, self.work, beside=compile_second
-            )
-            self._kept[key] = program()
+        if key in self._kept:
+            return self._kept[key]
+        recording = Recording()
+        first, second = partial(_first_stage, recording), partial(_second_stage, recording)
+        compile_second = partial(prepare, second, pipeline, hold_scores, problem, self.work)
+        timeless = problem.having(points=None)
+        program = prepare(
+            first, foundation, hold_scores, timeless, self.work, beside=compile_second
+        )
+        self._kept[key] = _FirstStage(recording, program())
         return self._kept[key]
 
 
@@ -94,8 +101,10 @@ def _fitting(pipeline: Pipeline, hold_scores: bool, data: Data) -> Callable[[Arr
     return fits
 
 
-def _first_stage(pipeline: Pipeline, hold_scores: bool, data: Data) -> Linearisation[_Fits]:
-    return keep(_fitting(pipeline, hold_scores, data), data.weights, inputs=data)
+def _first_stage(
+    recording: Recording, pipeline: Pipeline, hold_scores: bool, data: Data
+) -> Linearisation[_Fits]:
+    return recording.keep(_fitting(pipeline, hold_scores, data), data.weights, inputs=data)
 
 
 def _summarised(pipeline: Pipeline, data: Data, fits: _Fits) -> Output:
@@ -104,9 +113,15 @@ def _summarised(pipeline: Pipeline, data: Data, fits: _Fits) -> Output:
 
 
 def _second_stage(
-    pipeline: Pipeline, hold_scores: bool, data: Data, kept: Linearisation[_Fits]
+    recording: Recording,
+    pipeline: Pipeline,
+    hold_scores: bool,
+    data: Data,
+    kept: Linearisation[_Fits],
 ) -> Linearised:
-    fits = replayed(_fitting(pipeline, hold_scores, data), data.weights, kept)
+    timeless = data._replace(points=None)
+    fitting = _fitting(pipeline, hold_scores, timeless)
+    fits = recording.replay(fitting, data.weights, timeless, kept)
 
     def estimates(weights: Array) -> tuple[Array, Output]:
         output = _summarised(pipeline, data, fits(weights))

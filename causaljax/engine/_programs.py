@@ -31,11 +31,12 @@ def prepare(
     problem: Problem,
     work: Work,
     *examples: Any,
-    beside: Callable[[Any], None] | None = None,
+    beside: Callable[[Any], object] | None = None,
 ) -> Callable[..., Any]:
     """Compile `function(pipeline, option, data, *rest)`, and return it as a function of `rest`.
 
-    `examples` have the shapes of `rest`. `beside` is as in `known_program`.
+    `examples` have the shapes of `rest`. `beside` is as in `known_program`. If `function` is a
+    `partial`, what that binds must make no difference to the program.
     """
     general = generalised(function, pipeline, option, problem, runs=1)
     arguments = (*general.fixed, *examples)
@@ -72,12 +73,14 @@ def generalised(
     def general(estimands: Array, matrices: list[Array], data: Data, *rest: Any) -> Any:
         each = iter(estimands)
         traced = map_estimands(pipeline, lambda _: TracedEstimand(next(each)))
-        named = {design.key: matrix for design, matrix in zip(designs, matrices, strict=True)}
-        return function(pipeline if large else traced, option, data._replace(matrices=named), *rest)
+        by_key = {design.key: matrix for design, matrix in zip(designs, matrices, strict=True)}
+        whole = data._replace(matrices=by_key)
+        return function(pipeline if large else traced, option, whole, *rest)
 
     matrices = [data.matrices[design.key] for design in designs]
     fixed = np.array(positions, np.int32), matrices, data._replace(matrices={})
-    key = function, option, outline(pipeline, designs), tuple(positions) if large else None
+    named = function.func if isinstance(function, partial) else function
+    key = named, option, outline(pipeline, designs), tuple(positions) if large else None
     return General(general, fixed, key)
 
 

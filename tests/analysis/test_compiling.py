@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import causaljax as cj
 from benchmarks import follow_up_coverage as cases
 from benchmarks.design_coverage import SURVIVAL
+from causaljax.core._programs import _PROGRAMS
 from causaljax.engine import _effort, _fold_threads, _linearising, _programs
 from causaljax.results._estimated import Quantity
 from tests.helpers import assert_same, frame, quick_among, run
@@ -41,7 +42,7 @@ def prepared(monkeypatch):
     seen = []
 
     def prepare(function, pipeline, option, problem, work, *examples, **options):
-        seen.append((function, work))
+        seen.append((getattr(function, "func", function), work))
         return _programs.prepare(function, pipeline, option, problem, work, *examples, **options)
 
     monkeypatch.setattr(_linearising, "prepare", prepare)
@@ -128,7 +129,7 @@ def test_responses_learned_side_by_side_are_those_learned_in_turn(prepared, monk
 
 
 @pytest.mark.slow
-def test_limits_before_the_first_event_do_not_depend_on_the_order_of_the_splits():
+def test_limits_before_the_first_event_do_not_depend_on_the_order_of_the_splits(x64):
     data, model = SURVIVAL.sample(400), cj.CrossFit("x", [cj.GLM("x")], folds=2, repeats=2)
     result = cj.survival(data, "t", "y", "died", model, progress=False)
     before = result.at(0).to_frame()
@@ -136,3 +137,13 @@ def test_limits_before_the_first_event_do_not_depend_on_the_order_of_the_splits(
     object.__setattr__(sample.solved, "splits", sample.solved.splits[::-1])
     after = sample.estimates(Quantity.SURVIVAL, 0.0).to_frame()
     assert_allclose(after.ci_low, before.ci_low, rtol=1e-12)
+
+
+def test_a_second_stage_is_the_same_after_a_first_that_was_not_traced():
+    """As in a new process, which finds the first on disk."""
+    options = CURVES["dropout"]
+    expected = curves(**options).log_hazard_ratio(1, 0)
+    for key in list(_PROGRAMS):
+        if "_second_stage" in str(key):
+            del _PROGRAMS[key]
+    assert_same(curves(**options).log_hazard_ratio(1, 0), expected, 1e-14)
