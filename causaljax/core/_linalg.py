@@ -13,7 +13,7 @@ from causaljax.core._programs import by_platform
 _BLOCK = 16
 _RUN = 32
 _ROWS = 8192
-_CACHED_ROWS = 1024
+_CACHED_ROWS, _CACHED_CELLS = 1024, 2**20
 
 
 def precision(like: Array, power: float) -> float:
@@ -195,7 +195,10 @@ def whiten(x: Array, share: Array) -> Basis:
         return jnp.matmul(transform, columns, precision="highest")
 
     def refine(state: Pass) -> Pass:
-        now = lax.cond(state.number == 0, lambda: columns, lambda: apply(state.transform))
+        if x.size > _CACHED_CELLS:
+            now = apply(state.transform)
+        else:  # the first transform changes nothing, and a copy of so few cells is cheaper
+            now = lax.cond(state.number == 0, lambda: columns, lambda: apply(state.transform))
         products = gram(now, share)
         norms = jnp.sqrt(jnp.diagonal(products))
         sizes = jnp.where(state.sizes < 0, norms, state.sizes)

@@ -1,6 +1,8 @@
 """Weights for dropout in continuous time (Robins and Finkelstein, Biometrics 2000)."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +12,14 @@ from jax.typing import ArrayLike
 
 from causaljax.core._contract import array_function
 from causaljax.core._inputs import as_float, weights_status
-from causaljax.core._linalg import running_sum
 from causaljax.core._padding import ByColumn, ByRow
 from causaljax.core._status import Status, first_failure, nan_unless_ok, require
 from causaljax.effects._hazards import Hazard, fit_hazard
-from causaljax.effects._timeline import REACH, Timeline, first_of_run, timeline_of
+from causaljax.effects._timeline import REACH, Timeline, first_of_run, from_here_on, timeline_of
 
 # So many terms of the series of exp(H) are within 1e-10 of it, for any H up to the limit.
 _TERMS, _LARGEST_HAZARD = 64, 25.0
+_GROUPS = 9  # into which the terms after the first divide
 _WIDEST = 1e5  # the highest row's hazard at the last time. Beyond it the series' terms overflow
 
 
@@ -106,24 +108,51 @@ def relative_dropout_weights(
     baseline = jnp.where(baseline > last, last, baseline)
     hazard = jnp.where(counted, jnp.exp(log_relative) * baseline, 0)
     log_baseline = jnp.where(baseline > 0, jnp.log(jnp.where(baseline > 0, baseline, 1)), -jnp.inf)
-    backwards = mass[:, ::-1]
     largest = lax.stop_gradient(hazard.max())
-
-    @jax.checkpoint
-    def term(k: Array) -> Array:
-        def computed() -> Array:
-            sums = running_sum(backwards * jnp.exp(k * log_relative[::-1])[None])
-            return sums * jnp.exp(k * log_baseline[::-1] - gammaln(k + 1))[None]
-
-        matters = k * jnp.log(largest) - gammaln(k + 1) > largest + jnp.log(1e-11)
-        return lax.cond(matters | (k <= largest), computed, lambda: jnp.zeros_like(mass))
-
-    powers = jnp.arange(1, _TERMS, dtype=mass.dtype)
-    series = lax.scan(lambda total, k: (total + term(k), None), jnp.zeros_like(mass), powers)[0]
-    weighted = at_risk + series[:, ::-1][:, line.first]
+    weighted = at_risk + _series(mass, log_relative, log_baseline, largest)[:, line.first]
     status = first_failure(
         dropout.status,
         require((largest <= _LARGEST_HAZARD) & (last <= _WIDEST), Status.DROPOUT_WEIGHTS),
         require(jnp.isfinite(weighted.sum()), Status.DROPOUT_WEIGHTS),
     )
     return jnp.exp(hazard)[None] * at_risk / weighted, status
+
+
+@jax.custom_jvp
+def _series(mass: Array, log_relative: Array, log_baseline: Array, largest: Array) -> Array:
+    """Σₖ Λᵏ/k! times the sum of mass · rᵏ from each row on, for k from 1, as (arms, n)."""
+    return _sum_of_terms(partial(_term, log_relative, log_baseline, mass), largest)
+
+
+@_series.defjvp
+def _series_jvp(given: Any, changes: Any) -> tuple[Array, Array]:
+    """Written out, so that a reverse pass takes one running sum for each term and repeats none."""
+    mass, log_relative, log_baseline, largest = given
+    of_mass, of_relative, of_baseline, _ = changes
+    term = partial(_term, log_relative, log_baseline)
+    value, slope = _sum_of_terms(lambda k: jnp.stack([one := term(mass, k), k * one]), largest)
+    by_relative = mass * of_relative[None]
+    change = _sum_of_terms(lambda k: term(of_mass + k * by_relative, k), largest)
+    return value, change + slope * of_baseline[None]
+
+
+def _term(log_relative: Array, log_baseline: Array, mass: Array, k: Array) -> Array:
+    sums = from_here_on(mass * jnp.exp(k * log_relative)[None])
+    return sums * jnp.exp(k * log_baseline - gammaln(k + 1))[None]
+
+
+def _sum_of_terms(term: Callable[[Array], Array], largest: Array) -> Array:
+    """Add those that matter up to the `largest` hazard. The rest are skipped in groups."""
+    zeros = jnp.zeros_like(jax.eval_shape(term, largest))
+
+    def total(part: Callable[[Array], Array], powers: Array) -> Array:
+        @jax.checkpoint
+        def if_it_matters(own: Array) -> Array:
+            k = own.min()
+            matters = k * jnp.log(largest) - gammaln(k + 1) > largest + jnp.log(1e-11)
+            return lax.cond(matters | (k <= largest), part, lambda _: zeros, own)
+
+        return lax.scan(lambda sums, own: (sums + if_it_matters(own), None), zeros, powers)[0]
+
+    powers = jnp.arange(1, _TERMS, dtype=largest.dtype).reshape(_GROUPS, -1)
+    return total(partial(total, term), powers)

@@ -4,6 +4,8 @@ Curves are read at many times and in several measures. So their first stage fits
 all that those share, once, and each reading is a second stage that starts from there.
 """
 
+import threading
+import weakref
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import partial
@@ -14,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from causaljax._data import Data
+from causaljax._runtime import physical_memory
 from causaljax.core._programs import Work
 from causaljax.core._replay import Linearisation, Recording
 from causaljax.engine._programs import prepare
@@ -24,6 +27,10 @@ from causaljax.pipeline._pipeline import Output, Pipeline, Support
 from causaljax.pipeline._survival import Groundwork, OverTime
 
 _Fits = tuple[Any, Any, Groundwork[Any]]  # of the treatment and of censoring, and the groundwork
+_SHARE_OF_MEMORY = 1 / 8  # that the first stages of all results may take
+_HOLDERS: "weakref.WeakKeyDictionary[Lineariser, None]" = weakref.WeakKeyDictionary()
+_LOCK = threading.Lock()
+
 Linearised = tuple[Sandwich, Output, Support]
 
 
@@ -32,7 +39,7 @@ class _FirstStage(NamedTuple):
     kept: Linearisation[_Fits]
 
 
-@dataclass
+@dataclass(eq=False)
 class Lineariser:
     """Runs one analysis, and then its other summaries. All their programs have the same `work`."""
 
@@ -66,8 +73,8 @@ class Lineariser:
         foundation = pipeline.with_summary(pipeline.summary.foundation)
         # The only other weights are these with zeros in the clusters that matching left out.
         key = foundation, hold_scores, np.count_nonzero(problem.data.weights)
-        if key in self._kept:
-            return self._kept[key]
+        if (known := self._kept.get(key)) is not None:
+            return known
         recording = Recording()
         first, second = partial(_first_stage, recording), partial(_second_stage, recording)
         compile_second = partial(prepare, second, pipeline, hold_scores, problem, self.work)
@@ -75,8 +82,22 @@ class Lineariser:
         program = prepare(
             first, foundation, hold_scores, timeless, self.work, beside=compile_second
         )
-        self._kept[key] = _FirstStage(recording, program())
-        return self._kept[key]
+        stage = self._kept[key] = _FirstStage(recording, program())
+        _make_room_for(self)
+        return stage
+
+
+def _make_room_for(latest: Lineariser) -> None:
+    """Many results, as of imputations, could fill the memory. The earliest then fit again."""
+    with _LOCK:
+        _HOLDERS[latest] = None
+        room = _SHARE_OF_MEMORY * physical_memory()
+        for holder in (latest, *[each for each in _HOLDERS if each is not latest][::-1]):
+            kept = [stage.kept for stage in holder._kept.values()]
+            room -= sum(leaf.nbytes for leaf in jax.tree.leaves(kept))
+            if room < 0 and holder is not latest:
+                holder._kept = {}
+                del _HOLDERS[holder]
 
 
 def _has_stages(pipeline: Pipeline) -> bool:

@@ -147,3 +147,11 @@ def test_a_second_stage_is_the_same_after_a_first_that_was_not_traced():
         if "_second_stage" in str(key):
             del _PROGRAMS[key]
     assert_same(curves(**options).log_hazard_ratio(1, 0), expected, 1e-14)
+
+
+def test_where_memory_is_short_earlier_results_let_go_and_still_answer(monkeypatch):
+    expected = curves().risk(0.4).contrast(1, 0)
+    monkeypatch.setattr(_linearising, "physical_memory", lambda: 1)
+    results = [curves(), curves()]
+    assert [len(r._samples[0].solved._lineariser._kept) for r in results] == [0, 1]
+    assert_same(results[0].risk(0.4).contrast(1, 0), expected, 1e-14)
