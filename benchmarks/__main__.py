@@ -30,6 +30,7 @@ CORES = {
     "coverage": None,
     "design_coverage": None,
     "follow_up_coverage": None,
+    "hazards": None,
     "hidden": None,
     "small_samples": None,
     "wrong_models": None,

@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from causaljax import datasets, effects, equations, inference, propensity, scenarios, solvers
     from causaljax.analysis import (
         arm_means,
+        by_group,
+        collect,
         compare,
         dose_response,
         estimate,
@@ -42,6 +44,7 @@ if TYPE_CHECKING:
     from causaljax.pipeline import Analysis, Matching, Subclassification
     from causaljax.replicates import PotentialOutcomes, Scenario, uncompiled
     from causaljax.results import (
+        Collection,
         Comparison,
         DoseResult,
         Estimate,
@@ -62,6 +65,7 @@ __all__ = [
     "Analysis",
     "BoostedCART",
     "CausalWarning",
+    "Collection",
     "Comparison",
     "ConvergenceError",
     "Cox",
@@ -89,6 +93,8 @@ __all__ = [
     "Subclassification",
     "SurvivalResult",
     "arm_means",
+    "by_group",
+    "collect",
     "compare",
     "datasets",
     "dose_response",

@@ -24,6 +24,18 @@ class ConvergenceError(RuntimeError):
     """A fit has no solution, or none was found. The message names the cause and the cure."""
 
 
+class NotEstimableError(Exception):
+    """The call is sound, but these rows give no such number, as when an arm has no events."""
+
+
+class NoEstimateError(NotEstimableError, DataError):
+    """The data show by themselves that the estimate does not exist."""
+
+
+class InfiniteEstimateError(NotEstimableError, ConvergenceError):
+    """A fit shows that the estimate does not exist."""
+
+
 class CausalWarning(UserWarning):
     """The result stands, but something about it needs the analyst's attention."""
 
@@ -88,6 +100,11 @@ def listing(items: Iterable[object], most: int = 8) -> str:
 
 def number(value: float) -> str:
     return f"{value:,.1f}" if round(abs(value), 1) >= 1000 else f"{value:.4g}"
+
+
+def p_text(p_value: float) -> str:
+    """Write "p = 0.03", or a bound for a p-value that is too small for floating point."""
+    return "p < 1e-300" if p_value < 1e-300 else f"p = {p_value:.2g}"
 
 
 def suggestion(word: object, known: Iterable[object]) -> str:

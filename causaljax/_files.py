@@ -4,7 +4,7 @@ import contextlib
 import os
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -27,12 +27,15 @@ def atomic(path: Path) -> Iterator[BinaryIO]:
         draft.unlink(missing_ok=True)
 
 
-def write_csv(table: pd.DataFrame, path: Path) -> None:
-    """Write UTF-8, with an apostrophe before any text that a spreadsheet would run as a formula."""
+def write_csv(table: pd.DataFrame, path: Path, own: Collection[Any] = ()) -> None:
+    """Write UTF-8, with an apostrophe before any text that a spreadsheet would run as a formula.
+
+    The cells of its `own` columns are numbers that the package has set as text, and need none.
+    """
     safe = table.rename(columns=_as_text)
     texts = list(safe.columns)
-    for name, column in safe.items():
-        if column.dtype.kind not in "biuf":
+    for given, (name, column) in zip(table.columns, safe.items(), strict=True):
+        if column.dtype.kind not in "biuf" and given not in own:
             texts += list(values := column.dropna().unique())
             safe[name] = column.map({value: _as_text(value) for value in values})
     has_return = any("\r" in str(text) for text in texts)

@@ -1,14 +1,19 @@
 """Sphinx's settings for `make docs`."""
 
 import re
+import sys
+from pathlib import Path
 from typing import Any
 
 from sphinx.application import Sphinx
 
 import causaljax
 
+sys.path.insert(0, str(Path(__file__).parent))
+
 project, release = "causaljax", causaljax.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon"]
+extensions.append("drawing")
 html_theme, html_title = "furo", "causaljax"
 html_show_copyright = html_copy_source = False
 templates_path = exclude_patterns = ["templates"]

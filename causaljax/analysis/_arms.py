@@ -1,6 +1,7 @@
 """The mean outcome under each of any number of arms."""
 
 from collections.abc import Hashable
+from functools import partial
 from typing import Any
 
 from causaljax.analysis._call import frame_function, refuses_options_given_twice, single_analysis
@@ -21,7 +22,7 @@ from causaljax.pipeline._builder import estimator_of, refuse_minimax
 from causaljax.pipeline._estimators import Estimator
 from causaljax.pipeline._summaries import Means
 from causaljax.results._estimated import ByArm, Estimated, Measure
-from causaljax.results._labelled import Estimates
+from causaljax.results._labelled import Estimates, crude_means
 from causaljax.results._weighting import Weighting
 
 
@@ -99,11 +100,13 @@ def arm_means(
     means, order = solved.pipeline.summary, list(arms.order)
     few_events = solved.events is not None and bool(solved.events.few)
     notes = notes_on_means(solved, few_events, by_arm=False)
+    weighting = weighting_of(Weighting, solved, arms, notes)
+    by = ByArm.of(arms, analysis.estimand, analysis.treated)
+    estimated = Estimated(Measure.of_outcome(rows.roles, means), by)
     result = Estimates(
-        _weighting=weighting_of(Weighting, solved, arms, notes),
-        _estimated=Estimated(
-            Measure.of_outcome(rows.roles, means), ByArm.of(arms, analysis.estimand)
-        ),
+        _weighting=weighting,
+        _estimated=estimated,
+        _crude=partial(crude_means, weighting, estimated),
         _labels=arms.shown,
         _values=solved.output.estimates[order],
         _uncertainty=solved.uncertainty.at(order),

@@ -1,6 +1,7 @@
 """Marginal models: of arms, of a dose, or of a sequence of those."""
 
 from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,7 @@ from causaljax.pipeline._analysis import Analysis, Options
 from causaljax.pipeline._marginal import Marginal, marginal_design
 from causaljax.pipeline._pipeline import Output
 from causaljax.results._estimated import ByTerm, Estimated, Measure, Quantity
-from causaljax.results._marginal import DoseResult, MarginalResult
+from causaljax.results._marginal import MEANS, DoseResult, MarginalResult
 from causaljax.results._weighting import Treatment, Weighting
 
 
@@ -254,11 +255,16 @@ def _fit(
         found.alone,
         tuple(filter(None, notes)),
     )
-    coefficients = Measure(Quantity.COEFFICIENT, rows.roles.outcome)
+    coefficients, names = Measure(Quantity.COEFFICIENT, rows.roles.outcome), problem.names(shape)
+    mean = Measure.of_outcome(rows.roles, summary)
+    if summary.family == "gaussian":  # so that it is the same whatever values were imputed
+        mean = replace(mean, quantity=Quantity.MEAN)
+    intercept = names[0] if shape.parsed.intercept else None
+    by = ByTerm(tuple(rows.roles.treatments), mean, MEANS[summary.family][1], intercept)
     return MarginalResult(
         _weighting=weighting,
-        _estimated=Estimated(coefficients, ByTerm(tuple(rows.roles.treatments))),
-        _labels=pd.Index(problem.names(shape), name="term"),
+        _estimated=Estimated(coefficients, by),
+        _labels=pd.Index(names, name="term"),
         _values=output.estimates,
         _uncertainty=uncertainty,
         _level=analysis.level,

@@ -126,16 +126,15 @@ def per_protocol(
     check_periods(rows, periods, events)
     rules = code_strategies(rows, strategies, arms)
     names = Coded("strategy", np.zeros(0), tuple(strategies), tuple(range(len(strategies))))
-    follows = (
+    follows = [
         followers(rows, periods, arms.values, *pair)
         for pair in zip(rules.T, strategies, strict=True)
-    )
-    cohort = _counted(periods, events, follows)
+    ]
     pipeline = protocol_pipeline(analysis, len(arms.levels), int(periods.number.max()))
     if np.sum((events > 0) | (periods.number == periods.number.max())) == periods.person.max() + 1:
         pipeline = replace(pipeline, censoring=None)  # nobody leaves
     summary = replace(pipeline.summary, extend=True, competing=bool(np.any(events == 2)))
-    horizon = _horizon(cohort)
+    horizon = _horizon(_counted(periods, events, follows, follows))
     problem = pose(rows, pipeline.designs, arms.values, periods.number, arms=arms.names).having(
         event=events, person=periods.person, prescribed=rules.clip(0), points=np.array([horizon])
     )
@@ -160,7 +159,7 @@ def per_protocol(
     sample = FollowUp(
         solved=solved,
         arms=names,
-        cohort=cohort,
+        cohort=_counted(periods, events, follows, solved.found.row_weights),
         weighting=weighting,
         event=kinds.describe(event),
         by=ByStrategy(treatment),
@@ -180,13 +179,16 @@ def _select(analysis: Analysis, frame: pd.DataFrame, roles: Roles, kinds: EventK
     return until_first_gap(select_rows(frame, roles, designs, analysis.missing, later=later), kinds)
 
 
-def _counted(periods: Periods, events: Floats, follows: Iterable[Mask]) -> Cohort:
-    """Count the rows that follow each strategy, by period and kind of event."""
+def _counted(
+    periods: Periods, events: Floats, follows: Iterable[Mask], weights: Iterable[Floats | Mask]
+) -> Cohort:
+    """Count the rows that follow each strategy, and sum their weights, by period and event."""
     group = 3 * periods.number.astype(int) + events.astype(int)
-    counts = [np.bincount(group[own], minlength=group.max() + 1) for own in follows]
+    counts = np.array([np.bincount(group[own], minlength=group.max() + 1) for own in follows])
+    sums = np.array([np.bincount(group, own) for own in weights], np.float64)
     strategy, groups = np.nonzero(counts)
     time, event = np.divmod(groups, 3.0)
-    return Cohort(strategy, time - 1, time, event, np.array(counts)[strategy, groups])
+    return Cohort(strategy, time - 1, time, event, counts[strategy, groups], sums[strategy, groups])
 
 
 def _horizon(cohort: Cohort) -> float:

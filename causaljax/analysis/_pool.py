@@ -5,11 +5,11 @@ from typing import Any
 
 from causaljax._errors import DataError, listing
 from causaljax.analysis._imputations import check_imputations
+from causaljax.results._collection import ByColumns, Collection
 from causaljax.results._estimate import Estimate
 from causaljax.results._estimated import TreatedAndControl
 from causaljax.results._labelled import Estimates
 from causaljax.results._pooled import pool_estimates, pool_numbers
-from causaljax.results._result import Result
 from causaljax.results._stack import by_imputation
 from causaljax.results._survival import SurvivalResult
 
@@ -23,16 +23,19 @@ def pool(results: Iterable[Any]) -> Any:
         results: The result of the same analysis of each imputed data set.
 
     Returns:
-        One `Estimate`, if the results are single effects. Labelled estimates and survival results
-        give a result of their own kind, whose contrasts are pooled on the scale that is asked for.
+        One `Estimate`, if the results are single effects. From those of `estimate` it also has the
+        `means`, the tables and the diagnostics. Labelled estimates and survival results give a
+        result of their own kind, whose contrasts are pooled on the scale that is asked for.
     """
     parts = []
     if isinstance(results, dict):
         parts = list(results.values())
-    elif isinstance(results, Iterable) and not isinstance(results, Estimates):
+    elif isinstance(results, Iterable) and not isinstance(results, Estimates | Collection):
         parts = list(results)
     if len(parts) < 2:
         raise DataError("pool takes a list of two or more results, one for each imputed data set.")
+    if all(isinstance(part, ByColumns) and part._by == parts[0]._by for part in parts):
+        return ByColumns({name: pool([part[name] for part in parts]) for name in parts[0]._by})
     if not all(isinstance(p, Estimate | Estimates | SurvivalResult) for p in parts):
         raise DataError("pool takes the results of analyses, such as those of cj.estimate.")
     _check_one_thing(parts)
@@ -48,7 +51,7 @@ def pool(results: Iterable[Any]) -> Any:
 
 def _check_one_thing(parts: Sequence[Estimate | Estimates | SurvivalResult]) -> None:
     first = parts[0]
-    classes = {Estimate if isinstance(part, Result) else type(part) for part in parts}
+    classes = {Estimate if isinstance(part, Estimate) else type(part) for part in parts}
     agree = (part._estimated.pools_with(first._estimated) for part in parts)
     if len(classes) > 1 or not all(agree) or any(part._level != first._level for part in parts):
         kinds = dict.fromkeys(f"{p._estimated.title}, at the level {p._level:g}" for p in parts)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from causaljax._errors import DataError, number, warn
+from causaljax._errors import NoEstimateError, number, warn
 from causaljax.analysis._call import frame_function, refuses_options_given_twice, single_analysis
 from causaljax.analysis._steps import advised, on_counterparts, trimmed, weighting_of
 from causaljax.core._tilts import Estimand
@@ -138,13 +138,16 @@ def survival(
     if times.entry is not None:
         refuse_entry(pipeline)
     if not (counts := np.bincount(arms.values.astype(int), events == 1)).all():
-        raise DataError(
+        raise NoEstimateError(
             f"The {arms.names[counts.argmin()]} arm has no events, so its curve has no variance "
             "and its hazard no ratio. Compare the risks by one time with cj.arm_means, whose "
             "interval holds without events."
         )
     problem = pose(rows, pipeline.designs, arms.values, times.exit, arms=arms.names)
-    cohort = Cohort(arms.values.astype(int), times.entry, times.exit, events, problem.survey.counts)
+    survey = problem.survey
+    cohort = Cohort(
+        arms.values.astype(int), times.entry, times.exit, events, survey.counts, survey.weights
+    )
     summary = replace(pipeline.summary, extend=True, competing=bool(np.any(events == 2)))
     horizon = cohort.horizon
     problem = problem.having(event=events, entry=times.entry, points=np.array([horizon]))
@@ -166,14 +169,15 @@ def survival(
         on_small_arms(solved.problem, solved.found.row_weights, few_events=False),
         _on_dropout_weights(solved, counts),
     )
-    has_weight = solved.found.row_weights > 0
+    cohort = cohort._replace(weight=solved.found.row_weights)
+    has_weight = cohort.weight > 0
     sample = FollowUp(
         solved=solved,
         arms=arms,
         cohort=Cohort._make(None if each is None else each[has_weight] for each in cohort),
         weighting=weighting_of(Weighting, solved, arms, notes),
         event=kinds.describe(event),
-        by=ByArm.of(arms, analysis.estimand),
+        by=ByArm.of(arms, analysis.estimand, analysis.treated),
         horizon=float(horizon),
         rounding=times.rounding,
         facts=kinds.tally(rows.raw(event), events, problem.survey.counts)

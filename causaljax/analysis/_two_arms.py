@@ -5,6 +5,7 @@ from typing import Any
 
 from causaljax._errors import ConvergenceError, DataError, about, warn
 from causaljax.analysis._call import frame_function, refuses_options_given_twice, single_analysis
+from causaljax.analysis._side_by_side import in_each_group
 from causaljax.analysis._steps import (
     advised,
     designs_of,
@@ -28,7 +29,7 @@ from causaljax.results._comparison import Comparison
 from causaljax.results._labelled import Estimates
 from causaljax.results._result import Result
 from causaljax.results._stack import Stack
-from causaljax.results._subgroups import by_subgroup
+from causaljax.results._subgroups import within_one_frame
 from causaljax.results._weighting import TwoArmWeighting
 
 
@@ -269,7 +270,8 @@ def subgroups(
     Returns:
         The effects, labelled by level. `result[level]` is that subgroup's whole `Result`,
         `result.contrast(a, b)` is the difference of two effects, and `result.test()` tests that
-        all are equal.
+        all are equal. A subgroup whose ratio does not exist, for lack of events, is shown as not
+        estimable.
 
     Raises:
         DataError: The data or an option cannot be used.
@@ -303,10 +305,8 @@ def subgroups(
         raise DataError("Name the subgroups' column with by=.")
     rows = select(analysis, data, designs_of(analysis), treatment=treatment, outcome=outcome, by=by)
     code_two_arms(rows, analysis.treated)  # so that all groups have the same two arms
-    groups, results = code_levels(rows, by, "group"), []
-    for code, name in enumerate(groups.names):
-        with about(f"Subgroup {name}"):
-            results.append(
-                _effect(analysis, rows.without(Removal.ELSEWHERE, groups.values != code))
-            )
-    return by_subgroup(rows, groups, results)
+    groups = code_levels(rows, by, "group")
+    results = in_each_group(
+        groups, lambda inside: _effect(analysis, rows.without(Removal.ELSEWHERE, ~inside))
+    )
+    return within_one_frame(rows, groups, results)

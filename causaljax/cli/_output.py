@@ -14,7 +14,7 @@ from causaljax._errors import DataError, number
 from causaljax._files import save_figure, write_csv
 from causaljax.cli._models import regimes_of
 from causaljax.formulas._terms import Terms
-from causaljax.results._estimate import Estimate
+from causaljax.results._estimate import Estimate, shown
 from causaljax.results._labelled import Estimates
 from causaljax.results._page import write_page
 from causaljax.results._readings import Readings
@@ -35,6 +35,9 @@ _TABLES = (
     "matched",
     "weights",
     "balance",
+    "table1",
+    "table2",
+    "rows_left_out",
 )
 
 
@@ -62,10 +65,11 @@ def show(
         report, tables = result._report(), _tables(result, first, arguments)
     if arguments.e_value:
         tables["e_values"] = _e_values(readings.with_e_values() if timed else _contrasts(result))
-    in_report = ["result"]
-    if arguments.scale == "difference" and report.more:
-        in_report.append("contrasts")
-    more = {_heading(n): t for n, t in tables.items() if n not in in_report}
+    if "contrasts" in tables and result._can_compare:
+        contrasts = result._pairs(_scale_of_contrasts(arguments))
+        is_ratio = next(iter(contrasts.values()))._estimated.is_logarithm
+        report = report._replace(more=(shown(contrasts, "contrast" if is_ratio else "difference"),))
+    more = {_heading(n): t for n, t in tables.items() if n not in ("result", "contrasts")}
     if arguments.json:
         print(_as_json(result, first, tables, report.notes), flush=True)
     else:
@@ -78,11 +82,15 @@ def show(
     figures = first._figures(covariates) | result._figures(covariates)
     if arguments.gamma:
         figures["sensitivity"] = result.plot_sensitivity
+    for_paper = result._for_paper(covariates)
+    if timed and arguments.at:
+        for_paper["table2"] = result.table2(arguments.at)
     write_report = partial(
         write_page,
         report=report,
         records=result._weighting.records,
         tables=more,
+        for_paper=for_paper,
         balance=result._weighting.balance(covariates),
     )
     if _is_page(out):
@@ -90,6 +98,8 @@ def show(
         print(f"The report is {out}", file=sys.stderr)
         return
     _write_tables(tables | ({"curves": result.to_frame()} if timed else {}), parts, covariates, out)
+    for name, table in for_paper.items():
+        write_csv(_flat(table), out / f"{name}.csv", own=table.columns)
     figures = {name: cache(draw) for name, draw in figures.items()}  # the page has them too
     for name, draw in figures.items():
         save_figure(draw(), out / f"{name}.png")
@@ -132,13 +142,18 @@ def _tables(result: Any, first: Any, arguments: argparse.Namespace) -> dict[str,
         return {"result": result.to_frame()} | bounds
     tables = {"result": _flat(result.to_frame())}
     if arguments.command in ("arm-means", "subgroups"):
-        scale = arguments.scale if arguments.command == "arm-means" else "difference"
+        scale = _scale_of_contrasts(arguments)
         tables["contrasts"] = _flat(result.contrasts(scale)).assign(scale=scale)
     if arguments.regime:
         regimes = regimes_of(arguments.regime, first._weighting.rows.source)
         predicted = result.predict(regimes)  # type: ignore[attr-defined]
         tables["predictions"] = _flat(predicted.to_frame().drop(columns="p_value"))
     return tables
+
+
+def _scale_of_contrasts(arguments: argparse.Namespace) -> str:
+    """Subgroups have their effects on the scale already, and those are only subtracted."""
+    return str(arguments.scale) if arguments.command == "arm-means" else "difference"
 
 
 def _sensitivity(result: Result, gamma: list[float]) -> dict[str, pd.DataFrame]:

@@ -30,6 +30,12 @@ class RowWeights(NamedTuple):
         rows = slice(None) if rows.all() else np.flatnonzero(rows)
         return rows, RowWeights(1.0 * (self.t[rows] == second), *(part[rows] for part in self[1:]))
 
+    def observing(self, column: Floats) -> tuple[Floats, "RowWeights"]:
+        """Keep the rows in which a column is not NaN. If that is all, it returns itself."""
+        if not (is_missing := np.isnan(column)).any():
+            return column, self
+        return column[~is_missing], RowWeights(*(part[~is_missing] for part in self))
+
     def size(self, weights: Floats, arm: int | None = None) -> float:
         own = weights if arm is None else weights * (self.t == arm)
         return float(effective_size(own, self.counts))
@@ -68,7 +74,7 @@ def standardise(column: Any, stages: Any, arm: int | None, present: Any = True) 
         column.max(where=present, initial=-np.inf),
     )
     binary = xp.all((column == low) | (column == high), where=present)
-    centred = column - xp.where(low < high, column.mean(), low)
+    centred = column - xp.where(low < high, column.sum() / max(len(column), 1), low)
     means = {stage: shares @ centred for stage, (shares, _) in stages.items()}
     variances = {
         stage: xp.maximum(shares @ centred**2 - means[stage] ** 2, 0) / xp.where(binary, 1, bessel)
@@ -88,18 +94,30 @@ def mean_differences(
     """Tabulate standardised differences and variance ratios, before and after weighting.
 
     Both differences are divided by the SD before weighting: that of `arm`, or else the pooled one.
+    A column with NaN is compared among the other rows.
     """
-    stages, names, records = arm_shares(rows), [], []
-    for name, column in columns:
+    usual, names, records, missing = arm_shares(rows), [], [], []
+    for name, whole in columns:
+        column, observed = rows.observing(whole)
+        stages = usual if observed is rows else arm_shares(observed)
         smd, variances, sd, own, binary, _ = standardise(column, stages, arm)
         record: dict[str, Any] = {f"smd_{stage}": float(value) for stage, value in smd.items()}
         for stage, (control, treated) in variances.items():
             record[f"variance_ratio_{stage}"] = np.nan if binary else treated / control
         record["mean_control"], record["mean_treated"] = stages["after"][0] @ column
         record["mean_control_before"], record["mean_treated_before"] = stages["before"][0] @ column
+        record |= {"sd": sd, "denominator": DENOMINATORS[arm if own else None]}
+        if observed is not rows and len(np.unique(observed.t)) < 2:
+            record = {key: value for key, value in record.items() if key.startswith("mean")}
         names.append(name)
-        records.append(record | {"sd": sd, "denominator": DENOMINATORS[arm if own else None]})
-    return pd.DataFrame(records, pd.Index(names, name="covariate"), columns=_COLUMNS)
+        records.append(record)
+        missing.append(_share_missing(rows, observed))
+    table = pd.DataFrame(records, pd.Index(names, name="covariate"), columns=_COLUMNS)
+    return table.assign(share_missing=missing) if any(missing) else table
+
+
+def _share_missing(rows: RowWeights, observed: RowWeights) -> float:
+    return 0.0 if observed is rows else float(1 - observed.before.sum() / rows.before.sum())
 
 
 _COLUMNS = [
@@ -126,15 +144,21 @@ def _ks_distances(column: Floats, contrasts: Floats) -> Floats:
     return np.abs(contrasts.take(order[:-1], axis=1).cumsum(axis=1)[:, is_last]).max(axis=1)
 
 
+@np.errstate(divide="ignore", invalid="ignore")
 def balance_table(
     columns: Iterable[tuple[str, Floats]], rows: RowWeights, arm: int | None
 ) -> pd.DataFrame:
     """Add the Kolmogorov-Smirnov distances to the table of `mean_differences`."""
-    columns = list(columns)
-    table = mean_differences(columns, rows, arm)
-    contrasts = np.stack([shares[1] - shares[0] for shares, _ in arm_shares(rows).values()])
-    pairs = [_ks_distances(column, contrasts) for _, column in columns]
-    distances = np.array(pairs).reshape(-1, 2)
+
+    def contrasts(own: RowWeights) -> Floats:
+        return np.stack([shares[1] - shares[0] for shares, _ in arm_shares(own).values()])
+
+    columns, usual = list(columns), contrasts(rows)
+    table, distances = mean_differences(columns, rows, arm), np.full((len(columns), 2), np.nan)
+    for k, (_, whole) in enumerate(columns):
+        column, observed = rows.observing(whole)
+        if len(column):
+            distances[k] = _ks_distances(column, usual if observed is rows else contrasts(observed))
     table.insert(4, "ks_before", distances[:, 0])
     table.insert(5, "ks_after", distances[:, 1])
     return table
@@ -142,14 +166,17 @@ def balance_table(
 
 @np.errstate(divide="ignore", invalid="ignore")
 def correlation_table(columns: list[tuple[str, Floats]], rows: RowWeights) -> pd.DataFrame:
-    """Each covariate's weighted correlation with a continuous treatment."""
+    """Each covariate's weighted correlation with a continuous treatment, where it is not NaN."""
 
-    def correlation(column: Floats, weights: Floats) -> float:
-        (spread, shared), (_, other) = np.cov(rows.t, column, aweights=weights)
+    def correlation(t: Floats, column: Floats, weights: Floats) -> float:
+        (spread, shared), (_, other) = np.cov(t, column, aweights=weights)
         return float(shared / np.sqrt(spread * other)) if np.ptp(column) else 0.0
 
-    return pd.DataFrame(
-        [[correlation(column, w) for w in (rows.before, rows.after)] for _, column in columns],
-        pd.Index([name for name, _ in columns], name="covariate"),
-        ["correlation_before", "correlation_after"],
-    )
+    records, missing = [], []
+    for _, whole in columns:
+        column, own = rows.observing(whole)
+        records.append([correlation(own.t, column, w) for w in (own.before, own.after)])
+        missing.append(_share_missing(rows, own))
+    names = pd.Index([name for name, _ in columns], name="covariate")
+    table = pd.DataFrame(records, names, ["correlation_before", "correlation_after"])
+    return table.assign(share_missing=missing) if any(missing) else table

@@ -1,5 +1,6 @@
 """Weighted risk sets, and what is read from them. Each takes one sort and a few running sums."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -126,22 +127,72 @@ class RiskSets(NamedTuple):
 
     def hazard_ratios(self) -> HazardRatios:
         """Fit a Cox model of the cause's hazard, with the arm as its only term."""
+        events, loss = self._partial_likelihood()
+        contrasts, status = self._cox(events, lambda each: loss(jnp.pad(each, (1, 0))), terms=1)
+        return HazardRatios(nan_unless_ok(jnp.pad(contrasts, (1, 0)), status), status)
+
+    def hazard_trends(self) -> HazardRatios:
+        """Add the arm's product with `_clock` to that model, and return its coefficients."""
+        events, loss = self._partial_likelihood()
+        clock = self._clock(events)
+
+        def with_trends(coef: Array) -> Array:
+            level, trend = jnp.pad(coef.reshape(2, -1), ((0, 0), (1, 0)))
+            return loss(level[:, None] + jnp.outer(trend, clock))
+
+        coef, status = self._cox(events, with_trends, terms=2)
+        return HazardRatios(nan_unless_ok(jnp.pad(coef.reshape(2, -1)[1], (1, 0)), status), status)
+
+    def trend_scores(self, log_hazard: Array) -> Array:
+        """Each arm's score for such a trend, at the hazard ratios that were fitted without one."""
+        events, loss = self._partial_likelihood()
+        by_row = jnp.broadcast_to(log_hazard[:, None], events.shape)
+        return jax.grad(loss)(by_row) @ self._clock(events)
+
+    def between(self, times: Array) -> "RiskSets":
+        """Keep the events after the first of two times, and up to the second."""
+        first, last = self.line.rows_by(times)
+        place = jnp.arange(len(self.line.time))
+        return self._replace(leaving=self.leaving * ((place >= first) & (place < last))[None])
+
+    def _partial_likelihood(self) -> tuple[Array, Callable[[Array], Array]]:
+        """Return the shares of the cause's events, and Breslow's loss for the arms' log hazards.
+
+        Those are (arms,), or (arms, n) if they change with time.
+        """
         events = self.leaving * (self.line.event == CAUSE)[None]
-        by_arm, by_row = events.sum(axis=1) / events.sum(), events.sum(axis=0) / events.sum()
+        events /= events.sum()
+        by_arm, by_row = events.sum(axis=1), events.sum(axis=0)
         at_risk = jnp.where(self.rows > 0, self.at_risk / self.mass.sum(), 0)
         at_risk = jnp.where(by_row[None] > 0, at_risk, 1)
 
-        def loss(contrasts: Array) -> Array:
-            log_hazard = jnp.pad(contrasts, (1, 0))
-            return by_row @ jnp.log(jnp.exp(log_hazard) @ at_risk) - by_arm @ log_hazard
+        def loss(log_hazard: Array) -> Array:
+            if log_hazard.ndim == 1:
+                return by_row @ jnp.log(jnp.exp(log_hazard) @ at_risk) - by_arm @ log_hazard
+            total = jnp.sum(jnp.exp(log_hazard) * at_risk, axis=0)
+            return by_row @ jnp.log(total) - jnp.sum(events * log_hazard)
 
-        contrasts, state = Newton(loss).run(jnp.zeros(len(by_arm) - 1, by_arm.dtype))
+        return events, loss
+
+    def _cox(
+        self, events: Array, loss: Callable[[Array], Array], terms: int
+    ) -> tuple[Array, Array]:
+        coef, state = Newton(loss).run(jnp.zeros(terms * (len(events) - 1), events.dtype))
         status = first_failure(
             self.status,
-            require(jnp.all(by_arm > 0), Status.NO_EVENTS),
+            require(jnp.all(events.sum(axis=1) > 0), Status.NO_EVENTS),
             relabel(state.status, Status.SINGULAR, Status.OUTCOME_SEPARATION),
         )
-        return HazardRatios(nan_unless_ok(jnp.pad(contrasts, (1, 0)), status), status)
+        return coef, status
+
+    def _clock(self, events: Array) -> Array:
+        """Each row's time as the share of the events that have happened, less a half.
+
+        It is the same in any unit of time, and no late event has much leverage. Half of a tie's own
+        events count.
+        """
+        by_row = lax.stop_gradient(events.sum(axis=0))
+        return self.line.earlier(by_row) + self.line.by_tie(by_row)[self.line.first] / 2 - 0.5
 
     def quantiles(self, shares: Array, sizes: Array) -> tuple[Array, Array]:
         """The first times at which the risk F reaches `shares`, and whether it does: (arms, k).

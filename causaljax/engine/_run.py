@@ -8,7 +8,7 @@ import numpy as np
 
 from causaljax._data import Data
 from causaljax._errors import ConvergenceError
-from causaljax._runtime import root_key
+from causaljax._runtime import in_float64, root_key
 from causaljax.engine._cross_fitting import cross_fitted
 from causaljax.engine._effort import effort_for
 from causaljax.engine._intervals import Events
@@ -87,11 +87,13 @@ class Solved:
     def with_matrices(self) -> "Solved":
         return replace(self, problem=self.problem.with_matrices())
 
+    @in_float64
     def rerun(self, summary: AnySummary, **arrays: Any) -> "Solved":
         """Run the same models with another summary, which may need more `arrays` in the data."""
         pipeline = self.pipeline.with_summary(summary)
         return _run_over_splits(self.analysis, pipeline, self._splits_having(arrays))
 
+    @in_float64
     def without_variance(self, summary: AnySummary, **arrays: Any) -> Floats:
         """Return the estimates alone of such a summary."""
         pipeline, splits = self.pipeline.with_summary(summary), self._splits_having(arrays)
@@ -249,6 +251,7 @@ def _uncertainty(
         degrees=float(support.degrees) if uses_t else np.inf,
         sizes=None if support.sizes[0] is None else np.asarray(support.sizes[0]),
         notes=tuple(notes),
+        by_cluster=problem.survey.totals_by_cluster(np.asarray(sandwich.influence)),
     )
     if (bias := support.bias[0]) is None:
         return uncertainty

@@ -152,7 +152,10 @@ class Sensitivity:
             means, uncertainty = split.output.estimates, split.uncertainty
             if uncertainty.sizes is not None:
                 uncertainty = replace(uncertainty, sizes=np.tile(uncertainty.sizes, 2 * len(gamma)))
-            return uncertainty.contrast(means, pair, contrast.scale, contrast.events)
+            estimate, own, events = uncertainty.contrast(
+                means, pair, contrast.scale, contrast.events
+            )
+            return estimate, own.se[0], events
 
         def bound(side: int, k: int) -> tuple[float, float]:
             pair = [place[1 - side, k, 0], place[side, k, 1]]

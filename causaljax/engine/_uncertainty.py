@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from causaljax._errors import DataError, number, warn
+from causaljax._errors import NoEstimateError, number, warn
 from causaljax.engine._intervals import Events, link_of, link_slope
 from causaljax.frames._columns import Floats
 from causaljax.inference._jackknife import jackknife_covariance
@@ -41,6 +41,7 @@ class Uncertainty:
     bias: float | None = None  # the variance that a single estimate was given to allow for bias
     added: Floats | None = None  # the part of `cov` that is for bias, or for repeated cross-fitting
     repeats: int = 1  # of cross-fitting
+    by_cluster: Floats | None = None  # (clusters, k): the influences summed, for groups of people
 
     @property
     def se(self) -> Floats:
@@ -67,8 +68,15 @@ class Uncertainty:
             cov = jackknife_covariance(*refits)
         if added is not None and (draws is not None or refits is not None):
             cov = cov + added
-        influence = self.influence @ jacobian.T
-        return replace(self, cov=cov, influence=influence, draws=draws, refits=refits, added=added)
+        return replace(
+            self,
+            cov=cov,
+            influence=self.influence @ jacobian.T,
+            by_cluster=None if self.by_cluster is None else self.by_cluster @ jacobian.T,
+            draws=draws,
+            refits=refits,
+            added=added,
+        )
 
     def plus(self, more: Floats) -> Self:
         """Add a covariance that no draw, refit or influence shows."""
@@ -83,15 +91,15 @@ class Uncertainty:
     @np.errstate(divide="ignore", invalid="ignore")
     def contrast(
         self, values: Floats, places: list[int], scale: str, kind: str | None
-    ) -> tuple[float, float, Events | None]:
+    ) -> tuple[float, Self, Events | None]:
         """Compare the second of two of the `values` with the first, or read a single one.
 
-        It returns the estimate, its standard error and, for a `kind` of events, the `Events`
+        It returns the estimate, its own uncertainty and, for a `kind` of events, the `Events`
         that score limits need.
         """
         link, signs, chosen = link_of(scale), np.array([-1.0, 1])[-len(places) :], values[places]
         if not np.isfinite(estimate := link(chosen) @ signs):
-            raise DataError(
+            raise NoEstimateError(
                 f"There is no {scale} of {number(chosen[-1])} against {number(chosen[0])}. A ratio "
                 "needs positive means, and odds need means below 1. Use scale='difference'."
             )
@@ -103,10 +111,10 @@ class Uncertainty:
                 f"{lost:,} bootstrap draws have no {scale}, so its standard error may be too small."
             )
         if kind is None or self.sizes is None:
-            return estimate, own.se[0], None
+            return estimate, own, None
         if len(places) == 1:
-            return estimate, own.se[0], Events.of_one_arm(kind, chosen[0], self.sizes[places[0]])
-        return estimate, own.se[0], Events(kind, scale, chosen, self.sizes[places])
+            return estimate, own, Events.of_one_arm(kind, chosen[0], self.sizes[places[0]])
+        return estimate, own, Events(kind, scale, chosen, self.sizes[places])
 
     def describe(self, scores: bool = True) -> str:
         """Name the variance for a summary. With `scores`, say how a sandwich treats them."""

@@ -107,6 +107,16 @@ class Factor(NamedTuple):
         nodes = ast.walk(ast.parse(self.code()[0], mode="eval"))
         return any(isinstance(n, ast.Call) and ast.unparse(n.func) in _STANDARDISING for n in nodes)
 
+    @property
+    def is_column_as_factor(self) -> bool:
+        """Whether it is C() of one column as that stands, such as C(education)."""
+        call = ast.parse(self.code()[0], mode="eval").body if self.is_code else None
+        if not (isinstance(call, ast.Call) and ast.unparse(call.func) == "C" and call.args):
+            return False
+        inner = call.args[0]
+        is_quoted = isinstance(inner, ast.Call) and ast.unparse(inner.func) == "Q"
+        return is_quoted or isinstance(inner, ast.Name)
+
     def variables_under(self, attributes: Collection[str]) -> set[Any]:
         """List the names that it passes to one of these functions or methods, as in x.fillna(0)."""
         if not self.is_code:

@@ -1,7 +1,8 @@
 """Design matrices, built the same way for the fitted rows and for new ones."""
 
+import itertools
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -45,7 +46,7 @@ class Encoder:
     design: Design
     evaluators: dict[Factor, Evaluator] = field(init=False)
     names: list[str] = field(default_factory=list)
-    dropped: list[str] = field(default_factory=list)
+    dropped: dict[str, list[Factor]] = field(default_factory=dict)  # with the factors of each
     factors: list[list[Factor]] = field(default_factory=list)  # of every column, kept or not
     kept: Mask = field(default_factory=lambda: np.ones(0, bool))
 
@@ -63,10 +64,10 @@ class Encoder:
                 "columns: use fewer terms, or for the propensity model a ridge penalty."
             )
         self.kept = _independent(matrix, self.design.role)
-        constant = [str(f) for f, e in self.evaluators.items() if e.levels and len(e.levels) == 1]
-        self.dropped = constant + [
-            name for name, kept in zip(names, self.kept, strict=True) if not kept
-        ]
+        constant = [f for f, e in self.evaluators.items() if e.levels and len(e.levels) == 1]
+        columns = zip(names, self.factors, self.kept, strict=True)
+        self.dropped = {str(factor): [factor] for factor in constant}
+        self.dropped |= {name: factors for name, factors, kept in columns if not kept}
         self.kept[:1] &= not self.design.drops_intercept
         self.names = [name for name, kept in zip(names, self.kept, strict=True) if kept]
         if not self.names:
@@ -164,23 +165,41 @@ class Covariate(NamedTuple):
     is_level: bool
 
 
-def each_covariate(encoders: Iterable[Encoder], frame: pd.DataFrame) -> Iterator[Covariate]:
-    """Yield every term of some designs as plain columns, with every level of a factor."""
+class Incomplete(NamedTuple):
+    """Terms that may have gaps. A factor's `values` mean nothing where it is not `known`."""
+
+    parsed: Parsed
+    values: Evaluated
+    known: Mapping[Factor, Mask]
+
+
+def each_covariate(
+    encoders: Iterable[Encoder], frame: pd.DataFrame, more: Iterable[Incomplete] = ()
+) -> Iterator[Covariate]:
+    """Yield every term of some designs as plain columns, with every level of a factor.
+
+    Those of `more` are NaN in their gaps.
+    """
     seen: set[frozenset[FactorColumn]] = set()
-    for encoder in encoders:
-        evaluated = encoder.evaluate(frame)
+    complete = (Incomplete(each.design.parsed, each.evaluate(frame), {}) for each in encoders)
+    for parsed, evaluated, known in itertools.chain(complete, more):
         levels = _levels_in(evaluated)
         arrays = {factor: _as_array(value) for factor, value in evaluated.items()}
-        for column in balance_columns(encoder.design.parsed, levels):
-            if frozenset(column.parts) not in seen:
-                seen.add(frozenset(column.parts))
-                is_level = column.parts[-1].position is not None
-                yield Covariate(column.name(levels), column.values(arrays, levels), is_level)
+        for column in balance_columns(parsed, levels):
+            if frozenset(column.parts) in seen:
+                continue
+            seen.add(frozenset(column.parts))
+            values = column.values(arrays, levels)
+            for part in column.parts if known else ():
+                values = np.where(known[part.factor], values, np.nan)
+            yield Covariate(column.name(levels), values, column.parts[-1].position is not None)
 
 
-def covariates(encoders: Iterable[Encoder], frame: pd.DataFrame) -> Iterator[tuple[str, Floats]]:
+def covariates(
+    encoders: Iterable[Encoder], frame: pd.DataFrame, more: Iterable[Incomplete] = ()
+) -> Iterator[tuple[str, Floats]]:
     """Yield the name and the values of each row of a table of balance."""
-    return ((name, values) for name, values, _ in each_covariate(encoders, frame))
+    return ((name, values) for name, values, _ in each_covariate(encoders, frame, more))
 
 
 def _levels_in(evaluated: Evaluated) -> Levels:

@@ -1,6 +1,8 @@
 """The arrays of one analysis of a data frame, with the way back to the user's names."""
 
+import contextlib
 from collections.abc import Hashable, Iterable, Iterator, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,12 +15,15 @@ from causaljax.explanations._scores import ARMS
 from causaljax.formulas._terms import Design
 from causaljax.frames._columns import Floats, Mask, as_numbers
 from causaljax.frames._design import Encoder, each_covariate, variables
+from causaljax.frames._factors import BUILTIN
 from causaljax.frames._levels import Coded
 from causaljax.frames._roles import code_labels
 from causaljax.frames._row_rules import without_idle_clusters
 from causaljax.frames._rows import Rows, complete_frame
 from causaljax.frames._survey import Survey, survey_of
 from causaljax.pipeline._cross_fitting import LearnedResponse
+
+_CONSTANT: ContextVar[tuple[Hashable, ...]] = ContextVar("constant", default=())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -184,6 +189,16 @@ def pose(
     return Problem(rows=rows, encoders=encoders, data=data, t=t, y=y, survey=survey, **fields)
 
 
+@contextlib.contextmanager
+def known_to_be_constant(column: Hashable) -> Iterator[None]:
+    """Within a subgroup of a column, let any analysis drop that column's terms with no warning."""
+    token = _CONSTANT.set((*_CONSTANT.get(), column))
+    try:
+        yield
+    finally:
+        _CONSTANT.reset(token)
+
+
 def _encode(rows: Rows, designs: Sequence[Design]) -> tuple[dict[str, Encoder], dict[str, Floats]]:
     """Return each design's encoder and matrix. Redundant columns are dropped with a warning."""
     frame = rows.frame(designs)
@@ -198,9 +213,12 @@ def _encode(rows: Rows, designs: Sequence[Design]) -> tuple[dict[str, Encoder], 
         else encoder.fit(frame)
         for key, encoder in encoders.items()
     }
-    dropped = dict.fromkeys(name for encoder in encoders.values() for name in encoder.dropped)
-    if (by := rows.roles.by) is not None:  # it is constant within each subgroup
-        dropped = {name: None for name in dropped if name not in (str(by), f"C({by})")}
+    dropped = dict.fromkeys(
+        name
+        for encoder in encoders.values()
+        for name, factors in encoder.dropped.items()
+        if not any(v in _CONSTANT.get() for f in factors for v in f.variables(frame, BUILTIN))
+    )
     if dropped:
         warn(
             f"Dropped {listing(dropped)}: constant, or a linear combination of earlier columns. "

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from causaljax._errors import DataError, listing, suggestion, warn
+from causaljax._errors import DataError, NoEstimateError, listing, suggestion, warn
 from causaljax.frames._columns import Floats, as_numbers, as_text, clean, tidy_levels, unusable
 
 MOST_ARMS = 10  # a treatment with more values is a dose
@@ -93,7 +93,7 @@ def code_outcome(
     answers = None if column.dtype.kind == "f" else as_answers(column)
     y = as_numbers(clean(column if answers is None else answers), "outcome")
     if y.min() == y.max():
-        raise DataError(
+        raise NoEstimateError(
             f"The outcome {column.name!r} is {y[0]:g} in every row: there is no effect to estimate."
         )
     return classify_outcome(y, column.name, family, exposed=exposed, scale=scale)

@@ -48,6 +48,7 @@ class Removal(enum.Enum):
     AFTER_MISSING = "an incomplete earlier period"
     CONTINUED = "an earlier row of the same person, to which they were joined"
     ELSEWHERE = "another subgroup"
+    NOT_ESTIMABLE = "no estimate in their subgroup"
 
     def __str__(self) -> str:
         return self.value

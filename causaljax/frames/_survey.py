@@ -11,7 +11,7 @@ from causaljax.frames._columns import Floats, tidy_levels, unusable
 from causaljax.frames._roles import code_frequency, code_labels, code_weights
 from causaljax.frames._row_rules import in_used_strata, row_weights
 from causaljax.frames._rows import Removal, Rows
-from causaljax.inference._sampling import Sampling
+from causaljax.inference._sampling import ClustersAre, Sampling
 
 
 class Survey(NamedTuple):
@@ -27,6 +27,12 @@ class Survey(NamedTuple):
         if self.clusters is None:
             return None
         return int(np.count_nonzero(np.bincount(self.clusters, self.weights)))
+
+    def totals_by_cluster(self, values: Floats) -> Floats | None:
+        """Sum the columns of (n, k) values within clusters, unless those are only people."""
+        if self.clusters is None or self.sampling.clusters_are is ClustersAre.PEOPLE:
+            return None
+        return np.column_stack([np.bincount(self.clusters, column) for column in values.T])
 
 
 def survey_of(rows: Rows) -> Survey:

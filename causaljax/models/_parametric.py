@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from causaljax._errors import DataError, check_choice
+from causaljax._errors import DataError, check_choice, p_text
 from causaljax.core._contract import unguarded
 from causaljax.core._families import LINKS
 from causaljax.core._padding import ByColumn, ByRow
@@ -201,7 +201,7 @@ class CBPS(ScoreModel):
         if not fit.j_df > 0:
             return ""
         with jax.enable_x64(True):
-            p = f", p = {float(fit.j_p_value):.3g}" if independent else ""
+            p = f", {p_text(float(fit.j_p_value))}" if independent else ""
         return f", J = {fit.j_statistic:.2f} on {fit.j_df} df{p}"
 
     def _separation(self, fit: Any, evidence: Evidence) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from causaljax._data import Data
-from causaljax._errors import ConvergenceError, DataError
+from causaljax._errors import ConvergenceError, DataError, NoEstimateError
 from causaljax.core._status import Status, first_failure
 from causaljax.core._tilts import Estimand
 from causaljax.effects._effect import Effect
@@ -196,7 +196,7 @@ class Contrast(Summary[ScoreFit, Effect]):
         raise_for_weights(fit.logit, needed, evidence)
         lead, more = f"The effect cannot be estimated: {status.message}.", None
         if status is Status.UNDEFINED_SCALE:
-            raise DataError(f"{lead} {undefined_scale(evidence)}")
+            raise NoEstimateError(f"{lead} {undefined_scale(evidence)}")
         if status is Status.EMPTY_SUBCLASS:
             more = "Use fewer subclasses, trim, or use the estimand 'ATO'."
         elif self.regressions and not self.cross_fitted:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from causaljax._data import Data
-from causaljax._errors import ConvergenceError, listing
+from causaljax._errors import ConvergenceError, InfiniteEstimateError, listing
 from causaljax.core._certainty import TOLERATED
 from causaljax.core._inputs import arm_members
 from causaljax.core._padding import ByRow
@@ -32,7 +32,10 @@ from causaljax.pipeline._summaries import Contrast, Summary
 
 AT_A_TIME = ("survival", "risk", "rmst")
 HAZARD = ("hazard",)
+HAZARD_BETWEEN = ("hazard", "trend score")
+TREND = ("trend",)
 QUANTILE = ("quantile",)
+_OF_HAZARDS = (HAZARD, HAZARD_BETWEEN, TREND)
 
 Read = TypeVar("Read", Effect, "Followed")
 
@@ -54,6 +57,8 @@ class OverTime(Summary[ScoreFit, Read]):
     The `measures` are some of `AT_A_TIME`, and the estimates then run over the measures, within
     those over the times in the data's `points`, and within those over the arms. For `QUANTILE` the
     points are risks. For `HAZARD` the estimates are each arm's log hazard ratio against arm 0.
+    `HAZARD_BETWEEN` takes those between two points, and adds each arm's score for a trend in time.
+    `TREND` gives the trends themselves, which need a fit of their own.
 
     A curve fails beyond its arm's follow-up, unless the caller checks the times itself and sets
     `extend`. So does a quantile that is not reached, except in the arms listed as `unreached`.
@@ -102,10 +107,16 @@ class OverTime(Summary[ScoreFit, Read]):
         extend = self.extend or data.is_refit
         if cohort is not None:
             return self._of_curves(cohort.risks(self._points(data), extend))
-        times = jnp.inf if self.measures in (HAZARD, QUANTILE) else self._points(data)
+        times = jnp.inf if self.measures in (HAZARD, TREND, QUANTILE) else self._points(data)
         sets = sets.with_dropout(dropout, times)
         if self.measures == HAZARD:
             return sets.hazard_ratios()
+        if self.measures == TREND:
+            return sets.hazard_trends()
+        if self.measures == HAZARD_BETWEEN:
+            sets = sets.between(self._points(data))
+            log_hazard, status = sets.hazard_ratios()
+            return jnp.concatenate([log_hazard, sets.trend_scores(log_hazard)]), status
         if self.measures == QUANTILE:
             times, is_reached = sets.quantiles(self._points(data), sizes)
             is_excused = np.isin(range(len(times)), self.unreached)[:, None]
@@ -117,8 +128,15 @@ class OverTime(Summary[ScoreFit, Read]):
         return jnp.concatenate([getattr(curves, m).T.ravel() for m in self.measures]), curves.status
 
     def _check_hazards(self, status: Array) -> None:
-        if self.measures == HAZARD and status in (Status.OUTCOME_SEPARATION, Status.NO_EVENTS):
-            raise ConvergenceError(
+        if status not in (Status.OUTCOME_SEPARATION, Status.NO_EVENTS):
+            return
+        if self.measures == TREND:
+            raise InfiniteEstimateError(
+                "Proportional hazards cannot be tested: the events are too few, or at too few "
+                "times, to fit a trend in each hazard ratio."
+            )
+        if self.measures in _OF_HAZARDS:
+            raise InfiniteEstimateError(
                 "The hazard ratio is zero or infinite: an arm has no weighted event while the "
                 "others are at risk. Compare the curves with risk() or rmst()."
             )
@@ -180,7 +198,7 @@ class Survival(OverTime[Effect]):
 
     def effective_sizes(self, found: Effect, data: Data) -> Array | None:
         """The arm's effective size for each estimate, allowing for those who are not followed."""
-        if self.measures in (HAZARD, QUANTILE):
+        if self.measures in (*_OF_HAZARDS, QUANTILE):
             return None
         times, known = self._points(data), data.groundwork
         sizes = known.sizes if known else self._sizes(found, data)
@@ -286,7 +304,7 @@ class PerProtocol(OverTime[Followed]):
 
     def effective_sizes(self, found: Followed, data: Data) -> Array | None:
         """The mean over the periods of the effective size, with those who had an event put back."""
-        if self.measures in (HAZARD, QUANTILE):
+        if self.measures in (*_OF_HAZARDS, QUANTILE):
             return None
         starts = jnp.arange(self.periods)
         weights = StrategyWeights(found.row_weights, found.eligible, found.alone, found.status)

@@ -1,7 +1,8 @@
 """Figures, drawn from plain tables and arrays. Users reach them through results' `plot` methods."""
 
-from causaljax.plots._analysis import balance_path, forest, link, love, overlap, score_ranges
+from causaljax.plots._analysis import balance_path, link, love, overlap, score_ranges
 from causaljax.plots._curves import incremental, sensitivity, survival
+from causaljax.plots._forest import forest
 from causaljax.plots._study import coverage, estimates, performance, scores, zips
 
 __all__ = [

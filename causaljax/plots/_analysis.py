@@ -149,34 +149,3 @@ def by_arm(ax: Axes, across: Any, up: Any, t: Any) -> None:
         alpha=0.75,
         label="Treated",
     )
-
-
-def forest(table: pd.DataFrame, label: str, ax: Axes | None, zero: bool = True) -> Axes:
-    ax = named_rows(ax, table.index)
-    rows = np.arange(len(table))
-    ax.hlines(rows, table.ci_low, table.ci_high, color=DARK)
-    ax.plot(table.estimate, rows, "s", color=DARK)
-    if zero:
-        ax.axvline(0, **REFERENCE)
-    digits = int(
-        np.clip(
-            1
-            - np.floor(
-                np.log10(max(table.se[table.se > 0].min(), 1e-12) if table.se.any() else 0.1)
-            ),
-            0,
-            8,
-        )
-    )
-    texts = [
-        "no solution"
-        if np.isnan(values[0])
-        else "{:.{d}f} ({:.{d}f}, {:.{d}f})".format(*values, d=digits)
-        for values in table[["estimate", "ci_low", "ci_high"]].to_numpy(float)
-    ]
-    side = ax.secondary_yaxis("right")
-    side.set_yticks(rows, texts, fontsize=9)
-    side.tick_params(length=0)
-    side.spines["right"].set_visible(False)
-    ax.set_xlabel(plain(label, 60))
-    return ax

@@ -1,6 +1,6 @@
 """Figures of estimates along an axis."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,16 +22,18 @@ _LINE = 13  # in points
 
 
 def survival(
-    curves: pd.DataFrame,
+    curves: Mapping[Any, "pd.Series[float]"],
     bands: Sequence[pd.DataFrame],
-    at_risk: Callable[[Any], Any],
+    at_risk: Callable[[Any], Any] | None,
     time: object,
     label: str,
     in_steps: bool,
     ax: Axes | None,
+    heading: str = "At risk",
+    until: float | None = None,
 ) -> Axes:
-    """Draw survival curves. A band is drawn in steps if it is known at all of the curves' times."""
-    ax = single(ax, 7, 4.4 + 0.2 * len(bands))
+    """Draw survival curves. A band is drawn in steps if it is known at all of its curve's times."""
+    ax = single(ax, 7, 4 if at_risk is None else 4.4 + 0.2 * len(bands))
     styles = [style for style, _ in zip(series_styles(), bands, strict=False)]
     for (name, curve), band, style in zip(curves.items(), bands, styles, strict=True):
         step: Any = "post" if in_steps and len(band) == curve.count() else None
@@ -39,15 +41,19 @@ def survival(
             band.time, band.ci_low, band.ci_high, step=step, color=style["color"], alpha=0.15, lw=0
         )
         style |= {"marker": "", "label": plain(name, 30)}
-        ax.plot(curves.index, curve, drawstyle="steps-post" if in_steps else "default", **style)
-    start, end = curves.index.min(), curves.index.max()
+        ax.plot(curve.index, curve, drawstyle="steps-post" if in_steps else "default", **style)
+    times = np.concatenate([curve.index for _, curve in curves.items()])
+    start, end = times.min(), times.max() if until is None else until
     ax.set(xlim=(start, end if end > start else start + 1), xlabel=plain(time, 60))
     low, high = ax.get_ylim()
     ax.set(ylim=(max(low, 0), min(high, 1 + 0.01 * (high - low))), ylabel=plain(label, 40))
-    if np.all(curves.index % 1 == 0):
+    if np.all(times % 1 == 0):
         ax.locator_params(axis="x", integer=True)
     ticks = np.array([tick for tick in ax.get_xticks() if start <= tick <= end])
     ax.set_xticks(ticks)
+    legend_above(ax, min(len(bands), 4))
+    if at_risk is None:
+        return ax
 
     def write(text: str, across: float, line: int, shift: float = 0, **options: Any) -> None:
         place = (shift, -42 - _LINE * line)
@@ -63,7 +69,7 @@ def survival(
 
     counts = at_risk(ticks)
     indent = -8 - 3 * len(f"{counts.max():,}")
-    write("At risk", start, 0, indent, ha="right", weight="bold")
+    write(heading, start, 0, indent, ha="right", weight="bold")
     for k, (name, style) in enumerate(zip(curves, styles, strict=True)):
         write(
             _short(name),
@@ -75,7 +81,6 @@ def survival(
         )
         for tick, count in zip(ticks, counts[:, k], strict=True):
             write(f"{count:,}", tick, k + 1, ha="center")
-    legend_above(ax, min(len(bands), 4))
     return ax
 
 

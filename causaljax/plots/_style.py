@@ -17,8 +17,8 @@ _COLOURS = ("#12436d", "#d55e00", "#009e73", "#000000", "#cc79a7", "#56b4e9", "#
 
 def plain(text: object, width: int | None = None) -> str:
     """Text with its dollar signs escaped, wrapped if it is long."""
-    lines = textwrap.fill(str(text), width) if width else str(text)
-    return lines.replace("$", r"\$")
+    lines = [textwrap.fill(line, width) if width else line for line in str(text).split("\n")]
+    return "\n".join(lines).replace("$", r"\$")
 
 
 def series_styles() -> Iterator[dict[str, Any]]:
@@ -47,13 +47,16 @@ def panels(
     return figure, axes
 
 
-def named_rows(ax: Axes | None, names: Iterable[object]) -> Axes:
-    """Axes with one labelled row a name, from the top down, sized to fit them."""
+def named_rows(ax: Axes | None, names: Iterable[object], wider: float = 0) -> Axes:
+    """Axes with one labelled row a name, from the top down, sized to fit them.
+
+    A new figure is `wider` by so many inches, for text on its right.
+    """
     labels = [plain(name, 60) for name in names]
     lines = [label.split("\n") for label in labels] or [[""]]
     widest = max(len(line) for label in lines for line in label)
     pitch = 0.1 + 0.15 * max(map(len, lines))
-    ax = single(ax, 5.5 + 0.08 * widest, min(1.6 + pitch * len(labels), 200))
+    ax = single(ax, 5.5 + 0.08 * widest + wider, min(1.6 + pitch * len(labels), 200))
     label_rows(ax, labels)
     return ax
 

@@ -1,5 +1,6 @@
 """The objects that analyses return, with their tables, summaries and reports."""
 
+from causaljax.results._collection import Collection
 from causaljax.results._comparison import Comparison
 from causaljax.results._estimate import Estimate
 from causaljax.results._labelled import Estimates
@@ -9,6 +10,7 @@ from causaljax.results._result import Result
 from causaljax.results._survival import SurvivalResult
 
 __all__ = [
+    "Collection",
     "Comparison",
     "DoseResult",
     "Estimate",

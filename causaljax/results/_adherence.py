@@ -11,10 +11,11 @@ import pandas as pd
 from causaljax._errors import check_count, listing
 from causaljax.diagnostics._advice import BALANCE_LIMIT
 from causaljax.diagnostics._balance import RowWeights, effective_size, mean_differences
-from causaljax.formulas._terms import Terms
-from causaljax.frames._columns import Floats
-from causaljax.frames._rows import Positions
-from causaljax.results._weighting import Compare, Weighting
+from causaljax.formulas._terms import Design, Terms
+from causaljax.frames._columns import Floats, Mask
+from causaljax.frames._factors import BUILTIN
+from causaljax.frames._rows import Positions, Removal
+from causaljax.results._weighting import Baseline, Compare, Group, Weighting, stacked
 
 _BEYOND_CHANCE = 4.5  # standard errors, since many periods and covariates are looked at
 _FEWEST_JUDGED = 30  # in effective size
@@ -75,8 +76,36 @@ class Adherence(Weighting):
             key: of_arms(((name, column[rows]) for name, column in columns), weights, 0)
             for key, rows, weights in self._groups()
         }
-        table = pd.concat(tables, names=["strategy", self.rows.roles.period])
-        return table.rename(columns=_RENAMED)[["smd_before", "smd_after", *_RENAMED.values(), "sd"]]
+        table = stacked(tables, ["strategy", self.rows.roles.period]).rename(columns=_RENAMED)
+        return table.filter(["smd_before", "smd_after", *_RENAMED.values(), "sd", "share_missing"])
+
+    @property
+    def has_groups(self) -> bool:
+        return True
+
+    def baseline(self) -> Baseline:
+        """Return those who follow each strategy in the first period, with that period's weights."""
+        is_first, survey = self.solved.problem.y == 1, self.solved.problem.survey
+        groups = []
+        for (level, name, follows), after in zip(
+            self.members(), self.solved.found.row_weights, strict=True
+        ):
+            own = follows & is_first
+            weights = survey.weights[own], after[own], survey.counts[own]
+            groups.append(Group(level, name, np.flatnonzero(follows[is_first]), *weights))
+        rows = self.rows.without(Removal.ELSEWHERE, ~is_first)
+        factors = (
+            factor
+            for design in self.solved.pipeline.model._designs
+            if not design.is_given
+            for factor in design.parsed.factors
+            if factor.variables(rows.source.columns, BUILTIN) != [rows.roles.period]
+        )
+        return Baseline(rows, [Design((tuple(factors),))], groups, None, "weighting")
+
+    def members(self) -> Iterator[tuple[Hashable, str, Mask]]:
+        for level, weights in zip(self.strategies, self.solved.found.row_weights, strict=True):
+            yield level, f"strategy {level}", weights > 0
 
     def largest_weights(self, count: int = 10) -> pd.DataFrame:
         check_count("count", count)

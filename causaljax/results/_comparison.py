@@ -12,20 +12,22 @@ from causaljax.diagnostics._balance import mean_differences
 from causaljax.formulas._terms import Terms
 from causaljax.frames._design import Encoder, covariates
 from causaljax.frames._rows import missing_values
-from causaljax.results._estimate import COLUMNS
+from causaljax.results._cells import one_under_another
+from causaljax.results._forest import ForestRow, Traits, draw_forest, shared_by
 from causaljax.results._page import Draw
 from causaljax.results._report import Note, Report
 from causaljax.results._result import Result
-from causaljax.results._summarised import Summarised
+from causaljax.results._summarised import WithOutcome
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_SHOWN = [*COLUMNS[:4], "n", "ess_control", "ess_treated", "max_smd", "variance"]
+_SHOWN = ["estimate", "se", "ci_low", "ci_high", "se_of_log"]
+_SHOWN += ["n", "ess_control", "ess_treated", "max_smd", "variance"]
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Comparison(Summarised):
+class Comparison(WithOutcome):
     """One effect as several methods estimate it.
 
     Attributes:
@@ -37,19 +39,32 @@ class Comparison(Summarised):
     failures: dict[str, str]
     _names: list[str]
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self, *, exponentiate: bool = False) -> pd.DataFrame:
         """Return a row for each method.
 
         `max_smd` is taken over the terms of all the methods, so that they can be compared by it.
+
+        Args:
+            exponentiate: Give ratios and their limits on their own scale. Their standard errors
+                stay those of the logarithms, and their column is then called `se_of_log`.
         """
-        return self._table.copy()
+        tables = {}
+        for name, result in self.results.items():
+            is_left = self._has_ratios and not result._estimated.is_logarithm
+            table = result.to_frame(exponentiate=exponentiate and not is_left)
+            tables[name] = table.assign(**self._diagnostics[name])
+            if len({each._estimated.labels for each in self.results.values()}) > 1:
+                tables[name]["treated"] = pd.Series([result._estimated.labels[0]])
+            if not self._shared.level:
+                tables[name]["level"] = result._level
+        return pd.concat(tables).droplevel(1).reindex(self._names).rename_axis("model")
 
     @cached_property
-    def _table(self) -> pd.DataFrame:
+    def _diagnostics(self) -> dict[str, dict[str, float]]:
         designs = dict.fromkeys(
             e.design for r in self.results.values() for e in r._weighting.covariate_encoders()
         )
-        tables, used, columns = {}, None, []
+        by_method, used, columns = {}, None, []
         for name, result in self.results.items():
             # The methods' rows differ if they trim.
             if used is None or not np.array_equal(used, result._rows.used):
@@ -60,15 +75,11 @@ class Comparison(Summarised):
             focal = target_arm(result._solved.analysis.estimand)
             balance = mean_differences(columns, result._weighting.row_weights, focal)
             sizes = {f"ess_{arm}": size for arm, size in result.ess.items()}
-            tables[name] = result.to_frame().assign(**sizes, max_smd=balance.smd_after.abs().max())
-            if len({each._estimated.labels for each in self.results.values()}) > 1:
-                tables[name]["treated"] = pd.Series([result._estimated.labels[0]])
-            if self._shared_level is None:
-                tables[name]["level"] = result._level
-        return pd.concat(tables).droplevel(1).reindex(self._names).rename_axis("model")
+            by_method[name] = sizes | {"max_smd": balance.smd_after.abs().max()}
+        return by_method
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw a forest plot of the estimates and their intervals.
+        """Draw a forest plot of the estimates and their intervals. Ratios are on a log axis.
 
         Args:
             ax: The Matplotlib axes to draw on. By default a new figure is made.
@@ -76,37 +87,34 @@ class Comparison(Summarised):
         Returns:
             The axes.
         """
-        from causaljax import plots
-
-        level = self._shared_level or "confidence"
-        return plots.forest(self.to_frame(), f"{self._title}, {level} intervals", ax)
+        rows = [ForestRow(str(n), self.results.get(n), "no solution") for n in self._names]
+        return draw_forest(rows, ax)
 
     @property
-    def _title(self) -> str:
-        first, *others = (result._estimated for result in self.results.values())
-        if all((other.by, other.scale) == (first.by, first.scale) for other in others):
-            return first.title
-        roles = self._weighting.first.rows.roles
-        return f"Effects of {roles.treatment} on {roles.outcome}"
+    def _shared(self) -> Traits:
+        return shared_by([Traits.of(result) for result in self.results.values()])
 
     @property
-    def _shared_level(self) -> str | None:
-        first, *others = dict.fromkeys(result._level for result in self.results.values())
-        return None if others else f"{100 * first:g}%"
+    def _has_ratios(self) -> bool:
+        return any(result._estimated.is_logarithm for result in self.results.values())
+
+    def _table2(self) -> pd.DataFrame:
+        return one_under_another({(name,): one.table2() for name, one in self.results.items()})
 
     def _figures(self, extra: Terms | None = None) -> dict[str, Draw]:
         return {"estimates": self.plot}
 
     def _report(self) -> Report:
-        table, facts = self._table, {}
+        table, facts, shared = self.to_frame(exponentiate=self._has_ratios), {}, self._shared
         differing = [c for c in ("estimand", "estimator", "scale") if table[c].nunique() > 1]
-        if "treated" in table:
-            differing.append("treated")
+        differing += [name for name in ("treated", "level") if name in table]
         if "estimator" not in differing:
             facts["Estimator"] = table.estimator.dropna().iloc[0]
-        if self._shared_level is None:
-            differing.append("level")
-        else:
-            facts["Level"] = self._shared_level
+        if shared.level:
+            facts["Level"] = shared.level
+        table = table.filter([*differing, *_SHOWN]).reset_index()
+        if self._has_ratios and shared.name:
+            table = table.rename(columns={"estimate": shared.name})
+        titles = [result._estimated.title for result in self.results.values()]
         notes = tuple(Note(message, about=name) for name, message in self.failures.items())
-        return Report(self._title, table[[*differing, *_SHOWN]].reset_index(), facts, notes)
+        return Report(titles[0] if len(set(titles)) == 1 else shared.title, table, facts, notes)

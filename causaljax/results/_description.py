@@ -1,8 +1,13 @@
 """The lines of a summary that describe the rows, the models and the weights."""
 
+import numpy as np
+import pandas as pd
+
 from causaljax._errors import listing, number
 from causaljax.models._cross_fit import share_text
 from causaljax.results._adherence import Adherence
+from causaljax.results._cells import as_count, one_under_another
+from causaljax.results._stack import Diagnostics
 from causaljax.results._weighting import Weighting, measures_in
 
 
@@ -97,3 +102,28 @@ def describe_rows(weighting: Weighting) -> dict[str, str]:
     if (cap := solved.analysis.cap) is not None:
         facts["Cap"] = f"weights capped at their {cap:g} quantile, which changes the target"
     return facts
+
+
+def rows_left_out(weighting: Diagnostics) -> pd.DataFrame:
+    """Count the rows that each step of an analysis left out, as the mean over any imputations."""
+    tables = {}
+    for names, imputations in weighting.samples().items():
+        gone = pd.DataFrame(map(_steps, imputations)).fillna(0).mean()
+        given = float(np.mean([len(each.rows.used) for each in imputations]))
+        rows = [["", as_count(given)]]
+        rows += [
+            [as_count(n), as_count(given - total)]
+            for n, total in zip(gone, gone.cumsum(), strict=True)
+        ]
+        steps = pd.Index(["In the data", *gone.index], name="Step")
+        tables[names] = pd.DataFrame(rows, steps, ["Rows left out", "Rows that remain"])
+    return one_under_another(tables)
+
+
+def _steps(weighting: Weighting) -> dict[str, int]:
+    steps = {f"With {reason}": gone.sum() for reason, gone in weighting.rows.removed.items()}
+    if weighting.unmatched is not None:
+        steps["Not matched"] = np.sum(weighting.solved.found.row_weights == 0)
+    elif isinstance(weighting, Adherence):
+        steps["Following no strategy"] = np.sum(~weighting.solved.found.row_weights.any(axis=0))
+    return steps

@@ -1,24 +1,33 @@
 """One number with its uncertainty."""
 
+import contextlib
 import enum
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from causaljax._errors import DataError, check_choice, number
+from causaljax._errors import DataError, NotEstimableError, check_choice, number, p_text
 from causaljax._runtime import in_float64
 from causaljax.engine._intervals import Events, confidence_limits, p_value
 from causaljax.formulas._terms import Terms
 from causaljax.frames._columns import Floats
+from causaljax.results._cells import (
+    NOT_ESTIMABLE,
+    decimals,
+    fixed,
+    interval_decimals,
+    with_interval,
+)
 from causaljax.results._diagnosed import figures_of
 from causaljax.results._estimated import Estimated
 from causaljax.results._page import Draw
 from causaljax.results._report import Note, Report
 from causaljax.results._stack import Diagnostics
-from causaljax.results._summarised import Summarised
+from causaljax.results._summarised import WithOutcome
+from causaljax.results._table2 import Line, outcome_table
 
 COLUMNS = ["estimate", "se", "ci_low", "ci_high", "p_value"]
 
@@ -54,11 +63,12 @@ class Interval(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Estimate(Summarised):
+class Estimate(WithOutcome):
     """One estimated number, with its uncertainty.
 
     Attributes:
-        estimate: The estimate. A ratio is on the log scale.
+        estimate: The estimate. A ratio is on the log scale here, though summaries and plots show
+            it on its own.
         se: Its standard error.
         ci: The lower and upper confidence limits, at the `level` of the analysis. They come from
             the normal or the t distribution, or are score limits if events are few.
@@ -74,6 +84,9 @@ class Estimate(Summarised):
     _facts: dict[str, str] = field(default_factory=dict)
     _notes: tuple[Note, ...] = ()
     _as_risk_ratio: Callable[[], "Estimate"] | None = None  # the same contrast, as its log
+    _crude: Callable[[], "Estimate"] | None = None  # the same number, with no adjustment
+    _sides: tuple[float, ...] = ()  # what a contrast compares, in the order of its labels
+    _by_cluster: Floats | None = None  # each cluster's influence
 
     @classmethod
     def _of(
@@ -87,7 +100,7 @@ class Estimate(Summarised):
         """Add the confidence limits and the p-value to an estimate and its standard error."""
         level, degrees, events, _ = interval
         low, high = confidence_limits(estimate, se, level, degrees, events)
-        p = float(p_value(estimate, se, degrees))
+        p = 1.0 if estimate == se == 0 else float(p_value(estimate, se, degrees))
         if events is not None and (events := events.allowing_for(se)).few:
             p, interval = events.p_value(degrees), interval._replace(kind=LimitKind.SCORE)
         return cls(
@@ -100,9 +113,14 @@ class Estimate(Summarised):
             _weighting=weighting,
         )
 
-    def to_frame(self) -> pd.DataFrame:
-        """Return one row, with `estimate`, `se`, `ci_low`, `ci_high` and `p_value`."""
-        return pd.DataFrame([self._row], columns=COLUMNS)
+    def to_frame(self, *, exponentiate: bool = False) -> pd.DataFrame:
+        """Return one row, with `estimate`, `se`, `ci_low`, `ci_high` and `p_value`.
+
+        Args:
+            exponentiate: Give a ratio and its limits on their own scale. The standard error stays
+                that of the logarithm, and its column is then called `se_of_log`.
+        """
+        return frame_of([self], None, exponentiate)
 
     @in_float64
     def e_value(self, of: str = "estimate") -> float:
@@ -162,14 +180,54 @@ class Estimate(Summarised):
         return [self.estimate, self.se, *self.ci, self.p_value]
 
     @property
-    def _exponentiated(self) -> str:
-        """A ratio with its interval, on the scale of the ratio itself."""
-        ratio, low, high = map(number, np.exp([self.estimate, *self.ci]))
-        return f"{ratio} ({low} to {high})"
+    def _as_shown(self) -> list[float]:
+        """The estimate and its limits, with a ratio on its own scale."""
+        values = [self.estimate, *self.ci]
+        with np.errstate(over="ignore"):
+            return np.exp(values).tolist() if self._estimated.is_logarithm else values
 
-    def _ratio_fact(self) -> dict[str, str]:
-        name = self._estimated.ratio_name
-        return {} if name is None else {name: self._exponentiated}
+    @property
+    def _decimals(self) -> int:
+        _, low, high = self._as_shown
+        return interval_decimals(low, high, self._estimated.is_logarithm)
+
+    def _without_value(self, reason: str) -> "Estimate":
+        """Return a stand-in, with no numbers, for a like estimate that does not exist."""
+        return Estimate(
+            estimate=np.nan,
+            se=np.nan,
+            ci=(np.nan, np.nan),
+            p_value=np.nan,
+            _estimated=self._estimated,
+            _interval=Interval(self._level, np.inf),
+            _weighting=self._weighting,
+            _notes=(Note(reason),),
+        )
+
+    def _line(self) -> Line:
+        """Write its row of Table 2."""
+        assert self._crude is not None
+        try:
+            crude = self._crude()
+        except NotEstimableError as error:
+            crude = self._without_value(str(error))
+        digits = self._decimals
+        cells = (with_interval(each._as_shown, digits) for each in (crude, self))
+        return Line(self._estimated, *cells)
+
+    def _table2(self) -> pd.DataFrame | None:
+        if self._crude is None:
+            return None
+        lines, estimated = [self._line()], self._estimated
+        crude: Sequence[float] = np.full(len(self._sides), np.nan).tolist()
+        with contextlib.suppress(NotEstimableError):
+            crude = self._crude()._sides
+        digits = decimals(max(map(abs, self._sides), default=0) / 10)
+        digits = max(digits, 0 if estimated.is_logarithm else self._decimals)
+        for label, *values in zip(estimated.labels, crude, self._sides, strict=False):
+            cells = (fixed(value, digits) for value in values)
+            lines.insert(0, Line(estimated.chosen((label,), "difference"), *cells))
+        return outcome_table(self._weighting, lines, self._level)
 
     def _interval_fact(self) -> dict[str, str]:
         explained = _EXPLAINED.get(self._interval.kind)
@@ -179,8 +237,9 @@ class Estimate(Summarised):
         return figures_of(self._weighting, extra)
 
     def _report(self) -> Report:
-        facts = self._ratio_fact() | self._facts | self._interval_fact()
-        return Report(self._estimated.title, shown({"": self}).iloc[:, 1:], facts, self._notes)
+        table = shown({"": self}, tests=self._estimated.is_effect).iloc[:, 1:]
+        facts = self._facts | self._interval_fact()
+        return Report(self._estimated.title, table, facts, self._notes)
 
 
 def risk_ratio_of_hazards(log_ratio: Estimate, is_rare: bool) -> Estimate:
@@ -192,18 +251,41 @@ def risk_ratio_of_hazards(log_ratio: Estimate, is_rare: bool) -> Estimate:
     return log_ratio if is_rare else log_ratio._mapped(converted)
 
 
-def _shown_p(p_value: float) -> str:
-    return f"{p_value:.2g}" if p_value else "<1e-300"
+def frame_of(
+    estimates: Sequence[Estimate], index: pd.Index | None, exponentiate: bool
+) -> pd.DataFrame:
+    """Tabulate estimates as numbers. To `exponentiate` them, all must be logarithms."""
+    table = pd.DataFrame([each._row for each in estimates], index, COLUMNS)
+    if not exponentiate:
+        return table
+    if plain := [each._estimated for each in estimates if not each._estimated.is_logarithm]:
+        raise DataError(
+            f"The {plain[0].name} is not on a log scale, so there is nothing to exponentiate. For "
+            "a ratio, estimate one with a scale such as 'log_risk_ratio'."
+        )
+    table[["estimate", "ci_low", "ci_high"]] = np.reshape([e._as_shown for e in estimates], (-1, 3))
+    return table.rename(columns={"se": "se_of_log"})
 
 
 def shown(
     estimates: Mapping[Any, Estimate], heading: Hashable = "", tests: bool = True
 ) -> pd.DataFrame:
-    """Lay out estimates as the table of a summary, with their p-values if `tests`."""
-    span = f"{100 * next(iter(estimates.values()))._level:g}% interval"
-    rows = [
-        [str(label), e.estimate, e.se, " to ".join(map(number, e.ci)), _shown_p(e.p_value)]
-        for label, e in estimates.items()
-    ]
-    table = pd.DataFrame(rows, columns=[str(heading), "estimate", "SE", span, "p"])
-    return table if tests else table.iloc[:, :-1]
+    """Lay out estimates of one scale as the table of a summary, with their p-values if `tests`.
+
+    Ratios are on their own scale, and their logarithms come after them.
+    """
+    *_, last = estimates.values()
+    estimated, rows = last._estimated, []
+    for label, one in estimates.items():
+        value, low, high = one._as_shown
+        is_apart = estimated.is_logarithm and one._estimated.name != estimated.name  # an intercept
+        row = [f"{label} ({one._estimated.name})" if is_apart else str(label), value, one.se]
+        row += [f"{number(low)} to {number(high)}", p_text(one.p_value).strip("p= "), one.estimate]
+        rows.append([str(label), "", "", NOT_ESTIMABLE, "", ""] if np.isnan(value) else row)
+    cells = [[number(cell) if isinstance(cell, float) else cell for cell in row] for row in rows]
+    span, p = f"{100 * last._level:g}% interval", [4] if tests else []
+    if estimated.is_logarithm:
+        names = [str(heading), estimated.name, "SE of log", span, "p", "its log"]
+        return pd.DataFrame(cells, columns=names).iloc[:, [0, 1, 3, *p, 5, 2]]
+    names = [str(heading), "estimate", "SE", span, "p", ""]
+    return pd.DataFrame(cells, columns=names).iloc[:, [0, 1, 2, 3, *p]]

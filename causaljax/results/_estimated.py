@@ -5,6 +5,7 @@ follow from this record. Nothing is read back from the text that is made from it
 """
 
 import enum
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -52,12 +53,15 @@ class Measure:
         outcome: The column of outcomes, or with an `event`, that of times or periods.
         at: The time of a risk, a survival probability or a restricted mean, or the share of a
             quantile. It is None for a whole curve.
+        between: The times after which, and up to which, a hazard is taken, unless that is all
+            of follow-up.
     """
 
     quantity: Quantity
     outcome: Hashable
     event: Event | None = None
     at: float | None = None
+    between: tuple[float, float] | None = None
 
     @classmethod
     def of_outcome(cls, roles: Roles, summary: Contrast | Marginal) -> "Measure":
@@ -69,36 +73,84 @@ class Measure:
         return cls(Quantity.COUNT if summary.family == "poisson" else Quantity.MEAN, roles.outcome)
 
     @property
-    def words(self) -> str:
-        """The start of a title, such as "Risk by years = 5"."""
+    def noun(self) -> str:
+        """What one arm's number is called, such as "risk"."""
+        if self.quantity is Quantity.QUANTILE:
+            return "median" if self.at == 0.5 else f"{self.at:g} quantile"
+        if self.quantity is Quantity.LOG_HAZARD and self._has_competing:
+            return "cause-specific hazard"
+        return _NOUNS[self.quantity]
+
+    def contrast_name(self, scale: str) -> str:
+        """Name a contrast of two arms. A ratio is named as itself, and not as its logarithm."""
+        quantity = self.quantity
+        if quantity is Quantity.LOG_HAZARD:
+            return f"{self.noun} ratio"
+        if scale == "log_odds_ratio":
+            return "survival odds ratio" if quantity is Quantity.SURVIVAL else "odds ratio"
+        if scale == "log_rate_ratio" and quantity in (Quantity.MEAN, Quantity.COUNT):
+            return "rate ratio"
+        if quantity in (Quantity.RISK, Quantity.RATE, Quantity.SURVIVAL):
+            return f"{self.noun} {'difference' if scale == 'difference' else 'ratio'}"
+        return f"{'difference in' if scale == 'difference' else 'ratio of'} {self.noun}s"
+
+    @property
+    def subject(self) -> str:
+        """The outcome, or the event, that it is about."""
         if self.event is None:
-            return f"{'Rate' if self.quantity is Quantity.RATE else 'Mean'} of {self.outcome}"
-        event, has_competing = self.event
-        if self.quantity is Quantity.LOG_HAZARD:
-            return "Log cause-specific hazard" if has_competing else "Log hazard"
+            return str(self.outcome)
+        is_of_any = self.quantity in (Quantity.SURVIVAL, Quantity.RESTRICTED_MEAN)
+        return "any event" if is_of_any and self._has_competing else self.event.name
+
+    @property
+    def when(self) -> str:
+        """The time that it refers to, such as "by years = 5", or nothing."""
+        if self.between is not None:
+            start, end = self.between
+            until = "" if end == math.inf else f" and up to {end:g}"
+            return f"after {self.outcome} = {start:g}{until}"
+        if self.at is None or self.quantity is Quantity.QUANTILE:
+            return ""
+        return f"{_PREPOSITIONS[self.quantity]} {self.outcome} = {self.at:g}"
+
+    @property
+    def words(self) -> str:
+        """The start of a title, such as "Risk of death by years = 5"."""
+        if self.event is None or self.quantity is Quantity.LOG_HAZARD:
+            return f"{self.noun.capitalize()} of {self.subject} {self.when}".rstrip()
         if self.at is None:
-            return f"Time to {event}"
+            return f"Time to {self.event.name}"
         if self.quantity is Quantity.QUANTILE:
             name = "Median" if self.at == 0.5 else f"{self.at:g} quantile of"
-            return f"{name} {self.outcome} to {event}"
-        words = (_WITH_COMPETING if has_competing else _OF_ONE_EVENT)[self.quantity]
-        return words.format(time=f"{self.outcome} = {self.at:g}", event=event)
+            return f"{name} {self.outcome} to {self.event.name}"
+        words = (_WITH_COMPETING if self._has_competing else _OF_ONE_EVENT)[self.quantity]
+        return words.format(when=self.when, event=self.event.name)
+
+    @property
+    def _has_competing(self) -> bool:
+        return self.event is not None and self.event.has_competing
 
 
+_NOUNS = {
+    Quantity.MEAN: "mean",
+    Quantity.COUNT: "mean",
+    Quantity.RATE: "rate",
+    Quantity.RISK: "risk",
+    Quantity.SURVIVAL: "survival",
+    Quantity.RESTRICTED_MEAN: "restricted mean",
+    Quantity.LOG_HAZARD: "hazard",
+    Quantity.COEFFICIENT: "coefficient",
+}
+_PREPOSITIONS = {Quantity.SURVIVAL: "at", Quantity.RISK: "by", Quantity.RESTRICTED_MEAN: "up to"}
 _OF_ONE_EVENT = {
-    Quantity.SURVIVAL: "Survival at {time}",
-    Quantity.RISK: "Risk by {time}",
-    Quantity.RESTRICTED_MEAN: "Restricted mean survival time up to {time}",
+    Quantity.SURVIVAL: "Survival {when}",
+    Quantity.RISK: "Risk of {event} {when}",
+    Quantity.RESTRICTED_MEAN: "Restricted mean survival time {when}",
 }
 _WITH_COMPETING = {
-    Quantity.SURVIVAL: "Survival free of any event at {time}",
-    Quantity.RISK: "Risk of {event} by {time}",
-    Quantity.RESTRICTED_MEAN: "Restricted mean time free of any event, up to {time}",
-}
-_RATIOS = {
-    "log_risk_ratio": "Risk ratio",
-    "log_rate_ratio": "Rate ratio",
-    "log_odds_ratio": "Odds ratio",
+    Quantity.SURVIVAL: "Survival free of any event {when}",
+    Quantity.RISK: "Risk of {event} {when}",
+    Quantity.RESTRICTED_MEAN: "Restricted mean time free of any event, {when}",
 }
 
 
@@ -112,20 +164,24 @@ class TreatedAndControl:
 
 @dataclass(frozen=True)
 class ByArm:
-    """Every arm of a treatment. `target_arm` is the level whose rows an ATT is for."""
+    """Every arm of a treatment. `treated` is the level that was given as such, if any was."""
 
     treatment: Hashable
     estimand: str
-    target_arm: Hashable | None = None
+    treated: Hashable | None = None
 
     @classmethod
-    def of(cls, arms: Coded, estimand: Estimand) -> "ByArm":
-        target_arm = arms.levels[1] if estimand == "ATT" else None
-        return cls(arms.name, estimand_name(estimand), target_arm)
+    def of(cls, arms: Coded, estimand: Estimand, treated: object) -> "ByArm":
+        """`treated` is the user's argument. An ATT or an ATC has a treated arm without it."""
+        has_treated = treated is not None or estimand in ("ATT", "ATC")
+        return cls(arms.name, estimand_name(estimand), arms.levels[1] if has_treated else None)
+
+    @property
+    def target(self) -> str:
+        return f"ATT of {self.treated}" if self.estimand == "ATT" else self.estimand
 
     def __str__(self) -> str:
-        target = "" if self.target_arm is None else f" of {self.target_arm}"
-        return f"by {self.treatment} ({self.estimand}{target})"
+        return f"by {self.treatment} ({self.target})"
 
 
 @dataclass(frozen=True)
@@ -161,9 +217,31 @@ class ByRegime:
 
 @dataclass(frozen=True)
 class ByTerm:
-    """The terms of a marginal model of these treatments."""
+    """The terms of a marginal model of these treatments.
+
+    Attributes:
+        mean: What the model is of, such as a risk.
+        link: The scale on which a coefficient compares two of those.
+        intercept: The label of the intercept, if there is one.
+    """
 
     treatments: tuple[Hashable, ...]
+    mean: Measure
+    link: str
+    intercept: Hashable | None
+
+    def name_of(self, terms: tuple[Hashable, ...]) -> str:
+        """Name one coefficient, a contrast of two, or else most of them."""
+        if len(terms) == 2:
+            return "difference in coefficients" if self.link == "difference" else "ratio"
+        if self.link == "difference":
+            return "coefficient"
+        if self.compares(terms):
+            return self.mean.contrast_name(self.link)
+        return "odds" if self.link == "log_odds_ratio" else self.mean.noun
+
+    def compares(self, terms: tuple[Hashable, ...]) -> bool:
+        return len(terms) == 2 or (self.intercept is not None and terms != (self.intercept,))
 
     def __str__(self) -> str:
         return f"on {', '.join(map(str, self.treatments))}"
@@ -229,48 +307,96 @@ class Estimated:
         return replace(self, measure=measure, labels=labels)
 
     @property
-    def ratio_name(self) -> str | None:
-        """The name of the ratio that this is the logarithm of, or None if it is no such thing."""
-        if len(self.labels) != 2 or (self.subgroups is not None and self.subgroups.levels):
-            return None
-        return "Hazard ratio" if self.quantity is Quantity.LOG_HAZARD else _RATIOS.get(self.scale)
+    def is_effect(self) -> bool:
+        """Whether it compares two things, so that it has a value that means no effect."""
+        if self._is_between_groups:
+            return True
+        if isinstance(self.by, ByTerm):
+            return self.by.compares(self.labels)
+        return len(self.labels) == 2
 
     @property
-    def hazard_ratio_name(self) -> str:
-        has_competing = self.measure.event is not None and self.measure.event.has_competing
-        return "cause-specific hazard ratio" if has_competing else "hazard ratio"
+    def is_logarithm(self) -> bool:
+        """Whether it is held as a logarithm, and is shown on its own scale."""
+        if isinstance(self.by, ByTerm):
+            return self.by.link != "difference"
+        return self.quantity is Quantity.LOG_HAZARD or self.scale != "difference"
+
+    @property
+    def name(self) -> str:
+        """What the number is called as it is shown, such as "risk" or "risk ratio"."""
+        if self._is_between_groups:
+            within = replace(self, subgroups=None).name
+            if not self.is_logarithm:
+                return f"difference between groups in the {within}"
+            return f"ratio of {within}s" if within.endswith("ratio") else "ratio between groups"
+        if isinstance(self.by, ByTerm):
+            return self.by.name_of(self.labels)
+        return self.measure.contrast_name(self.scale) if self.is_effect else self.measure.noun
+
+    @property
+    def kind(self) -> str:
+        """Its name, with hazards of every sort alike. Only estimates of one kind share an axis."""
+        if isinstance(self.by, ByTerm) and self.is_effect and not self.is_logarithm:
+            return self.by.mean.contrast_name("difference")
+        if self.measure.event is None:
+            return self.name
+        event = self.measure.event._replace(has_competing=False)
+        return replace(self, measure=replace(self.measure, event=event)).name
+
+    @property
+    def arms(self) -> str:
+        """The arm or the term that it is of, or the two that it compares: "drug = new vs old"."""
+        by, labels = self.by, versus(self.labels)
+        if isinstance(by, TreatedAndControl | ByArm):
+            text = f"{by.treatment} = {labels}"
+        elif isinstance(by, ByStrategy):
+            text = f"strategy {labels}"
+        elif isinstance(by, ByOdds):
+            text = f"the odds of {by.treatment} = {by.treated} times {labels}"
+        elif isinstance(by, ByRegime):
+            text = f"{', '.join(map(str, by.variables))} = {labels}"
+        else:
+            text = f"the term {labels}"
+        if self.subgroups is not None and self._is_between_groups:
+            text += f", in {self.subgroups.column} = {versus(self.subgroups.levels)}"
+        return text
+
+    @property
+    def target(self) -> str:
+        """The population or the kind of effect, such as "ATT", if it needs saying."""
+        if isinstance(self.by, TreatedAndControl):
+            return self.by.estimand
+        if isinstance(self.by, ByArm):
+            return self.by.target
+        return "per protocol" if isinstance(self.by, ByStrategy) else ""
 
     @property
     def title(self) -> str:
         measure, by = self.measure, self.by
         if self.subgroups is not None:
-            effect = replace(self, subgroups=None).title
-            column, levels = self.subgroups
-            return _with_labels(f"{effect} by {column}", levels, "difference")
+            whole = f"{replace(self, subgroups=None).title}, by {self.subgroups.column}"
+            return self._with_labels(whole, self.subgroups.levels)
         if isinstance(by, TreatedAndControl):
-            return f"{by.estimand} of {by.treatment} on {measure.outcome} ({in_words(self.scale)})"
-        if measure.quantity is Quantity.LOG_HAZARD and len(self.labels) == 2:
-            return f"Log {self.hazard_ratio_name} of {versus(self.labels)}, {by}"
-        if isinstance(by, ByTerm):
+            whole = f"{by.estimand} of {by.treatment} on {measure.outcome}"
+        elif isinstance(by, ByTerm):
             whole = f"Marginal model of {measure.outcome} {by}"
         elif measure.event is not None or isinstance(by, ByOdds):
             whole = f"{measure.words}, {by}"
         else:
             whole = f"{measure.words} {by}"
-        return _with_labels(whole, self.labels, self.scale)
+        return self._with_labels(whole, self.labels)
 
+    def _with_labels(self, title: str, labels: tuple[Hashable, ...]) -> str:
+        if labels:
+            title += f": {versus(labels)}"
+        is_of_terms = isinstance(self.by, ByTerm) and self.subgroups is None and self.is_logarithm
+        return f"{title} ({self.name})" if len(labels) == 2 or is_of_terms else title
 
-def _with_labels(title: str, labels: tuple[Hashable, ...], scale: str) -> str:
-    if not labels:
-        return title
-    if len(labels) == 1:
-        return f"{title}: {labels[0]}"
-    return f"{title}: {versus(labels)} ({in_words(scale)})"
+    @property
+    def _is_between_groups(self) -> bool:
+        return self.subgroups is not None and len(self.subgroups.levels) == 2
 
 
 def versus(labels: tuple[Hashable, ...]) -> str:
     return " vs ".join(map(str, labels))
-
-
-def in_words(scale: str) -> str:
-    return scale.replace("_", " ")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from causaljax._errors import DataError, number
+from causaljax._errors import DataError, number, p_text
 from causaljax.engine._intervals import critical_value, p_value
 from causaljax.frames._columns import Floats
 from causaljax.results._estimate import shown
@@ -42,15 +42,16 @@ class Curve(Estimates):
             _seed=seed,
         )
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self, *, exponentiate: bool = False) -> pd.DataFrame:
         """Return a row for each multiplier.
 
         The band from `band_low` to `band_high` holds for all multipliers in their range at once.
+        Means are on no log scale, so `exponentiate` is refused.
         """
         reach = self._critical * self.se
         return (
             super()
-            .to_frame()
+            .to_frame(exponentiate=exponentiate)
             .assign(band_low=self.estimate - reach, band_high=self.estimate + reach)
         )
 
@@ -127,4 +128,4 @@ class Curve(Estimates):
     def _test_fact(self) -> dict[str, str]:
         if len(self._whole._labels) == 1:
             return {}
-        return {"No effect": f"p = {self.test().p_value:.2g}, by the largest change from 1"}
+        return {"No effect": f"{p_text(self.test().p_value)}, by the largest change from 1"}

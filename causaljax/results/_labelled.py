@@ -1,7 +1,7 @@
 """Several labelled estimates with their covariance."""
 
 import itertools
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -9,7 +9,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from causaljax._errors import DataError, check_choice, number, warn
+from causaljax._errors import (
+    DataError,
+    NoEstimateError,
+    NotEstimableError,
+    check_choice,
+    number,
+    p_text,
+    warn,
+)
 from causaljax.core._families import SCALES
 from causaljax.engine._intervals import wald_test
 from causaljax.engine._uncertainty import Uncertainty
@@ -18,10 +26,14 @@ from causaljax.frames._columns import Floats
 from causaljax.frames._levels import find_level
 from causaljax.results._description import describe_weights
 from causaljax.results._diagnosed import Diagnosed, figures_of
-from causaljax.results._estimate import COLUMNS, Estimate, Interval, shown
-from causaljax.results._estimated import ByTerm, Estimated, Quantity, versus
+from causaljax.results._estimate import Estimate, Interval, frame_of, shown
+from causaljax.results._estimated import ByArm, ByTerm, Estimated, Quantity, versus
+from causaljax.results._forest import ForestRow, draw_forest
 from causaljax.results._page import Draw
 from causaljax.results._report import Report, as_notes
+from causaljax.results._summarised import WithOutcome
+from causaljax.results._table2 import Line, describe_events, outcome_table
+from causaljax.results._weighting import Weighting
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,7 +43,7 @@ _ON_RATIOS = "This is a ratio of survival probabilities. For a ratio of risks, u
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Estimates(Diagnosed):
+class Estimates(Diagnosed, WithOutcome):
     """Several estimates with their covariance, such as the means of arms or effects in subgroups.
 
     `result[label]` and `result.contrast(a, b)` each give one `Estimate`.
@@ -43,11 +55,12 @@ class Estimates(Diagnosed):
     _uncertainty: Uncertainty
     _level: float
     _facts: dict[str, str] = field(default_factory=dict)
+    _crude: Callable[[], "Estimates"] | None = None  # the same numbers, with no adjustment
 
     __iter__ = None  # or Python would try the labels 0, 1, …
 
     def __getitem__(self, label: Any) -> Any:
-        return self._one(self._place(label))
+        return _existing(self._one(self._place(label)))
 
     @property
     def estimate(self) -> "pd.Series[float]":
@@ -57,12 +70,15 @@ class Estimates(Diagnosed):
     @property
     def se(self) -> "pd.Series[float]":
         """The standard errors, by label."""
-        return pd.Series(self._uncertainty.se, self._labels, name="se")
+        se = np.where(np.isnan(self._values), np.nan, self._uncertainty.se)
+        return pd.Series(se, self._labels, name="se")
 
     @property
     def cov(self) -> pd.DataFrame:
         """The covariance matrix of the estimates."""
-        return pd.DataFrame(self._uncertainty.cov, self._labels, self._labels)
+        is_missing = np.isnan(self._values)
+        cov = np.where(is_missing | is_missing[:, None], np.nan, self._uncertainty.cov)
+        return pd.DataFrame(cov, self._labels, self._labels)
 
     def contrast(self, a: Any, b: Any, scale: str = "difference") -> Estimate:
         """Compare two of the estimates.
@@ -79,35 +95,40 @@ class Estimates(Diagnosed):
         self._check_scale(scale)
         if (first := self._place(a)) == (second := self._place(b)):
             raise DataError(f"A contrast needs two different labels, not {a!r} twice.")
-        return self._one(first, second, scale)
+        return _existing(self._one(first, second, scale))
 
-    def contrasts(self, scale: str = "difference") -> pd.DataFrame:
+    def contrasts(self, scale: str = "difference", *, exponentiate: bool = False) -> pd.DataFrame:
         """Compare each estimate with every earlier one. No interval is adjusted for multiplicity.
 
         Args:
             scale: As for `contrast`.
+            exponentiate: As for `to_frame`.
 
         Returns:
             A row for each pair.
         """
         self._check_scale(scale)
-        pairs = self._pairs(scale)
-        rows = [each._row for each in pairs.values()]
-        return pd.DataFrame(rows, pd.Index(list(pairs), name="contrast"), COLUMNS)
+        pairs = self._pairs(scale, treated_first=False)
+        return frame_of(list(pairs.values()), pd.Index(list(pairs), name="contrast"), exponentiate)
 
     def test(self) -> "pd.Series[float]":
         """Test that all are equal, by Wald's test. Returns its `statistic`, `df` and `p_value`."""
         if not len(tested := self._hypothesis()):
             raise DataError("There is nothing to compare with one estimate.")
         cov = tested @ self._uncertainty.cov @ tested.T
-        return wald_test(tested @ self._values, cov, self._uncertainty.degrees)
+        return wald_test(tested @ np.nan_to_num(self._values), cov, self._uncertainty.degrees)
 
-    def to_frame(self) -> pd.DataFrame:
-        """Return a row for each label, with `estimate`, `se`, `ci_low`, `ci_high` and `p_value`."""
-        return pd.DataFrame([each._row for each in self._each()], self._labels, COLUMNS)
+    def to_frame(self, *, exponentiate: bool = False) -> pd.DataFrame:
+        """Return a row for each label, with `estimate`, `se`, `ci_low`, `ci_high` and `p_value`.
+
+        Args:
+            exponentiate: Give ratios and their limits on their own scale. The standard errors stay
+                those of the logarithms, and their column is then called `se_of_log`.
+        """
+        return frame_of(self._each(), self._labels, exponentiate)
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw a forest plot of the estimates and their intervals.
+        """Draw a forest plot of the estimates and their intervals. Ratios are on a log axis.
 
         Args:
             ax: The Matplotlib axes to draw on. By default a new figure is made.
@@ -115,13 +136,46 @@ class Estimates(Diagnosed):
         Returns:
             The axes.
         """
-        from causaljax import plots
+        if self._estimated.subgroups is None:
+            return draw_forest(self._forest_rows(), ax, self._estimated.title)
+        ax = draw_forest(self._forest_rows(), ax)
+        ax.set_title(self._interaction().capitalize(), loc="right", fontsize=9)
+        return ax
 
-        table, name = self.to_frame(), self._labels.name
-        prefix = "" if name is None or isinstance(self._estimated.by, ByTerm) else f"{name} = "
-        table.index = pd.Index([f"{prefix}{label}" for label in table.index])
-        title = f"{self._estimated.title}, {100 * self._level:g}% intervals"
-        return plots.forest(table, title, ax, zero=not self._estimated.is_of_means)
+    def _forest_rows(self) -> list[ForestRow]:
+        each = dict(zip(self._labels, self._each(), strict=True))
+        if not isinstance(self._estimated.by, ByTerm) or self._estimated.subgroups:
+            prefix = "" if self._labels.name is None else f"{self._labels.name} = "
+            return [ForestRow(f"{prefix}{label}", one) for label, one in each.items()]
+        rows = [ForestRow(str(label), one) for label, one in each.items()]
+        if self._estimated.is_logarithm and self._estimated.is_effect and rows[1:]:
+            return rows[1:]  # the intercept is no ratio
+        return rows
+
+    def _table2(self) -> pd.DataFrame | None:
+        if self._crude is None:
+            return None
+        return outcome_table(self._weighting, self._lines(), self._level)
+
+    def _lines(self) -> list[Line]:
+        """Write the rows of Table 2: each arm, each difference, and any ratio of risks or rates."""
+        estimates = [*self._each(), *self._comparable("difference").values()]
+        if self._estimated.quantity.events and self._estimated.quantity is not Quantity.SURVIVAL:
+            estimates += self._comparable("log_rate_ratio").values()
+        return [one._line() for one in estimates]
+
+    def _comparable(self, scale: str) -> dict[str, Estimate]:
+        """Do as `_pairs` does, but give a stand-in for each contrast that does not exist."""
+        contrasts = {}
+        for name, (a, b) in self._places_of_pairs(treated_first=True).items():
+            try:
+                contrasts[name] = self._one(a, b, scale)
+            except NotEstimableError as error:
+                estimated = self._estimated.chosen((self._labels[a], self._labels[b]), scale)
+                stand_in = self._one(a)._without_value(str(error))
+                crude = partial(self._crude_one, a, b, scale)
+                contrasts[name] = replace(stand_in, _estimated=estimated, _crude=crude)
+        return contrasts
 
     def _figures(self, extra: Terms | None = None) -> dict[str, Draw]:
         return {"estimates": self.plot} | figures_of(self._weighting, extra)
@@ -137,22 +191,35 @@ class Estimates(Diagnosed):
         is_counted = quantity is Quantity.COUNT and self._uncertainty.sizes is not None
         if scale == "log_odds_ratio" and (quantity is Quantity.RATE or is_counted):
             raise DataError("A rate has no odds. Use scale='log_rate_ratio'.")
+        if scale == "log_odds_ratio" and quantity in (Quantity.RESTRICTED_MEAN, Quantity.QUANTILE):
+            raise DataError("A time has no odds. For the ratio of two, use scale='log_risk_ratio'.")
         if scale == "log_risk_ratio" and quantity is Quantity.SURVIVAL:
             warn(_ON_RATIOS)
 
     def _hypothesis(self) -> Floats:
         """Return independent combinations of the estimates, which `test` takes to be zero."""
-        return np.diff(np.eye(len(self._values)), axis=0)
+        return np.diff(np.eye(len(self._values))[~np.isnan(self._values)], axis=0)
 
     def _each(self) -> list[Estimate]:
         return [self._one(k) for k in range(len(self._labels))]
 
-    def _pairs(self, scale: str) -> dict[str, Estimate]:
-        """Contrast each estimate with every earlier one, under a name such as "b vs a"."""
-        labels, contrasts = self._labels.tolist(), {}
-        for a, b in itertools.combinations(range(len(labels)), 2):
-            contrasts[versus((labels[b], labels[a]))] = self._one(b, a, scale)
-        return contrasts
+    def _pairs(self, scale: str, treated_first: bool = True) -> dict[str, Estimate]:
+        pairs = self._places_of_pairs(treated_first)
+        return {name: self._one(a, b, scale) for name, (a, b) in pairs.items()}
+
+    def _places_of_pairs(self, treated_first: bool) -> dict[str, tuple[int, int]]:
+        """Pair each label with every earlier one, under a name such as "b vs a".
+
+        With `treated_first`, an arm that was given as the treated one leads all its pairs.
+        """
+        labels, by, pairs = self._labels.tolist(), self._estimated.by, {}
+        treated = None
+        if treated_first and isinstance(by, ByArm) and self._estimated.subgroups is None:
+            treated = by.treated
+        for earlier, later in itertools.combinations(range(len(labels)), 2):
+            a, b = (earlier, later) if labels[earlier] == treated else (later, earlier)
+            pairs[versus((labels[a], labels[b]))] = a, b
+        return pairs
 
     def _one(self, at: int, against: int | None = None, scale: str = "difference") -> Estimate:
         """Return the estimate at one position, or its contrast with that at another."""
@@ -160,12 +227,22 @@ class Estimates(Diagnosed):
         labels = self._labels.tolist()
         estimated = self._estimated.chosen(tuple(labels[k] for k in reversed(places)), scale)
         kind = self._estimated.quantity.events if self._estimated.is_of_means else None
-        estimate, se, events = self._uncertainty.contrast(self._values, places, scale, kind)
+        estimate, own, events = self._uncertainty.contrast(self._values, places, scale, kind)
         interval = Interval(self._level, self._degrees(places), events)
-        one = Estimate._of(estimated, estimate, se, interval, self._weighting)
+        one = Estimate._of(estimated, estimate, own.se[0], interval, self._weighting)
+        if own.by_cluster is not None:
+            one = replace(one, _by_cluster=own.by_cluster[:, 0])
+        if self._crude is not None:
+            one = replace(one, _crude=partial(self._crude_one, at, against, scale))
+        if against is not None and self._estimated.is_of_means:
+            one = replace(one, _sides=(self._values[at], self._values[against]))
         if against is None or kind is None:
             return one
         return replace(one, _as_risk_ratio=partial(self._risk_ratio, at, against))
+
+    def _crude_one(self, at: int, against: int | None, scale: str) -> Estimate:
+        assert self._crude is not None
+        return self._crude()._one(at, against, scale)
 
     def _risk_ratio(self, at: int, against: int) -> Estimate:
         risks = self
@@ -185,22 +262,52 @@ class Estimates(Diagnosed):
         facts = self._facts | variance | describe_weights(weighting)
         return Report("", None, facts, as_notes(weighting.notes))
 
+    @property
+    def _can_compare(self) -> bool:
+        """Whether a summary can show the contrasts of its estimates."""
+        is_of_terms = isinstance(self._estimated.by, ByTerm) and self._estimated.subgroups is None
+        return not is_of_terms and not np.isinf(self._values).any()
+
+    def _interaction(self) -> str:
+        """Write the test that subgroups agree, for a forest plot."""
+        return f"interaction {p_text(self.test().p_value)}" if self._test_fact() else ""
+
     def _test_fact(self) -> dict[str, str]:
         try:
             statistic, df, p = self.test()
         except DataError:
             return {}
-        return {"No difference": f"Wald statistic {number(statistic)} on {df:.0f} df, p = {p:.2g}"}
+        return {"No difference": f"Wald statistic {number(statistic)} on {df:.0f} df, {p_text(p)}"}
 
     def _report(self) -> Report:
         each = dict(zip(self._labels, self._each(), strict=True))
-        table = shown(each, self._labels.name or "", tests=not self._estimated.is_of_means)
-        differences: tuple[pd.DataFrame, ...] = ()
-        is_comparable = (
-            not isinstance(self._estimated.by, ByTerm) and np.isfinite(self._values).all()
-        )
-        if is_comparable and 1 < len(each) <= _MOST_SHOWN:
-            differences = (shown(self._pairs("difference"), "difference"),)
+        estimated = self._estimated
+        tests = estimated.is_effect or estimated.quantity is Quantity.COEFFICIENT
+        table = shown(each, self._labels.name or "", tests)
+        contrasts: tuple[pd.DataFrame, ...] = ()
+        if self._can_compare and 1 < len(each) <= _MOST_SHOWN:
+            heading = "contrast" if estimated.is_logarithm else "difference"
+            contrasts = (shown(self._pairs("difference"), heading),)
         design = self._design()
-        facts = self._test_fact() | design.facts
-        return Report(self._estimated.title, table, facts, design.notes, differences)
+        facts = self._test_fact() | design.facts | describe_events(self._weighting)
+        return Report(estimated.title, table, facts, design.notes, contrasts)
+
+
+def _existing(one: Estimate) -> Estimate:
+    """Refuse a stand-in, with the reason why it has no value."""
+    if np.isnan(one.estimate):
+        raise NoEstimateError(" ".join(map(str, one._notes)))
+    return one
+
+
+def crude_means(weighting: Weighting, estimated: Estimated) -> Estimates:
+    """Return the arms' means as they were observed."""
+    solved, arms = weighting.crude, weighting.treatments[0].coded
+    return Estimates(
+        _weighting=weighting,
+        _estimated=estimated.chosen((), "difference"),
+        _labels=arms.shown,
+        _values=solved.output.estimates[list(arms.order)],
+        _uncertainty=solved.uncertainty.at(list(arms.order)),
+        _level=solved.analysis.level,
+    )

@@ -23,7 +23,7 @@ from causaljax.results._labelled import Estimates
 from causaljax.results._weighting import Weighting
 
 # A family's mean, and the scale that is its link.
-_MEANS: dict[str, tuple[Callable[[Floats], Floats], str]] = {
+MEANS: dict[str, tuple[Callable[[Floats], Floats], str]] = {
     "gaussian": (np.positive, "difference"),
     "binomial": (expit, "log_odds_ratio"),
     "poisson": (np.exp, "log_rate_ratio"),
@@ -41,7 +41,7 @@ class _PredictedMeans(Estimates):
         one = super()._one(at, against, scale)
         if against is not None or self._family == "gaussian":
             return one
-        mean, _ = _MEANS[self._family]
+        mean, _ = MEANS[self._family]
         low, high = mean(np.array(self._index._one(at).ci))
         return one._with_limits(low, high, LimitKind.TRANSFORMED)
 
@@ -79,7 +79,7 @@ class MarginalResult(Estimates):
     @in_float64
     def _predict(self, regimes: Any) -> Estimates:
         frame = self._regimes(regimes)
-        design, (mean, scale) = self._encoder.design, _MEANS[self._family]
+        design, (mean, scale) = self._encoder.design, MEANS[self._family]
         rows = Rows(frame, Roles(treatment=None), np.ones(len(frame), bool))
         x = self._encoder.transform_estimable(complete_frame(rows, [design]), self._fitted)
         labels = (

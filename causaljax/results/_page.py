@@ -51,6 +51,12 @@ _BALANCE = {
     "mean_treated": "Treated, after",
     "smd_after": "SMD, after",
     "correlation_after": "Correlation, after",
+    "share_missing": "Share missing",
+}
+_HEADINGS = {
+    "table1": "Table 1. Characteristics at baseline",
+    "table2": "Table 2. Outcomes, with crude and adjusted estimates",
+    "rows_left_out": "Rows left out",
 }
 _CAPTIONS = {
     "estimates": "Estimates",
@@ -78,11 +84,13 @@ def write_page(
     records: Sequence[Record],
     figures: Mapping[str, Draw],
     tables: Mapping[str, pd.DataFrame],
+    for_paper: Mapping[str, pd.DataFrame] | None = None,
     balance: pd.DataFrame | None = None,
     key_columns: int | None = None,
 ) -> None:
     """Write a report, with its figures and with further `tables` by their headings.
 
+    The tables `for_paper` hold text, and are labelled by their index.
     The first `key_columns` columns of each table label its rows, even if they hold numbers.
     """
 
@@ -103,6 +111,7 @@ def write_page(
         "Result": "".join(map(as_html, report.tables)),
         "Warnings": f"<ul>{items}</ul>" if items else "<p>None.</p>",
         **{heading: as_html(table) for heading, table in tables.items()},
+        **{_HEADINGS[name]: _of_text(table) for name, table in (for_paper or {}).items()},
         "Method and data": f"<div><table>{facts}</table></div>",
         "Covariates": "" if balance is None or balance.empty else _balance(balance),
         "Plots": "".join(_figure(name, draw()) for name, draw in figures.items()),
@@ -136,6 +145,11 @@ def _table(table: pd.DataFrame, key_columns: int | None) -> str:
     body = "".join(row(values, "td", "row") for values in table.itertuples(index=False))
     head = row(table.columns, "th", "col")
     return f'<div><table class="numbers"><thead>{head}</thead><tbody>{body}</tbody></table></div>'
+
+
+def _of_text(table: pd.DataFrame) -> str:
+    flat = table.rename_axis([name or "" for name in table.index.names])
+    return _table(flat.reset_index(allow_duplicates=True), table.index.nlevels)
 
 
 def _cell(value: object) -> str:

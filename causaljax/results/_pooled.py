@@ -13,12 +13,16 @@ from causaljax._errors import DataError, listing
 from causaljax.engine._intervals import wald_test
 from causaljax.frames._columns import Floats
 from causaljax.inference._imputations import rubins_rules
+from causaljax.results._diagnosed import Diagnosed
 from causaljax.results._estimate import Estimate, Interval, LimitKind
 from causaljax.results._incremental import Curve
 from causaljax.results._labelled import Estimates
 from causaljax.results._marginal import DoseResult, MarginalResult, at_doses
 from causaljax.results._report import Note, Report
+from causaljax.results._result import Result, describe_means
 from causaljax.results._stack import by_imputation
+from causaljax.results._subgroups import table2_by_group
+from causaljax.results._table2 import describe_events
 
 _OPENING = 30  # letters
 
@@ -29,7 +33,7 @@ def rubin(values: Any, covs: Any, degrees: float) -> Any:
 
 
 def _describe(count: int, missing: Floats) -> dict[str, str]:
-    share = f"{missing.max():.1%} of the variance"
+    share = f"{np.nan_to_num(missing).max():.1%} of the variance"
     if len(missing) > 1:
         share = f"up to {share}"
     return {"Imputations": f"{count}, pooled by Rubin's rules; missing values make {share}"}
@@ -60,17 +64,38 @@ def _merged_notes(reports: Sequence[Report]) -> tuple[Note, ...]:
     )
 
 
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class PooledEffect(Estimate, Diagnosed):
+    """The effect of a binary treatment, pooled over imputations. Its diagnostics are by those."""
+
+    @property
+    def means(self) -> tuple[float, float]:
+        """The target population's mean outcome, or rate, under (control, treatment)."""
+        treated, control = self._sides
+        return control, treated
+
+    def _report(self) -> Report:
+        report = super()._report()
+        facts = describe_means(self._estimated, self.means) | describe_events(self._weighting)
+        return report._replace(facts=facts | report.facts)
+
+
 def pool_numbers(parts: list[Estimate], reports: Sequence[Report] = ()) -> Estimate:
     """Pool one estimate from each imputation. The summary keeps what their `reports` share."""
+    if stand_ins := [part for part in parts if np.isnan(part.estimate)]:
+        return stand_ins[0]
     first, degrees = parts[0], min(part._interval.degrees for part in parts)
     rules = rubin([[p.estimate] for p in parts], [[[p.se**2]] for p in parts], degrees)
     interval = Interval(first._level, float(rules.df[0]))
     weighting = by_imputation(part._weighting for part in parts)
+    kind = PooledEffect if isinstance(first, Result | PooledEffect) else Estimate
     pooled = replace(
-        Estimate._of(first._estimated, rules.estimate[0], rules.se[0], interval, weighting),
+        kind._of(first._estimated, rules.estimate[0], rules.se[0], interval, weighting),
         _facts=_describe(len(parts), rules.missing) | _shared_facts(reports),
         _notes=_merged_notes(reports),
         _as_risk_ratio=partial(_pooled_risk_ratio, parts),
+        _crude=first._crude and partial(_pooled_crude, parts),
+        _sides=tuple(np.mean([part._sides for part in parts], axis=0).tolist()),
     )
     if np.isinf(pooled.estimate):  # a quantile that some imputation does not reach
         return pooled._with_limits(min(part.ci[0] for part in parts), np.inf, LimitKind.POOLED)
@@ -88,6 +113,14 @@ def _pooled_risk_ratio(parts: list[Estimate]) -> Estimate:
     return pool_numbers([part._log_risk_ratio() for part in parts])
 
 
+def _pooled_crude(parts: list[Estimate]) -> Estimate:
+    return pool_numbers([part._crude() for part in parts if part._crude])
+
+
+def _pooled_crudes(parts: Sequence[Estimates]) -> Estimates:
+    return pool_estimates([part._crude() for part in parts if part._crude])
+
+
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class _PooledEstimates(Estimates):
     """A contrast is formed in each imputation, on its own scale, and then pooled."""
@@ -101,7 +134,9 @@ class _PooledEstimates(Estimates):
         """
         first, m = self._parts[0], len(self._parts)
         first.test()  # which refuses what cannot be tested
-        tested = first._hypothesis()
+        tested = self._hypothesis() if np.isnan(self._values).any() else first._hypothesis()
+        if not len(tested):
+            raise DataError("There is nothing to compare with one estimate.")
         within = tested @ np.mean([part._uncertainty.cov for part in self._parts], 0) @ tested.T
         added = tested @ self._uncertainty.cov @ tested.T - within
         k, free = len(tested), len(tested) * (m - 1)
@@ -110,10 +145,17 @@ class _PooledEstimates(Estimates):
         if free > 4:
             degrees = 4 + (free - 4) * (1 + (1 - 2 / free) / rise) ** 2
         degrees = min(degrees if degrees < 1e9 else np.inf, self._uncertainty.degrees)
-        return wald_test(tested @ self._values, (1 + rise) * within, degrees)
+        return wald_test(tested @ np.nan_to_num(self._values), (1 + rise) * within, degrees)
 
     def _one(self, at: int, against: int | None = None, scale: str = "difference") -> Estimate:
         return pool_numbers([part._one(at, against, scale) for part in self._parts])
+
+    @property
+    def _can_compare(self) -> bool:
+        return all(part._can_compare for part in self._parts)
+
+    def _table2(self) -> pd.DataFrame | None:
+        return table2_by_group(self) if self._estimated.subgroups else super()._table2()
 
     def _design(self) -> Report:
         reports = [part._design() for part in self._parts]
@@ -151,6 +193,8 @@ def pool_estimates(parts: Sequence[Estimates]) -> Estimates:
         )
     degrees = min(part._uncertainty.degrees for part in parts)
     rules = rubin([p._values for p in parts], [p._uncertainty.cov for p in parts], degrees)
+    is_missing = np.isnan(rules.estimate)
+    cov = np.where(is_missing | is_missing[:, None], 0, rules.cov)
     kind: Callable[..., Estimates] = _PooledEstimates
     if isinstance(first, MarginalResult):
         kind = _PooledModel
@@ -162,8 +206,9 @@ def pool_estimates(parts: Sequence[Estimates]) -> Estimates:
         _estimated=first._estimated,
         _labels=first._labels,
         _values=rules.estimate,
-        _uncertainty=replace(first._uncertainty, cov=rules.cov, degrees=degrees),
+        _uncertainty=replace(first._uncertainty, cov=cov, degrees=degrees),
         _level=first._level,
         _facts=_describe(len(parts), rules.missing),
+        _crude=first._crude and partial(_pooled_crudes, parts),
         _parts=parts,
     )

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from causaljax._errors import DataError, listing
+from causaljax._errors import NoEstimateError, listing
 from causaljax.frames._columns import Floats, Mask
 from causaljax.pipeline._survival import QUANTILE
 from causaljax.results._estimate import Estimate, LimitKind
@@ -37,7 +37,7 @@ class Quantiles(Estimates):
 
     def _check_reached(self, places: list[int]) -> None:
         if labels := self._labels[places][np.isinf(self._values[places])].tolist():
-            raise DataError(
+            raise NoEstimateError(
                 f"The quantile is not reached under {listing(labels)}, so it cannot be compared. "
                 "Compare a lower one, or use risk() or rmst()."
             )
@@ -67,7 +67,7 @@ class Quantiles(Estimates):
 def quantiles_of(sample: FollowUp, share: float) -> Quantiles:
     order = list(sample.arms.order)
     times = np.unique(sample.cohort.time[sample.cohort.event == 1])
-    risk = _as_risk(sample, sample.curves(times))
+    risk = _as_risk(sample, sample.curves(times, sample.drawn))
     is_reached = risk[-1] >= share - _SLACK
     unreached = tuple(np.array(order)[~is_reached].tolist())
     summary = replace(sample.summary, measures=QUANTILE, unreached=unreached)
@@ -102,7 +102,7 @@ def _inverted(sample: FollowUp, times: Floats, risk: Floats, share: float) -> Fl
         distance = np.min([np.abs(places - place) for place in np.unique(near)], axis=0)
         wanted = max(size, np.sum(~is_known & (distance == 0)))
         new = np.argsort(np.where(is_known, np.inf, distance))[:wanted]
-        value, _, *limits = pointwise([sample], times[new])
+        value, _, *limits = pointwise([sample], times[new], sample.drawn)
         low, high = np.sort(_as_risk(sample, np.stack(limits)) - _as_risk(sample, value), axis=0)
         reach[:, new], is_known[new] = (high, low), True
         expected = np.apply_along_axis(

@@ -7,7 +7,7 @@ from functools import cached_property
 import pandas as pd
 
 from causaljax.results._estimate import COLUMNS, Estimate, shown
-from causaljax.results._estimated import Estimated, Quantity, in_words
+from causaljax.results._estimated import Estimated, Quantity
 from causaljax.results._labelled import Estimates
 from causaljax.results._report import Note, Report
 
@@ -35,13 +35,20 @@ class AtOneTime:
     def rows(self) -> dict[Hashable, Estimate]:
         """List each arm's estimate and then each contrast, by their names in a table."""
         rows = dict(zip(self.by_arm._labels, self.by_arm._each(), strict=True))
-        suffix = "" if self.scale == "difference" else f" ({in_words(self.scale)})"
+        suffix = "" if self.scale == "difference" else f" ({self.scale.replace('_', ' ')})"
         return rows | {pair + suffix: contrast for pair, contrast in self.contrasts.items()}
 
-    def shown(self) -> pd.DataFrame:
-        table = shown(self.rows(), self.heading)
-        table.iloc[: len(self.by_arm._labels), -1] = ""  # only a contrast has a p-value
-        return table
+    def shown(self) -> list[pd.DataFrame]:
+        """Lay out the arms with their differences, or else their ratios in a table of their own."""
+        if self.scale == "difference":
+            table = shown(self.rows(), self.heading)
+            count = len(self.by_arm._labels)
+            table.iloc[:count, -1] = ""  # only a contrast has a p-value
+            table.iloc[count:, 0] = [f"{pair} (difference)" for pair in self.contrasts]
+            return [table]
+        arms = dict(zip(self.by_arm._labels, self.by_arm._each(), strict=True))
+        ratios = [shown(self.contrasts, self.heading)] if self.contrasts else []
+        return [shown(arms, self.heading, tests=False), *ratios]
 
 
 @dataclass(frozen=True)
@@ -55,29 +62,23 @@ class Readings:
     notes: tuple[Note, ...]
 
     def report(self) -> Report:
-        ratios = {}
-        for reading in self.by_time:
-            for pair, contrast in reading.contrasts.items():
-                if (name := contrast._estimated.ratio_name) is not None:
-                    ratios[f"{name}, {reading.heading}, {pair}"] = contrast._exponentiated
-        name = self.estimated.hazard_ratio_name.capitalize()
-        for pair, contrast in self.log_hazard_ratios.items():
-            ratios[f"{name}, {pair}"] = f"{contrast._exponentiated}, p = {contrast.p_value:.2g}"
-        tables = tuple(reading.shown() for reading in self.by_time)
-        return Report(self.estimated.title, None, ratios | self.facts, self.notes, tables)
+        tables = [table for reading in self.by_time for table in reading.shown()]
+        if self.log_hazard_ratios:
+            tables.append(shown(self.log_hazard_ratios, "all follow-up"))
+        return Report(self.estimated.title, None, self.facts, self.notes, tuple(tables))
 
     def to_frame(self) -> pd.DataFrame:
         rows = []
         for reading in self.by_time:
             rows += [[reading.heading, str(arms), *e._row] for arms, e in reading.rows().items()]
-        measure = f"log {self.estimated.hazard_ratio_name}"
-        rows += [[measure, pair, *e._row] for pair, e in self.log_hazard_ratios.items()]
+        for pair, one in self.log_hazard_ratios.items():
+            rows.append([f"log {one._estimated.name}", pair, *one._row])
         return pd.DataFrame(rows, columns=["measure", "arms", *COLUMNS])
 
     def with_e_values(self) -> dict[str, Estimate]:
         """List the contrasts that have an E-value, which are those of hazards and of risks."""
-        name = self.estimated.hazard_ratio_name
-        contrasts = {f"{name}, {pair}": one for pair, one in self.log_hazard_ratios.items()}
+        hazards = self.log_hazard_ratios.items()
+        contrasts = {f"{one._estimated.name}, {pair}": one for pair, one in hazards}
         for reading in self.by_time:
             if reading.is_of_risks:
                 for pair, one in reading.contrasts.items():

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -21,11 +21,13 @@ from causaljax.models._cross_fit import share_text
 from causaljax.models._minimax import Minimax
 from causaljax.pipeline._cross_fitting import LearnedResponse
 from causaljax.results._description import describe_learners
-from causaljax.results._estimate import COLUMNS, Estimate, Interval
+from causaljax.results._estimate import Estimate, Interval
 from causaljax.results._estimated import Estimated, Measure, Quantity, TreatedAndControl
+from causaljax.results._labelled import crude_means
 from causaljax.results._page import Draw
 from causaljax.results._propensity_fit import PropensityFit
 from causaljax.results._report import Report, as_notes
+from causaljax.results._table2 import describe_events
 from causaljax.results._weighting import TwoArmWeighting
 
 if TYPE_CHECKING:
@@ -57,7 +59,12 @@ class Result(Estimate, PropensityFit):
         )
         uncertainty = solved.uncertainty
         interval = Interval(solved.analysis.level, uncertainty.degrees, solved.events)
-        return cls._of(estimated, solved.found.estimate, uncertainty.se[0], interval, weighting)
+        return replace(
+            cls._of(estimated, solved.found.estimate, uncertainty.se[0], interval, weighting),
+            _crude=partial(_crude_effect, weighting, estimated),
+            _sides=tuple(map(float, solved.found.means[::-1])),
+            _by_cluster=None if uncertainty.by_cluster is None else uncertainty.by_cluster[:, 0],
+        )
 
     @property
     def means(self) -> tuple[float, float]:
@@ -198,7 +205,8 @@ class Result(Estimate, PropensityFit):
             gamma = np.linspace(1, min(max(2, 1.3 * tips), 20), 16)
         table = self.sensitivity(gamma).sort_values("gamma")
         covariates = self.covariate_gammas().gamma
-        return plots.sensitivity(table, tips, covariates, self._estimated.title, self._level, ax)
+        title = self._estimated.title + (", as its log" if self._estimated.is_logarithm else "")
+        return plots.sensitivity(table, tips, covariates, title, self._level, ax)
 
     def _log_risk_ratio(self) -> Estimate:
         scale = self._estimated.scale
@@ -229,13 +237,19 @@ class Result(Estimate, PropensityFit):
     def _tipping_point(self) -> float:
         return self._sensitivity.tipping_point(self.ci)
 
-    def to_frame(self) -> pd.DataFrame:
-        """Return the result as one row, which can be stacked with those of other analyses."""
-        record: dict[str, Any] = {
+    def to_frame(self, *, exponentiate: bool = False) -> pd.DataFrame:
+        """Return the result as one row, which can be stacked with those of other analyses.
+
+        Args:
+            exponentiate: Give a ratio and its limits on their own scale. The standard error stays
+                that of the logarithm, and its column is then called `se_of_log`.
+        """
+        estimated = self._estimated
+        record: dict[Any, Any] = {
             "estimand": estimand_name(self._solved.analysis.estimand),
             "estimator": self._solved.pipeline.summary.estimator._name,
-            "scale": self._estimated.scale,
-            **dict(zip(COLUMNS, self._row, strict=True)),
+            "scale": estimated.name.replace(" ", "_") if exponentiate else estimated.scale,
+            **super().to_frame(exponentiate=exponentiate).iloc[0].to_dict(),
             **{f"mean_{arm}": mean for arm, mean in zip(ARMS, self.means, strict=True)},
             "n": self.n,
             "variance": self._solved.uncertainty.variance,
@@ -247,10 +261,7 @@ class Result(Estimate, PropensityFit):
 
     def _report(self) -> Report:
         analysis, contrast = self._solved.analysis, self._solved.pipeline.summary
-        facts = self._ratio_fact()
-        facts["Rates" if self._estimated.quantity is Quantity.RATE else "Means"] = (
-            f"{number(self.means[0])} under control, {number(self.means[1])} under treatment"
-        )
+        facts = describe_means(self._estimated, self.means) | describe_events(self._weighting)
         facts["Estimator"] = contrast.estimator._name + contrast.estimator._remark(
             self._solved.found
         )
@@ -295,3 +306,13 @@ class Result(Estimate, PropensityFit):
             yield "the trimming is taken as given"
         if contrast.cap is not None and kind in ("sandwich", "fixed"):
             yield "the cap is taken as given"
+
+
+def describe_means(estimated: Estimated, means: tuple[float, float]) -> dict[str, str]:
+    control, treated = map(number, means)
+    heading = f"{estimated.measure.noun.capitalize()}s"
+    return {heading: f"{control} under control, {treated} under treatment"}
+
+
+def _crude_effect(weighting: TwoArmWeighting, estimated: Estimated) -> Estimate:
+    return crude_means(weighting, estimated)._one(1, 0, estimated.scale)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from causaljax._errors import Record
 from causaljax.formulas._terms import Terms
-from causaljax.results._weighting import SeriesOrFrame, Weighting
+from causaljax.results._weighting import Samples, SeriesOrFrame, Weighting, stacked
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,13 +66,27 @@ class Stack:
         return self._joined(lambda part: part.ess)
 
     def balance(self, extra: Terms | None) -> pd.DataFrame:
-        return self._joined(lambda part: part.balance(extra))
+        return stacked({label: p.balance(extra) for label, p in self.parts.items()}, [self.name])
+
+    def samples(self) -> Samples:
+        return {
+            (self.name_of(label), *names): imputations
+            for label, part in self.parts.items()
+            for names, imputations in part.samples().items()
+        }
+
+    def name_of(self, label: Hashable) -> str:
+        return f"{self.name} = {label}"
 
     def largest_weights(self, count: int) -> pd.DataFrame:
         return self._joined(lambda part: part.largest_weights(count))
 
     def plot_overlap(self, *, ax: "Axes | None") -> "Axes":
-        return next(iter(self.parts.values())).plot_overlap(ax=ax)
+        label, first = next(iter(self.parts.items()))
+        ax = first.plot_overlap(ax=ax)
+        only = f"{ax.get_xlabel()}, for {self.name_of(label)} alone"
+        ax.set_xlabel(only, parse_math=False)
+        return ax
 
     def _joined(self, table_of: Callable[["Diagnostics"], Any]) -> Any:
         tables = [table_of(part) for part in self.parts.values()]
@@ -82,5 +96,12 @@ class Stack:
 Diagnostics = Weighting | Stack
 
 
+class _Imputations(Stack):
+    def samples(self) -> Samples:
+        each = [part.samples() for part in self.parts.values()]
+        shared = [names for names in each[0] if all(names in other for other in each)]
+        return {names: [one for other in each for one in other[names]] for names in shared}
+
+
 def by_imputation(weightings: Iterable[Diagnostics]) -> Stack:
-    return Stack(dict(enumerate(weightings, 1)), "imputation")
+    return _Imputations(dict(enumerate(weightings, 1)), "imputation")

@@ -7,33 +7,42 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from causaljax._errors import DataError, warn
 from causaljax.engine._predictions import correlation_of
+from causaljax.engine._uncertainty import Uncertainty
 from causaljax.frames._columns import Floats
 from causaljax.frames._levels import Coded
 from causaljax.frames._rows import Removal, Rows
 from causaljax.frames._survey import survey_of
+from causaljax.pipeline._summaries import Contrast
+from causaljax.results._adherence import Adherence
+from causaljax.results._collection import table2_of_each
+from causaljax.results._dependence import correlation_between
+from causaljax.results._description import describe_balance
 from causaljax.results._estimate import Estimate
 from causaljax.results._estimated import Subgroups
 from causaljax.results._labelled import Estimates
-from causaljax.results._report import Note, Report, as_notes
+from causaljax.results._report import Report, as_notes
 from causaljax.results._result import Result
 from causaljax.results._stack import Stack
-from causaljax.results._weighting import TwoArmWeighting
+from causaljax.results._weighting import TwoArmWeighting, Weighting
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@dataclass(frozen=True)
 class _ByGroup(Stack):
+    @property
+    def n(self) -> int:
+        return sum(part.n for part in self.parts.values())
+
+
+@dataclass(frozen=True)
+class _WithinOneFrame(_ByGroup):
     """Each row belongs to one subgroup, so values by row stay on the index of the data."""
 
     parts: Mapping[Any, TwoArmWeighting]
     rows: Rows
-
-    @property
-    def n(self) -> int:
-        return sum(part.n for part in self.parts.values())
 
     @property
     def weights(self) -> "pd.Series[float]":
@@ -74,30 +83,56 @@ def _merged(columns: Sequence[Any], merge: np.ufunc) -> "pd.Series[float]":
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class _SubgroupEffects(Estimates):
-    _results: list[Result]
+    _results: list[Estimate]  # with a stand-in for each group that has no estimate
+    _dependence: str | None = None  # why the groups cannot be compared
 
-    def __getitem__(self, label: Any) -> Result:
-        return self._results[self._place(label)]
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance matrix of the estimates."""
+        self._check_comparable()
+        return super().cov
+
+    def _check_comparable(self) -> None:
+        if self._dependence is not None:
+            raise DataError(self._dependence)
+
+    @property
+    def _can_compare(self) -> bool:
+        return self._dependence is None and super()._can_compare
+
+    def _hypothesis(self) -> Floats:
+        self._check_comparable()
+        return np.diff(np.eye(len(self._values))[np.isfinite(self._values)], axis=0)
 
     def _one(self, at: int, against: int | None = None, scale: str = "difference") -> Estimate:
-        return self._results[at] if against is None else super()._one(at, against, scale)
+        if against is None:
+            return self._results[at]
+        self._check_comparable()
+        for one in (self._results[at], self._results[against]):
+            if np.isnan(one.estimate):
+                labels = self._labels[at], self._labels[against]
+                return replace(one, _estimated=self._estimated.chosen(labels, scale))
+        return super()._one(at, against, scale)
 
     def _degrees(self, places: list[int]) -> float:
         return min(self._results[k]._interval.degrees for k in places)
 
+    def _table2(self) -> pd.DataFrame | None:
+        return table2_by_group(self)
+
     def _design(self) -> Report:
-        first, facts, notes = self._results[0], {}, list[Note]()
-        for label, result in zip(self._labels, self._results, strict=True):
+        facts, notes = {}, list(as_notes([self._dependence]))
+        for label, one in zip(self._labels, self._results, strict=True):
             name = f"{self._labels.name} = {label}"
-            sizes = " and ".join(f"{size:,.1f}" for size in result.ess)
-            variance = result._solved.uncertainty.describe(scores=False)
-            facts[name] = (
-                f"{result.n:,} rows, effective sizes {sizes}; largest |SMD| "
-                f"{result._largest_difference() or 'unknown'}; {variance}"
-            )
-            notes += as_notes(result._weighting.notes, about=name)
-        estimator = first._solved.pipeline.summary.estimator
-        shared = {"Estimator": estimator._name, "Propensity": first._model._label}
+            if np.isnan(one.estimate):
+                notes += one._notes
+            else:
+                facts[name] = _describe_group(one)
+                notes += as_notes(one._weighting.first.notes, about=name)
+        pipeline, shared = self._weighting.first.solved.pipeline, {}
+        if isinstance(pipeline.summary, Contrast):
+            shared["Estimator"] = pipeline.summary.estimator._name
+        shared["Propensity"] = pipeline.model._label
         if len(removed := self.removed):
             shared["Removed"] = ", ".join(
                 f"{k:,} with {why}" for why, k in removed.value_counts().items()
@@ -105,32 +140,75 @@ class _SubgroupEffects(Estimates):
         return Report("", None, shared | facts, tuple(notes))
 
 
-def by_subgroup(rows: Rows, groups: Coded, results: list[Result]) -> Estimates:
-    """Join the subgroups' results. Each keeps its variance, and shared clusters correlate them."""
-    influence: Floats = np.column_stack(
-        [result.influence.to_numpy(np.float64)[rows.positions] for result in results]
-    )
+def _describe_group(one: Estimate) -> str:
+    weighting = one._weighting
+    if not isinstance(weighting, Weighting):
+        return f"{weighting.n:,} rows, pooled over {len(weighting.parts)} imputations"
+    parts = [f"{weighting.n:,} {'people' if isinstance(weighting, Adherence) else 'rows'}"]
+    if isinstance(sizes := weighting.ess, pd.Series):
+        parts[0] += f", effective sizes {' and '.join(f'{size:,.1f}' for size in sizes)}"
+    parts += [f"l{name[1:]} {text}" for name, text in describe_balance(weighting).items()]
+    return "; ".join([*parts, weighting.solved.uncertainty.describe(scores=False)])
+
+
+def table2_by_group(groups: Estimates) -> pd.DataFrame | None:
+    names = (f"{groups._labels.name} = {label}" for label in groups._labels)
+    return table2_of_each(dict(zip(names, groups._each(), strict=True)))
+
+
+def within_one_frame(rows: Rows, groups: Coded, results: list[Estimate]) -> Estimates:
+    """Join subgroups of one set of rows. Shared clusters or strata correlate them."""
+    influence, weightings = np.zeros((len(rows), len(results))), {}
+    for k, (level, result) in enumerate(zip(groups.levels, results, strict=True)):
+        if isinstance(result, Result):
+            influence[:, k] = result.influence.to_numpy(np.float64)[rows.positions]
+            weightings[level] = result._weighting
     correlation = correlation_of(influence, survey_of(rows))
-    first, se = results[0], np.array([result.se for result in results])
-    uncertainty = replace(
-        first._solved.uncertainty,
-        cov=correlation * np.outer(se, se),
-        influence=influence,
-        draws=None,
-        refits=None,
-        added=None,
-        sizes=None,
-        degrees=min(result._interval.degrees for result in results),
+    failed = np.array([np.isnan(result.estimate) for result in results])
+    rows = rows.without(Removal.NOT_ESTIMABLE, failed[groups.values.astype(int)])
+    return _joined(groups, results, correlation, _WithinOneFrame(weightings, groups.name, rows))
+
+
+def of_separate_analyses(groups: Coded, results: list[Estimate]) -> Estimates:
+    """Join subgroups that were analysed apart. If they overlap in some unknown way, say so."""
+    existing = {k: one for k, one in enumerate(results) if not np.isnan(one.estimate)}
+    weighting = _ByGroup(
+        {groups.levels[k]: one._weighting for k, one in existing.items()}, groups.name
     )
-    weightings = {
-        level: result._weighting for level, result in zip(groups.levels, results, strict=True)
-    }
+    correlation, dependence = np.eye(len(results)), None
+    try:
+        correlation[np.ix_(list(existing), list(existing))] = correlation_between(groups, existing)
+    except DataError as error:
+        warn(dependence := str(error))
+    return _joined(groups, results, correlation, weighting, dependence)
+
+
+def _joined(
+    groups: Coded,
+    results: list[Estimate],
+    correlation: Floats,
+    weighting: Stack,
+    dependence: str | None = None,
+) -> Estimates:
+    """Each subgroup keeps its own variance."""
+    se = np.nan_to_num([result.se for result in results])
+    uncertainty = Uncertainty(
+        variance=weighting.first.solved.uncertainty.variance,
+        cov=correlation * np.outer(se, se),
+        influence=np.zeros((0, len(results))),
+        draws=None,
+        clusters=None,
+        degrees=min(result._interval.degrees for result in results),
+        sizes=None,
+        notes=(),
+    )
     return _SubgroupEffects(
-        _weighting=_ByGroup(weightings, groups.name, rows),
+        _weighting=weighting,
         _labels=groups.shown,
         _values=np.array([result.estimate for result in results]),
         _uncertainty=uncertainty,
-        _level=first._level,
-        _estimated=replace(first._estimated, subgroups=Subgroups(groups.name)),
+        _level=results[0]._level,
+        _estimated=replace(results[0]._estimated, subgroups=Subgroups(groups.name)),
         _results=results,
+        _dependence=dependence,
     )

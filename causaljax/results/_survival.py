@@ -1,7 +1,6 @@
 """Weighted survival curves, and what can be read from them."""
 
-import datetime
-import numbers
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -9,28 +8,33 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from causaljax._errors import ConvergenceError, DataError, check_between, warn
+from causaljax._errors import (
+    ConvergenceError,
+    DataError,
+    check_between,
+    check_choice,
+    p_text,
+)
 from causaljax._runtime import in_float64
 from causaljax.formulas._terms import Terms
-from causaljax.frames._columns import Floats, in_days
-from causaljax.results._adherence import Adherence
+from causaljax.results._curve_table import band_times, curve_table, draw_curves
 from causaljax.results._diagnosed import Diagnosed, figures_of
 from causaljax.results._estimate import Estimate, risk_ratio_of_hazards
-from causaljax.results._estimated import ByStrategy, Estimated, Quantity
-from causaljax.results._follow_up import FollowUp, pointwise
+from causaljax.results._estimated import Estimated, Quantity
+from causaljax.results._follow_up import ALWAYS, FollowUp
 from causaljax.results._labelled import Estimates
 from causaljax.results._page import Draw
 from causaljax.results._pooled import pool_estimates
 from causaljax.results._quantiles import quantiles_of
 from causaljax.results._readings import AtOneTime, Readings
 from causaljax.results._report import Report, as_notes
+from causaljax.results._table2 import describe_events, outcome_table
+from causaljax.results._time_axis import TimeAxis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_FEW_AT_RISK = 10
-_FEWEST_STEPS = 8  # of a band
-_MOST_STEPS, _MOST_ROBUST_STEPS = 2048, 24  # of a drawn curve
+_SUSPICIOUS, _CLEAR = 0.05, 0.01  # p-values against proportional hazards
 _RARE = 0.15  # the highest risk at which a hazard ratio may stand for a risk ratio
 
 
@@ -52,7 +56,7 @@ class SurvivalResult(Diagnosed):
         Returns:
             The probabilities, labelled by arm.
         """
-        return self._estimates(Quantity.SURVIVAL, self._followed(time))
+        return self._estimates(Quantity.SURVIVAL, self._axis.followed(time))
 
     def risk(self, time: float) -> Estimates:
         """Estimate each arm's probability of the event by a time, or through a period.
@@ -63,7 +67,7 @@ class SurvivalResult(Diagnosed):
         Returns:
             The risks, labelled by arm. Their `contrast` gives risk differences and ratios.
         """
-        return self._estimates(Quantity.RISK, self._followed(time))
+        return self._estimates(Quantity.RISK, self._axis.followed(time))
 
     def rmst(self, time: float) -> Estimates:
         """Estimate each arm's restricted mean survival time: the area under its curve to a time.
@@ -76,9 +80,8 @@ class SurvivalResult(Diagnosed):
         Returns:
             The restricted means, labelled by arm.
         """
-        return self._estimates(Quantity.RESTRICTED_MEAN, self._checked(time))
+        return self._estimates(Quantity.RESTRICTED_MEAN, self._axis.checked(time))
 
-    @in_float64
     def quantile(self, share: float = 0.5) -> Estimates:
         """Estimate the first time at which each arm's risk reaches a share, such as the median.
 
@@ -90,11 +93,11 @@ class SurvivalResult(Diagnosed):
             limit that is not reached within follow-up is infinite.
         """
         check_between("The quantile", share, 0, 1)
-        self._check_weighted("quantiles")
-        first, *others = (quantiles_of(sample, float(share)) for sample in self._samples)
-        return pool_estimates([first, *others]) if others else first
+        return self._pooled(lambda sample: quantiles_of(sample, float(share)), needs="quantiles")
 
-    def log_hazard_ratio(self, a: Any, b: Any) -> Estimate:
+    def log_hazard_ratio(
+        self, a: Any, b: Any, *, between: tuple[float, float] | None = None
+    ) -> Estimate:
         """Estimate a log hazard ratio, from a weighted Cox model with the arm as its only term.
 
         With competing events it is the ratio of the cause-specific hazards.
@@ -102,30 +105,90 @@ class SurvivalResult(Diagnosed):
         Args:
             a: The level of one arm.
             b: The level of the arm that it is compared with.
+            between: Two times, such as (0, 2). Only the events after the first, and up to the
+                second, then count. The second may be infinite. Those who are still at risk keep
+                their weights, which balanced the arms at the start and need not do so later.
 
         Returns:
             The log of the hazard in `a` over that in `b`.
         """
-        return self._with_e_value(self._estimates(Quantity.LOG_HAZARD, 0).contrast(a, b))
+        span = ALWAYS if between is None else self._axis.checked_span(between)
+        return self._with_e_value(self._log_hazards(span).contrast(a, b))
+
+    def test_proportional(self) -> "pd.Series[float]":
+        """Test that the hazard ratios are constant. Returns the `statistic`, `df` and `p_value`.
+
+        It is Wald's test of a product of the arm with time, in the weighted Cox model, and has the
+        variance of the analysis. Time is measured as the share of all events that have happened.
+        """
+        return self._pooled(FollowUp.trends, needs="hazard ratio").test()
+
+    def table2(self, time: float | Sequence[float] | None = None) -> pd.DataFrame:
+        """Give each arm's events and person-time, with the crude and the adjusted estimates.
+
+        The crude estimates are those of Kaplan and Meier, Aalen and Johansen, and Cox, with any
+        sampling weights and clusters.
+
+        Args:
+            time: The time of the risks, or a list of times. The default is that of the summary.
+
+        Returns:
+            A table of text, as for Table 2 of a paper, with risks, their differences and ratios,
+            and hazard ratios. The counts are of all follow-up, and have no weights.
+        """
+        times = [self._axis.horizon] if time is None else map(self._axis.followed, _listed(time))
+        lines = [
+            line
+            for at in dict.fromkeys(times)
+            for line in self._estimates(Quantity.RISK, at)._lines()
+        ]
+        lines += [one._line() for one in self._hazard_ratios[0].values()]
+        return outcome_table(self._weighting, lines, self._level)
+
+    def _table2(self) -> pd.DataFrame:
+        return self.table2()
+
+    def _log_hazards(self, between: tuple[float, float] = ALWAYS) -> Estimates:
+        return self._pooled(lambda sample: sample.log_hazards(between), needs="hazard ratio")
+
+    def _on_proportionality(self) -> str | None:
+        """Note a clear failure. The test needs another fit, so the trends' scores come first."""
+        try:
+            if self._pooled(FollowUp.trend_scores).test().p_value > _SUSPICIOUS:
+                return None
+            p_value = self.test_proportional().p_value
+        except (DataError, ConvergenceError):  # the events are too few to tell
+            return None
+        if p_value > _CLEAR:
+            return None
+        return (
+            f"The hazards are not proportional ({p_text(p_value)}), so a hazard ratio is an "
+            "average that depends on the length of follow-up. Compare the risks at some times with "
+            "risk(), or the restricted means with rmst()."
+        )
 
     def _with_e_value(self, log_hazard_ratio: Estimate) -> Estimate:
         """Say how it approximates a risk ratio, which depends on how common the event is."""
-        risks = self._estimates(Quantity.RISK, self._horizon)
+        risks = self._estimates(Quantity.RISK, self._axis.horizon)
         places = [risks._place(label) for label in log_hazard_ratio._estimated.labels]
         is_rare = bool(np.all(risks._values[places] <= _RARE))
         as_risk_ratio = partial(risk_ratio_of_hazards, log_hazard_ratio, is_rare)
         return replace(log_hazard_ratio, _as_risk_ratio=as_risk_ratio)
 
-    def _check_weighted(self, what: str) -> None:
-        if self._samples[0].summary.is_robust:
+    @in_float64
+    def _pooled(self, read: Callable[[FollowUp], Estimates], needs: str | None = None) -> Estimates:
+        """Read each imputation, and pool. `needs` names what only weighted curves can give."""
+        if needs is not None and self._samples[0].summary.is_robust:
             raise DataError(
-                f"estimator='aipw' gives risks and restricted means, and no {what}. For those, use "
-                "estimator='ipw'."
+                f"estimator='aipw' gives risks and restricted means, and no {needs}. For those, "
+                "use estimator='ipw'."
             )
+        first, *others = map(read, self._samples)
+        return pool_estimates([first, *others]) if others else first
 
     def test(self) -> "pd.Series[float]":
         """Test for equal hazards, by Wald's test. Returns its `statistic`, `df` and `p_value`."""
-        return self._estimates(Quantity.LOG_HAZARD, 0).test()
+        return self._log_hazards().test()
 
     @in_float64
     def to_frame(self, times: Any = None) -> pd.DataFrame:
@@ -141,147 +204,56 @@ class SurvivalResult(Diagnosed):
         """
         if times is None:
             return self._default_frame.copy()
-        if not np.size(times):
-            raise DataError("Give at least one time.")
-        return self._frame(np.array([self._checked(t, every_arm=False) for t in np.ravel(times)]))
+        checked = [self._axis.checked(time, every_arm=False) for time in _listed(times)]
+        return curve_table(self._axis, np.array(checked), self._samples[0].drawn)
 
     @in_float64
-    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw the curves with their pointwise bands, and the numbers at risk.
+    def plot(
+        self,
+        kind: str | None = None,
+        *,
+        until: float | None = None,
+        at_risk: str | bool | None = "plain",
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw the curves with their pointwise bands, and the numbers at risk under the axis.
 
         Args:
+            kind: "survival", or "risk" for the cumulative risk. The default is "survival", or with
+                competing events "risk".
+            until: The time at which the plot ends. By default it shows all of follow-up.
+            at_risk: "plain" counts the rows at risk, and "weighted" sums their weights. None
+                leaves the numbers out.
             ax: The Matplotlib axes to draw on. By default a new figure is made.
 
         Returns:
             The axes.
         """
-        from causaljax import plots
-
-        first, table = self._samples[0], self._default_frame
-        bands = [band for _, band in table.groupby("arm", sort=False)]
-        in_steps = not (first.summary.is_robust or self._is_by_period)
-        if not in_steps:
-            curves = pd.concat([band.set_index("time")[first.drawn] for band in bands], axis=1)
+        kind = kind or self._samples[0].drawn
+        check_choice("kind", kind, ("survival", "risk"))
+        if isinstance(at_risk, bool):
+            at_risk = "plain" if at_risk else None
+        check_choice("at_risk", at_risk, ("plain", "weighted", None))
+        end = self._axis.end_of_plot(until)
+        if until is None and kind == self._samples[0].drawn:
+            table = self._default_frame
         else:
-            times = self._event_times(_MOST_STEPS)
-            values = np.mean([sample.curves(times) for sample in self._samples], axis=0)
-            values = np.where(times[:, None] <= self._limits, values, np.nan)
-            curves = pd.DataFrame(values, times)
-        names = first.arms.levels if self._is_by_period else first.arms.names
-        curves = curves.set_axis([names[arm] for arm in first.arms.order], axis=1)
-        what = f"Risk of {first.event}" if first.drawn == "risk" else "Survival"
-        label = f"{what}, with {100 * first.level:g}% pointwise bands"
+            table = curve_table(self._axis, band_times(self._axis, end), kind)
+        return draw_curves(self._axis, table, kind, end, at_risk, ax)
 
-        def at_risk(ticks: Floats) -> Floats:
-            return self._at_risk(ticks - first.origin)
-
-        return plots.survival(curves, bands, at_risk, first.time_name, label, in_steps, ax)
+    @property
+    def _axis(self) -> TimeAxis:
+        return TimeAxis(self._samples)
 
     def _figures(self, extra: Terms | None = None) -> dict[str, Draw]:
         return {"estimates": self.plot} | figures_of(self._weighting, extra)
 
-    @property
-    def _ends(self) -> Floats:
-        return np.min([sample.ends for sample in self._samples], axis=0)
-
-    @property
-    def _limits(self) -> Floats:
-        return np.min([sample.limits for sample in self._samples], axis=0)
-
-    @property
-    def _horizon(self) -> float:
-        return min(*self._ends, *(sample.horizon for sample in self._samples))
-
-    def _event_times(self, most: int) -> Floats:
-        """List the start, the event times and each arm's last time, thinned to at most `most`."""
-        _, entry, time, event, _ = self._samples[0].cohort
-        if self._is_by_period:
-            return np.unique(np.linspace(1, self._ends.max(), most).round())
-        ends = np.append(self._ends, 0 if entry is None else entry.min())
-        events = np.unique(time[(event > 0) & (time <= ends.max())])
-        if len(events) > (room := max(most - len(ends), 2)):
-            by_rank = np.quantile(events, np.linspace(0, 1, room // 2), method="nearest")
-            evenly = np.linspace(ends.min(), ends.max(), room - room // 2 + 2)
-            events = np.append(by_rank, evenly[1:-1])
-        return np.union1d(events, ends)
-
-    @property
-    def _is_by_period(self) -> bool:
-        return isinstance(self._samples[0].by, ByStrategy)
-
-    def _at_risk(self, times: Floats) -> Floats:
-        return (
-            np.mean([sample.at_risk(times) for sample in self._samples], axis=0).round().astype(int)
-        )
-
     @cached_property
     def _default_frame(self) -> pd.DataFrame:
-        first = self._samples[0]
-        most = (
-            _MOST_ROBUST_STEPS if first.summary.is_robust else max(first.band_size, _FEWEST_STEPS)
-        )
-        return self._frame(self._event_times(most))
+        return curve_table(self._axis, band_times(self._axis), self._samples[0].drawn)
 
-    def _frame(self, times: Floats) -> pd.DataFrame:
-        first, names = self._samples[0], ("se", "ci_low", "ci_high", "at_risk")
-        values = *pointwise(self._samples, times), self._at_risk(times)
-        columns = dict(zip((first.drawn, *names), values, strict=True))
-        tables = [
-            pd.DataFrame(
-                {"arm": level, "time": times + first.origin}
-                | {n: v[:, k] for n, v in columns.items()}
-            )[times <= end]
-            for k, (level, end) in enumerate(zip(first.arms.shown, self._limits, strict=True))
-        ]
-        return pd.concat(tables, ignore_index=True)
-
-    def _followed(self, time: Any) -> float:
-        time, first = self._checked(time), self._samples[0]
-        counts, noun = self._at_risk(np.array([time]))[0], "rows"
-        if isinstance(first.weighting, Adherence) and time <= self._ends.min():
-            counts, noun = first.weighting.ess.loc[time + first.origin].to_numpy(), "effective rows"
-        counts = np.where(time > self._ends, _FEW_AT_RISK, counts)
-        if counts.min() < _FEW_AT_RISK:
-            name = first.arms.names[first.arms.order[counts.argmin()]]
-            warn(
-                f"At time {time + first.origin:g} the {name} arm has only {counts.min():.2g} "
-                f"{noun} at risk, so the interval may be too short."
-            )
-        return time
-
-    def _checked(self, time: Any, every_arm: bool = True) -> float:
-        """Check a user's time, and return it as the pipeline counts."""
-        first = self._samples[0]
-        if isinstance(time, datetime.timedelta | np.timedelta64):
-            if not first.weighting.rows.is_duration(first.time_name):
-                raise DataError(f"Give the time as a number, in the unit of {first.time_name!r}.")
-            time = in_days(pd.Timedelta(time))
-        is_number = isinstance(time, numbers.Real) and np.isfinite(float(time))
-        if self._is_by_period and not (is_number and time > first.origin and time % 1 == 0):
-            raise DataError(f"A period is a whole number from {first.origin + 1:g}, not {time!r}.")
-        if not (is_number and time >= first.origin):
-            raise DataError(f"A time is one number, zero or more, not {time!r}.")
-        entry = first.cohort.entry
-        if not self._is_by_period and entry is not None and time < entry.min():
-            raise DataError(
-                f"Nobody has entered by {float(time):g}. The times count from the origin of "
-                f"{first.time_name!r}, on which the first entry is at {entry.min():g}."
-            )
-        arms, ends, limits = self._samples[0].arms, self._ends, self._limits
-        k = limits.argmin() if every_arm else limits.argmax()
-        if float(time) - first.origin > limits[k]:
-            raise DataError(
-                f"The time {float(time):g} is beyond the follow-up of the "
-                f"{arms.names[arms.order[k]]} arm, which ends at {float(ends[k] + first.origin)!r}."
-            )
-        return float(time) - first.origin
-
-    @in_float64
     def _estimates(self, quantity: Quantity, time: float) -> Estimates:
-        if quantity is Quantity.LOG_HAZARD:
-            self._check_weighted("hazard ratio")
-        first, *others = (sample.estimates(quantity, time) for sample in self._samples)
-        return pool_estimates([first, *others]) if others else first
+        return self._pooled(lambda sample: sample.estimates(quantity, time))
 
     @property
     def _estimated(self) -> Estimated:
@@ -297,7 +269,9 @@ class SurvivalResult(Diagnosed):
     def _readings(self, times: list[float] | None, scale: str) -> Readings:
         """Estimate what a summary shows at a user's times. Risks are compared on the `scale`."""
         by_time = []
-        for time in dict.fromkeys(map(self._followed, times)) if times else [self._horizon]:
+        for time in (
+            dict.fromkeys(map(self._axis.followed, times)) if times else [self._axis.horizon]
+        ):
             risks = self._estimates(Quantity.RISK, time)
             risks._check_scale(scale)
             by_time.append(AtOneTime(risks, scale))
@@ -305,16 +279,24 @@ class SurvivalResult(Diagnosed):
         design = self._estimates(Quantity.RESTRICTED_MEAN, self._samples[0].horizon)._design()
         hazard_ratios, reason = self._hazard_ratios
         notes = (*design.notes, *as_notes([reason]))
-        return Readings(self._estimated, by_time, hazard_ratios, design.facts, notes)
+        facts = describe_events(self._weighting) | design.facts
+        return Readings(self._estimated, by_time, hazard_ratios, facts, notes)
 
     @cached_property
     def _hazard_ratios(self) -> tuple[dict[str, Estimate], str | None]:
-        """The log hazard ratio of each pair of arms, and the reason if those cannot be fitted."""
+        """The log hazard ratio of each pair of arms, and why those cannot be fitted or trusted."""
         first = self._samples[0]
         if first.summary.is_robust or len(first.arms.order) == 1:
             return {}, None
         try:
-            pairs = self._estimates(Quantity.LOG_HAZARD, 0)._pairs("difference")
+            pairs = self._log_hazards()._pairs("difference")
         except ConvergenceError as error:
             return {}, str(error)
-        return {name: self._with_e_value(one) for name, one in pairs.items()}, None
+        ratios = {name: self._with_e_value(one) for name, one in pairs.items()}
+        return ratios, self._on_proportionality()
+
+
+def _listed(times: Any) -> Any:
+    if not np.size(times):
+        raise DataError("Give at least one time.")
+    return np.ravel(times)

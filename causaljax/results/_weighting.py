@@ -1,10 +1,10 @@
 """The weights of an analysis and their diagnostics: for arms, a dose, or a sequence of those."""
 
 import itertools
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -25,13 +25,15 @@ from causaljax.diagnostics._balance import (
     correlation_table,
     mean_differences,
 )
+from causaljax.engine._crude import unadjusted
 from causaljax.engine._run import Solved
 from causaljax.explanations._scores import ARMS
-from causaljax.formulas._terms import Design, Terms, freeze
+from causaljax.formulas._terms import Design, Terms
+from causaljax.frames._characteristics import with_gaps
 from causaljax.frames._columns import Floats, Mask
 from causaljax.frames._design import Encoder, covariates, variables
 from causaljax.frames._levels import Coded
-from causaljax.frames._rows import Positions, Rows, complete_frame
+from causaljax.frames._rows import Positions, Rows
 from causaljax.models._censoring import Censoring
 from causaljax.models._composite import Steps
 from causaljax.models._minimax import Minimax
@@ -59,6 +61,27 @@ class Treatment(NamedTuple):
     scores: Floats
     rows: RowWeights
     designs: tuple[Design, ...] | None = None
+
+
+class Group(NamedTuple):
+    """An arm or a strategy at baseline: its rows' positions, weights and frequencies."""
+
+    level: Hashable
+    name: str
+    positions: Positions
+    before: Floats
+    after: Floats
+    counts: Floats
+
+
+class Baseline(NamedTuple):
+    """The groups of an analysis at its start. `focal` is the place of an ATT's or ATC's target."""
+
+    rows: Rows
+    designs: list[Design]
+    groups: list[Group]
+    focal: int | None
+    adjustment: str  # "weighting" or "matching"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -180,7 +203,7 @@ class Weighting:
 
     def balance(self, extra: Terms | None = None, of_arms: Compare = balance_table) -> pd.DataFrame:
         tables = dict(self._comparisons(extra, of_arms))
-        return pd.concat(tables, names=["comparison"]) if len(tables) > 1 else tables.popitem()[1]
+        return stacked(tables, ["comparison"]) if len(tables) > 1 else tables.popitem()[1]
 
     @cached_property
     def differences(self) -> pd.DataFrame:
@@ -223,10 +246,50 @@ class Weighting:
         encoders = self.covariate_encoders()
         if designs is not None:
             encoders = [self.solved.problem.encoders[d.key] for d in designs if not d.is_given]
-        if extra is None:
-            return covariates(encoders, self.rows.frame(e.design for e in encoders))
-        encoders.append(Encoder(Design((freeze(extra, "extra"),))))
-        return covariates(encoders, complete_frame(self.rows, [e.design for e in encoders]))
+        more = [] if extra is None else [with_gaps(self.rows, extra, "extra")]
+        return covariates(encoders, self.rows.frame(e.design for e in encoders), more)
+
+    def samples(self) -> "Samples":
+        return {(): [self]}
+
+    @property
+    def has_groups(self) -> bool:
+        """Whether its rows fall into arms, or under strategies, that a table can describe."""
+        return self.arms is not None
+
+    @property
+    def unit(self) -> float:
+        """The mean sampling weight. A sum of weights is shown over this, as a number of people."""
+        survey = self.solved.problem.survey
+        return float(survey.weights.sum() / survey.counts.sum())
+
+    def baseline(self) -> Baseline:
+        """Return the arms as they were when treatment began."""
+        arms, rows = self.treatments[0].coded, self.treatments[0].rows
+        order = arms.order if arms.levels[2:] else (0, 1)
+        members = [np.flatnonzero(rows.t == arm) for arm in order]
+        focal = target_arm(self.solved.analysis.estimand)
+        return Baseline(
+            rows=self.rows,
+            designs=[encoder.design for encoder in self.covariate_encoders()],
+            groups=[
+                Group(arms.levels[arm], arms.names[arm], own, *(part[own] for part in rows[1:]))
+                for arm, own in zip(order, members, strict=True)
+            ],
+            focal=None if focal is None else order.index(focal),
+            adjustment="weighting" if self.unmatched is None else "matching",
+        )
+
+    def members(self) -> Iterator[tuple[Hashable, str, Mask]]:
+        """Yield the level and the name of each arm or strategy, and the rows that count in it."""
+        arms, problem = self.treatments[0].coded, self.solved.problem
+        for arm in arms.order:
+            yield arms.levels[arm], arms.names[arm], (arms.values == arm) & problem.observed
+
+    @cached_property
+    def crude(self) -> Solved:
+        """The arms' means without any adjustment."""
+        return unadjusted(self.solved)
 
     def largest_weights(self, count: int = 10) -> pd.DataFrame:
         after, (share, top) = self.row_weights.after, self.largest_shares(count)
@@ -335,6 +398,17 @@ class TwoArmWeighting(Weighting):
         t, _, after, _ = self.row_weights
         columns = {"arm": np.array(ARMS)[t.astype(int)], "propensity": self.score, "weight": after}
         return pd.DataFrame(columns, self.rows.index)
+
+
+# Each separate analysis, under the names of its subgroup or method, with one item an imputation.
+Samples = dict[tuple[str, ...], list[Weighting]]
+
+
+def stacked(tables: Mapping[Any, pd.DataFrame], names: list[Any]) -> pd.DataFrame:
+    """Stack tables of balance, of which only some may have covariates with missing values."""
+    return pd.concat(list(tables.values()), keys=list(tables), names=names).fillna(
+        {"share_missing": 0}
+    )
 
 
 def measures_in(table: pd.DataFrame) -> list[str]:

@@ -62,7 +62,7 @@ def test_clusters_serve_as_people_and_rows_with_neither_get_a_warning(data):
         unnamed = survival(split(data), model=cj.GLM("1"), cause=1, entry="start")
     expected = survival(data, model=cj.GLM("1"), cause=1)
     assert_allclose(unnamed.rmst(1).estimate, expected.rmst(1).estimate)
-    counts = unnamed._at_risk(np.array([0.4, 1])), expected._at_risk(np.array([0.4, 1]))
+    counts = unnamed._axis.at_risk(np.array([0.4, 1])), expected._axis.at_risk(np.array([0.4, 1]))
     assert_allclose(*counts)
 
 
@@ -179,4 +179,4 @@ def test_strata_count_people_and_the_summary_counts_frequencies(data):
     pieces = survival(split(data), cause=1, strata="s", entry="start", id="id")
     assert_same(pieces.risk(1).contrast(1, 0), whole)
     repeated = survival(data.loc[data.index.repeat(data.k)], cause=1)
-    assert survival(data, cause=1, frequency="k")._horizon == repeated._horizon
+    assert survival(data, cause=1, frequency="k")._axis.horizon == repeated._axis.horizon

@@ -75,7 +75,7 @@ def test_survival_is_that_of_the_matched_rows_with_sets_as_clusters(data):
     plain = cj.survival(result.matched, "t", "y", "died", cj.GLM("1"), cluster="set")
     for read in (lambda r: r.risk(1).contrast(1, 0), lambda r: r.log_hazard_ratio(1, 0)):
         assert_allclose(read(result)._row[:2], read(plain)._row[:2])
-    assert_allclose(result._at_risk(np.ones(1)), plain._at_risk(np.ones(1)))
+    assert_allclose(result._axis.at_risk(np.ones(1)), plain._axis.at_risk(np.ones(1)))
 
 
 @pytest.mark.slow

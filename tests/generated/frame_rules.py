@@ -5,11 +5,13 @@ if the manual exempts the case.
 """
 
 import contextlib
+import re
 import tempfile
 import warnings
 from dataclasses import replace
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -204,6 +206,50 @@ def the_report_is_written(call, numbers):
         with tempfile.TemporaryDirectory() as folder:
             result.report(page := Path(folder) / "report.html")
             assert "<img" in page.read_text(encoding="utf-8")
+
+
+def every_number_says_what_it_is(call, numbers):
+    """It names its quantity and its arms, and a ratio is on its own scale, in text and plots."""
+    if numbers is None:
+        return
+    case, result = call.case, call.result()
+    for one in case.of_design.read(call, result):
+        title, _, heading, row, *_ = str(one).split("\n")
+        is_ratio = "SE of log" in heading
+        value = np.exp(one.estimate) if is_ratio else one.estimate
+        assert_allclose(float(row.split()[0].replace(",", "")), value, rtol=1e-3)
+        if not (case.is_of_marginal_model or case.design == "incremental"):
+            assert " vs " in title, title
+            assert title.endswith(")"), title
+            assert ("ratio" if is_ratio else "difference") in title.rpartition("(")[2], title
+            assert is_ratio == (
+                "hazard" in title or ("restricted" not in title and call.scale != "difference")
+            )
+    ax = cj.collect({"the last": one}).plot()
+    plt.close(ax.figure)
+    assert (ax.get_xscale() == "log") == is_ratio
+    assert_allclose(ax.lines[0].get_xdata(), value)
+    assert ("ratio" in ax.get_xlabel().lower()) == ("ratio" in heading)
+    assert not re.search(r"p = 0(?![.\d])", str(result))
+
+
+def the_tables_are_of_the_analysis(call, numbers):
+    """Table 1 has the differences of balance(), and Table 2 the estimate beside a crude one."""
+    case = call.case
+    if numbers is None or case.is_of_marginal_model or case.design == "incremental":
+        return
+    result = call.result()
+    first, second = result.table1(), result.table2()
+    assert not re.search("nan|inf", first.to_csv() + second.to_csv(), re.IGNORECASE)
+    if case.shape.treatment == "binary" and case.design != "subgroups" and "x0" in first.index:
+        shown = float(first.loc["x0"].iloc[-1])
+        assert abs(shown - result.balance("x0").smd_after["x0"]) < 5.1e-4
+    one = case.of_design.read(call, result)[0]
+    own = one.table2().iloc[-1]
+    value = np.exp(one.estimate) if "ratio" in own.name else one.estimate
+    printed = own.iloc[-1].split()[0].replace(",", "")
+    assert abs(float(printed) - value) < 0.51 * 10 ** -len(printed.partition(".")[2])
+    assert "(" in own.iloc[-2] or case.is_hard, own
 
 
 def without_padding(call, numbers):

@@ -25,6 +25,7 @@ RULES = [
     frame_rules.a_subgroup_is_its_own_analysis,
     frame_rules.pooled_copies,
     frame_rules.intervals_agree_with_tests,
+    frame_rules.every_number_says_what_it_is,
     frame_rules.the_diagnostics_are_of_people,
     frame_rules.the_weights_give_the_estimate,
     frame_rules.an_ordinary_analysis_has_no_warning,
@@ -40,6 +41,7 @@ COSTLY_RULES = [
     study_rules.however_a_study_is_run,
     frame_rules.the_report_is_written,
     study_rules.however_a_study_is_run,
+    frame_rules.the_tables_are_of_the_analysis,
 ]
 
 
