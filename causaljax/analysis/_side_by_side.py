@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from causaljax._errors import DataError, NotEstimableError, about, check_choice, listing, warn
-from causaljax.frames._columns import Mask, as_frame
+from causaljax.frames._columns import Mask, as_frame, check_names
 from causaljax.frames._levels import Coded, code_levels
 from causaljax.frames._problem import known_to_be_constant
 from causaljax.frames._rows import Roles, select_rows
@@ -40,6 +40,8 @@ def collect(estimates: Mapping[Any, Estimate]) -> Collection:
     """
     if not isinstance(estimates, Mapping) or not estimates:
         raise DataError("collect takes a dict from labels to estimates, as in {'Death': result}.")
+    if len(set(map(str, estimates))) < len(estimates):
+        raise DataError(f"Some of the labels {listing(estimates)} would be printed alike.")
     labels_by_kind: dict[str, list[Any]] = {}
     for label, one in estimates.items():
         if not isinstance(one, Estimate):
@@ -99,8 +101,9 @@ def by_group(
         isinstance(by, tuple) and by in frame
     )
     names: list[Any] = list(by) if is_several else [by]  # type: ignore[arg-type]
-    if not names or None in names:
+    if not names or any(name is None for name in names):
         raise DataError("Name the column of the groups with by=.")
+    check_names(frame, names)
     # Every column is checked first, so that no analysis is lost to a mistake in the last.
     divisions = {}
     for name in names:

@@ -304,9 +304,9 @@ def subgroups(
     if by is None:
         raise DataError("Name the subgroups' column with by=.")
     rows = select(analysis, data, designs_of(analysis), treatment=treatment, outcome=outcome, by=by)
-    code_two_arms(rows, analysis.treated)  # so that all groups have the same two arms
+    arms = code_two_arms(rows, analysis.treated)  # so that all groups have the same two arms
     groups = code_levels(rows, by, "group")
     results = in_each_group(
         groups, lambda inside: _effect(analysis, rows.without(Removal.ELSEWHERE, ~inside))
     )
-    return within_one_frame(rows, groups, results)
+    return within_one_frame(rows, groups, arms, results)

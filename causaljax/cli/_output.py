@@ -3,6 +3,7 @@
 import argparse
 import json
 import sys
+from collections.abc import Iterable
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causaljax._errors import DataError, number
+from causaljax._errors import DataError, listing, number, warn
 from causaljax._files import save_figure, write_csv
 from causaljax.cli._models import regimes_of
 from causaljax.formulas._terms import Terms
@@ -92,12 +93,17 @@ def show(
         tables=more,
         for_paper=for_paper,
         balance=result._weighting.balance(covariates),
+        arms=result._weighting.first.two_arms,
     )
     if _is_page(out):
         write_report(out, figures=figures)
         print(f"The report is {out}", file=sys.stderr)
         return
-    _write_tables(tables | ({"curves": result.to_frame()} if timed else {}), parts, covariates, out)
+    tables |= {"curves": result.to_frame()} if timed else {}
+    _write_tables(tables, parts, covariates, out)
+    earlier = (f"{name}.csv" for name in _TABLES if name not in tables and name not in for_paper)
+    if left := [name for name in earlier if (out / name).exists()]:
+        warn(f"{out} also holds {listing(left)}, which this analysis did not write.")
     for name, table in for_paper.items():
         write_csv(_flat(table), out / f"{name}.csv", own=table.columns)
     figures = {name: cache(draw) for name, draw in figures.items()}  # the page has them too
@@ -140,15 +146,22 @@ def _tables(result: Any, first: Any, arguments: argparse.Namespace) -> dict[str,
     if not isinstance(result, Estimates):
         bounds = _sensitivity(result, arguments.gamma) if arguments.gamma else {}
         return {"result": result.to_frame()} | bounds
-    tables = {"result": _flat(result.to_frame())}
+    tables = {"result": _flat(result.to_frame().assign(quantity=_quantities(result._each())))}
     if arguments.command in ("arm-means", "subgroups"):
         scale = _scale_of_contrasts(arguments)
-        tables["contrasts"] = _flat(result.contrasts(scale)).assign(scale=scale)
+        names = _quantities(result._pairs(scale, treated_first=False).values())
+        tables["contrasts"] = _flat(result.contrasts(scale)).assign(scale=scale, quantity=names)
     if arguments.regime:
         regimes = regimes_of(arguments.regime, first._weighting.rows.source)
         predicted = result.predict(regimes)  # type: ignore[attr-defined]
         tables["predictions"] = _flat(predicted.to_frame().drop(columns="p_value"))
     return tables
+
+
+def _quantities(estimates: Iterable[Estimate]) -> list[str]:
+    """Say what each row of a table of numbers is, as in "log risk ratio, t = 1 vs 0"."""
+    each = (one._estimated for one in estimates)
+    return [f"{'log ' if e.is_logarithm else ''}{e.name}, {e.arms}" for e in each]
 
 
 def _scale_of_contrasts(arguments: argparse.Namespace) -> str:

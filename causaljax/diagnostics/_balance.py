@@ -8,6 +8,7 @@ import pandas as pd
 
 from causaljax.frames._columns import Floats
 
+_ROUNDING = 1e-7  # in an SD, as a share of the range
 DENOMINATORS = {None: "pooled SD", 1: "treated SD", 0: "control SD"}
 
 
@@ -83,6 +84,7 @@ def standardise(column: Any, stages: Any, arm: int | None, present: Any = True) 
     before = variances["before"]
     own = arm is not None and before[arm] > 1e-14 * before.sum()
     sd = xp.sqrt(xp.where(own, before[arm or 0], before.mean()))
+    sd = xp.where(sd > _ROUNDING * (high - low), sd, 0)  # if each arm has a value of its own
     smd = {stage: xp.where(low < high, (m[1] - m[0]) / sd, 0) for stage, m in means.items()}
     return Standardised(smd, variances, sd, own, binary, low < high)
 
@@ -106,7 +108,7 @@ def mean_differences(
             record[f"variance_ratio_{stage}"] = np.nan if binary else treated / control
         record["mean_control"], record["mean_treated"] = stages["after"][0] @ column
         record["mean_control_before"], record["mean_treated_before"] = stages["before"][0] @ column
-        record |= {"sd": sd, "denominator": DENOMINATORS[arm if own else None]}
+        record |= {"sd": float(sd), "denominator": DENOMINATORS[arm if own else None]}
         if observed is not rows and len(np.unique(observed.t)) < 2:
             record = {key: value for key, value in record.items() if key.startswith("mean")}
         names.append(name)

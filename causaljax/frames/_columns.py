@@ -86,6 +86,8 @@ def check_names(frame: pd.DataFrame, names: Iterable[Any]) -> None:
             )
             if isinstance(name, str) and "+" in name:
                 hint = " To fit a formula, wrap it in a model, as in cj.GLM('age + sex')."
+            elif isinstance(name, str) and name.startswith(("I(", "C(")):
+                hint = " A list holds names of columns. Write terms as one formula: 'a + I(b > 1)'."
             raise DataError(f"There is no column {name!r}.{hint}")
         if name in repeated:
             raise DataError(f"Several columns are named {name!r}. Rename all but one.")

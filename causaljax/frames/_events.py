@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from causaljax._errors import DataError, listing, suggestion
+from causaljax._errors import DataError, NoEstimateError, listing, suggestion
 from causaljax.frames._columns import Floats, tidy_levels
 from causaljax.frames._roles import as_answers, fold, spellings
 
@@ -62,7 +62,8 @@ class EventKinds(NamedTuple):
                 cure = (
                     " If every row has an event, give censored=0." if option == "censored" else ""
                 )
-                raise DataError(
+                kind = NoEstimateError if option == "cause" else DataError
+                raise kind(
                     f"{option}={value!r} is not a value of {name!r}.{suggestion(value, levels)} "
                     f"It holds {listing(levels)}.{cure}"
                 )

@@ -54,21 +54,20 @@ def overlap(
             sign * np.histogram(score[t == arm], edges, weights=w[t == arm])[0] / w[t == arm].sum()
             for w in (before, after)
         )
-        name = ("Control", "Treated")[arm]
         ax.stairs(
             raw,
             edges,
             fill=True,
             color=colour,
             alpha=0.55 if arm else 1,
-            label=f"{name} ({plain(arms[arm], 30)})",
+            label=plain(arms[arm], 30),
         )
         ax.stairs(
             weighted, edges, color="black", linewidth=1.2, label=None if arm else "After weighting"
         )
     ax.axhline(0, color="black", linewidth=0.6)
     ax.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * abs(share):g}%"))
-    ax.set(xlabel="Propensity score", ylabel="Share of arm (treated above)")
+    ax.set(xlabel=plain(f"Propensity score for {arms[1]}", 60), ylabel="Share of the arm")
     legend_above(ax, 3)
     return ax
 

@@ -31,6 +31,7 @@ def survival(
     ax: Axes | None,
     heading: str = "At risk",
     until: float | None = None,
+    legend: str | None = None,
 ) -> Axes:
     """Draw survival curves. A band is drawn in steps if it is known at all of its curve's times."""
     ax = single(ax, 7, 4 if at_risk is None else 4.4 + 0.2 * len(bands))
@@ -51,7 +52,7 @@ def survival(
         ax.locator_params(axis="x", integer=True)
     ticks = np.array([tick for tick in ax.get_xticks() if start <= tick <= end])
     ax.set_xticks(ticks)
-    legend_above(ax, min(len(bands), 4))
+    legend_above(ax, min(len(bands), 4), legend)
     if at_risk is None:
         return ax
 
@@ -154,4 +155,4 @@ def sensitivity(
 
 
 def _short(name: object) -> str:
-    return plain(text if len(text := str(name)) <= 28 else text[:27] + "…")
+    return plain(text if len(text := str(name)) <= 28 else f"{text[:14]}…{text[-13:]}")

@@ -31,6 +31,8 @@ def series_styles() -> Iterator[dict[str, Any]]:
 def single(ax: Axes | None, width: float = 6.5, height: float = 4) -> Axes:
     if ax is None:
         ax = plt.subplots(figsize=(width, height), layout="constrained")[1]
+    elif not isinstance(ax, Axes):
+        raise TypeError(f"ax must be Matplotlib axes, as from plt.subplots(), not {ax!r}.")
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -68,5 +70,17 @@ def label_rows(ax: Axes, labels: Sequence[str]) -> None:
     ax.set_axisbelow(True)
 
 
-def legend_above(ax: Axes, columns: int) -> None:
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize=9)
+def legend_above(ax: Axes, columns: int, title: str | None = None) -> None:
+    """Use at most so many columns, and fewer if the labels are long."""
+    lines = (line for label in ax.get_legend_handles_labels()[1] for line in label.split("\n"))
+    columns = max(1, min(columns, 80 // (8 + max(map(len, lines), default=0))))
+    ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=columns,
+        frameon=False,
+        fontsize=9,
+        title=title and plain(title, 60),
+        title_fontsize=9,
+        alignment="left",
+    )

@@ -14,6 +14,8 @@ def decimals(spread: float) -> int:
 
 
 def fixed(value: float, digits: int) -> str:
+    if math.isinf(value):
+        return "infinite"
     return "" if math.isnan(value) else f"{round(value, digits) + 0:,.{digits}f}"
 
 
@@ -41,6 +43,8 @@ def one_under_another(tables: Mapping[tuple[str, ...], pd.DataFrame]) -> pd.Data
     if () in tables:
         return tables[()]
     named = {", ".join(names): table for names, table in tables.items()}
+    if len({table.index.name for table in named.values()}) > 1:  # each has its own outcome
+        named = {f"{k} ({t.index.name})": t.rename_axis("Estimate") for k, t in named.items()}
     widest = sorted(named.values(), key=lambda table: -table.shape[1])
     columns = dict.fromkeys(name for table in widest for name in table.columns)
     return pd.concat(named, names=["Analysis"]).reindex(columns=list(columns)).fillna("")

@@ -46,7 +46,7 @@ class Collection(Reported):
 
         Returns:
             A row for each label, with `estimate`, `se`, `ci_low`, `ci_high` and `p_value`. The
-            columns `quantity`, `outcome`, `arms` and `level` say what each row is.
+            columns `quantity`, `outcome`, `arms`, `estimand` and `level` say what each row is.
         """
         estimates = list(self._estimates.values())
         table = frame_of(estimates, self._index, exponentiate)
@@ -56,6 +56,7 @@ class Collection(Reported):
             quantity=[f"{log}{each.name} {each.when}".rstrip() for each in traits],
             outcome=[each.subject for each in traits],
             arms=[each.arms for each in traits],
+            estimand=[each.target for each in traits],
             level=[one._level for one in estimates],
         )
 
@@ -185,5 +186,14 @@ def table2_of_each(estimates: Mapping[str, Estimate]) -> pd.DataFrame | None:
     if len(known) < len(tables):
         return None
     first = next(iter(known.values()))
-    lacking = pd.DataFrame({first.columns[-1]: [NOT_ESTIMABLE]}, first.index[-1:])
-    return one_under_another({(name,): known.get(name, lacking) for name in estimates})
+
+    def of_stand_in(one: Estimate) -> pd.DataFrame:
+        """Its facts are any counts of events, by arm."""
+        labels = pd.Index([*one._facts, first.index[-1]], name=first.index.name)
+        table = pd.DataFrame("", labels, first.columns)
+        table.iloc[:-1, 0], table.iloc[-1, -1] = list(one._facts.values()), NOT_ESTIMABLE
+        return table
+
+    return one_under_another(
+        {(name,): known[name] if name in known else of_stand_in(e) for name, e in estimates.items()}
+    )

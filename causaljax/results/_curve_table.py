@@ -13,6 +13,7 @@ from causaljax.results._time_axis import TimeAxis
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_LONGEST_NAME = 20  # of an arm with its column, beyond which the legend's title has the column
 _FEWEST_STEPS = 8  # of a band
 _MOST_STEPS, _MOST_ROBUST_STEPS = 2048, 24  # of a drawn curve
 
@@ -56,7 +57,8 @@ def draw_curves(
         times = axis.event_times(_MOST_STEPS, until)
         values = np.mean([sample.curves(times, kind) for sample in axis.samples], axis=0)
         curves = [pd.Series(values[:, k], times)[times <= end] for k, end in enumerate(ends)]
-    names = first.arms.levels if axis.is_by_period else first.arms.names
+    is_brief = not axis.is_by_period and max(map(len, first.arms.names)) <= _LONGEST_NAME
+    names = first.arms.names if is_brief else first.arms.levels
     what = "Survival free of any event" if first.summary.competing else "Survival"
     if kind == "risk":
         what = f"Risk of {first.event}"
@@ -69,10 +71,11 @@ def draw_curves(
         {names[arm]: curve for arm, curve in zip(first.arms.order, curves, strict=True)},
         bands,
         None if at_risk is None else counts,
-        first.time_name,
+        f"{first.time_name} (days)" if first.is_in_days else first.time_name,
         f"{what} ({target}),\nwith {100 * first.level:g}% pointwise bands",
         in_steps,
         ax,
         heading="At risk, weighted" if at_risk == "weighted" else "At risk",
+        legend=None if is_brief else str(first.arms.name),
         until=None if until == np.inf else until + first.origin,
     )

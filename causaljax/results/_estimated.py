@@ -43,6 +43,7 @@ class Event(NamedTuple):
 
     name: str
     has_competing: bool
+    is_in_days: bool = False  # the times were durations
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class Measure:
         at: The time of a risk, a survival probability or a restricted mean, or the share of a
             quantile. It is None for a whole curve.
         between: The times after which, and up to which, a hazard is taken, unless that is all
-            of follow-up.
+            of follow-up. The first is −∞ for a span from the start.
     """
 
     quantity: Quantity
@@ -105,13 +106,16 @@ class Measure:
     @property
     def when(self) -> str:
         """The time that it refers to, such as "by years = 5", or nothing."""
+        unit = " days" if self.event is not None and self.event.is_in_days else ""
         if self.between is not None:
             start, end = self.between
+            if start == -math.inf:
+                return f"up to {self.outcome} = {end:g}{unit}"
             until = "" if end == math.inf else f" and up to {end:g}"
-            return f"after {self.outcome} = {start:g}{until}"
+            return f"after {self.outcome} = {start:g}{until}{unit}"
         if self.at is None or self.quantity is Quantity.QUANTILE:
             return ""
-        return f"{_PREPOSITIONS[self.quantity]} {self.outcome} = {self.at:g}"
+        return f"{_PREPOSITIONS[self.quantity]} {self.outcome} = {self.at:g}{unit}"
 
     @property
     def words(self) -> str:

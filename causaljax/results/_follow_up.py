@@ -95,6 +95,10 @@ class FollowUp:
         return roles.outcome if roles.period is None else roles.period
 
     @property
+    def is_in_days(self) -> bool:
+        return self.weighting.rows.is_duration(self.time_name)
+
+    @property
     def level(self) -> float:
         return self.solved.analysis.level
 
@@ -127,7 +131,7 @@ class FollowUp:
 
     def estimated(self, quantity: Quantity, at: float | None = None) -> Estimated:
         """Describe a quantity at a user's time or share, or else over all of follow-up."""
-        event = Event(self.event, self.summary.competing)
+        event = Event(self.event, self.summary.competing, self.is_in_days)
         return Estimated(Measure(quantity, self.time_name, event, at), self.by)
 
     def estimates(self, quantity: Quantity, time: float) -> Estimates:
@@ -146,7 +150,7 @@ class FollowUp:
         """Estimate the arms' log hazards after one time and up to another, up to a constant."""
         estimated, (start, end) = self.estimated(Quantity.LOG_HAZARD), between
         if between != ALWAYS:
-            shown = start + self.origin, end + self.origin
+            shown = start + self.origin if start else -np.inf, end + self.origin
             estimated = replace(estimated, measure=replace(estimated.measure, between=shown))
         found = self._read(estimated, HAZARD_BETWEEN, "hazard", between, self._bounds(between))
         return replace(found, _crude=partial(self._crude_log_hazards, between))

@@ -56,8 +56,9 @@ class Traits(NamedTuple):
         return title[0].upper() + title[1:]
 
     def beside(self, label: str, shared: "Traits") -> str:
-        """Add to a row's label what sets it apart. Its outcome is for the label itself to name."""
-        pairs = zip(self._replace(subject=""), shared, strict=True)
+        """Add to a row's label whatever sets it apart, unless the label has said so."""
+        is_named = self.subject.casefold() in label.casefold().replace(",", " ").split()
+        pairs = zip(self._replace(subject="") if is_named else self, shared, strict=True)
         apart = [own for own, common in pairs if own not in (common, label, "")]
         return f"{label} ({'; '.join(apart)})" if apart else label
 

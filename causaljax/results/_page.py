@@ -86,11 +86,13 @@ def write_page(
     tables: Mapping[str, pd.DataFrame],
     for_paper: Mapping[str, pd.DataFrame] | None = None,
     balance: pd.DataFrame | None = None,
+    arms: Sequence[str] = (),
     key_columns: int | None = None,
 ) -> None:
     """Write a report, with its figures and with further `tables` by their headings.
 
-    The tables `for_paper` hold text, and are labelled by their index.
+    The tables `for_paper` hold text, and are labelled by their index. `arms` names the two that
+    the `balance` table calls control and treated, if there are two.
     The first `key_columns` columns of each table label its rows, even if they hold numbers.
     """
 
@@ -113,7 +115,7 @@ def write_page(
         **{heading: as_html(table) for heading, table in tables.items()},
         **{_HEADINGS[name]: _of_text(table) for name, table in (for_paper or {}).items()},
         "Method and data": f"<div><table>{facts}</table></div>",
-        "Covariates": "" if balance is None or balance.empty else _balance(balance),
+        "Covariates": "" if balance is None or balance.empty else _balance(balance, arms),
         "Plots": "".join(_figure(name, draw()) for name, draw in figures.items()),
         "How it was made": "".join(f"<pre>{escape(call)}</pre>" for call in calls)
         + f"<p>{escape(', '.join(versions))}</p>",
@@ -158,12 +160,17 @@ def _cell(value: object) -> str:
     return "" if pd.isna(value) else number(value)
 
 
-def _balance(table: pd.DataFrame) -> str:
+def _balance(table: pd.DataFrame, arms: Sequence[str]) -> str:
     shown = table[[name for name in _BALANCE if name in table]].copy()
     for name in (name for name in shown if not str(name).startswith("mean")):
         shown[name] = [("" if pd.isna(v) else f"{round(v, 3) + 0:.3f}") for v in shown[name]]
     pairs = ' In "b vs a", the control is a.' if "comparison" in table.index.names else ""
-    flat = shown.rename(columns=_BALANCE).reset_index(allow_duplicates=True)
+    headings = dict(_BALANCE)
+    for role, arm in zip(("control", "treated"), arms, strict=False):
+        headings |= {f"mean_{role}_before": f"{arm}, before", f"mean_{role}": f"{arm}, after"}
+    if arms and "mean_treated" in table:
+        pairs = f" The SMD is of {arms[1]} against {arms[0]}."
+    flat = shown.rename(columns=headings).reset_index(allow_duplicates=True)
     means = "Each arm's mean"
     if "mean_following" in table:
         means = "The means of those who follow a strategy and of all who had kept to it until then"

@@ -84,8 +84,8 @@ class Stack:
     def plot_overlap(self, *, ax: "Axes | None") -> "Axes":
         label, first = next(iter(self.parts.items()))
         ax = first.plot_overlap(ax=ax)
-        only = f"{ax.get_xlabel()}, for {self.name_of(label)} alone"
-        ax.set_xlabel(only, parse_math=False)
+        only = f"in {self.name_of(label)} alone".replace("$", r"\$")
+        ax.set_xlabel(f"{ax.get_xlabel()},\n{only}")
         return ax
 
     def _joined(self, table_of: Callable[["Diagnostics"], Any]) -> Any:

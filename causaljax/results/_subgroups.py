@@ -10,8 +10,9 @@ import pandas as pd
 from causaljax._errors import DataError, warn
 from causaljax.engine._predictions import correlation_of
 from causaljax.engine._uncertainty import Uncertainty
-from causaljax.frames._columns import Floats
+from causaljax.frames._columns import Floats, Mask
 from causaljax.frames._levels import Coded
+from causaljax.frames._roles import as_answers
 from causaljax.frames._rows import Removal, Rows
 from causaljax.frames._survey import survey_of
 from causaljax.pipeline._summaries import Contrast
@@ -25,6 +26,7 @@ from causaljax.results._labelled import Estimates
 from causaljax.results._report import Report, as_notes
 from causaljax.results._result import Result
 from causaljax.results._stack import Stack
+from causaljax.results._table2 import Tally
 from causaljax.results._weighting import TwoArmWeighting, Weighting
 
 if TYPE_CHECKING:
@@ -121,11 +123,12 @@ class _SubgroupEffects(Estimates):
         return table2_by_group(self)
 
     def _design(self) -> Report:
-        facts, notes = {}, list(as_notes([self._dependence]))
+        facts, notes = dict[str, str](), list(as_notes([self._dependence]))
         for label, one in zip(self._labels, self._results, strict=True):
             name = f"{self._labels.name} = {label}"
             if np.isnan(one.estimate):
                 notes += one._notes
+                facts |= {f"Events, {name}, {arm}": text for arm, text in one._facts.items()}
             else:
                 facts[name] = _describe_group(one)
                 notes += as_notes(one._weighting.first.notes, about=name)
@@ -156,17 +159,29 @@ def table2_by_group(groups: Estimates) -> pd.DataFrame | None:
     return table2_of_each(dict(zip(names, groups._each(), strict=True)))
 
 
-def within_one_frame(rows: Rows, groups: Coded, results: list[Estimate]) -> Estimates:
+def within_one_frame(rows: Rows, groups: Coded, arms: Coded, results: list[Estimate]) -> Estimates:
     """Join subgroups of one set of rows. Shared clusters or strata correlate them."""
-    influence, weightings = np.zeros((len(rows), len(results))), {}
+    influence, weightings, results = np.zeros((len(rows), len(results))), {}, list(results)
     for k, (level, result) in enumerate(zip(groups.levels, results, strict=True)):
         if isinstance(result, Result):
             influence[:, k] = result.influence.to_numpy(np.float64)[rows.positions]
             weightings[level] = result._weighting
+        else:
+            results[k] = replace(result, _facts=_events_by_arm(rows, arms, groups.values == k))
     correlation = correlation_of(influence, survey_of(rows))
     failed = np.array([np.isnan(result.estimate) for result in results])
     rows = rows.without(Removal.NOT_ESTIMABLE, failed[groups.values.astype(int)])
     return _joined(groups, results, correlation, _WithinOneFrame(weightings, groups.name, rows))
+
+
+def _events_by_arm(rows: Rows, arms: Coded, inside: Mask) -> dict[str, str]:
+    """Count the events and the people of a group that has no estimate, if its outcome is 0/1."""
+    if (events := as_answers(rows.raw(rows.roles.outcome).dropna())) is None:
+        return {}
+    seen, counts = events.index.to_numpy(), survey_of(rows).counts
+    weights = [(counts * inside * (arms.values == arm))[seen] for arm in arms.order]
+    tallies = (Tally(each.sum(), each @ events.to_numpy(float), np.nan) for each in weights)
+    return {name: tally.fraction for name, tally in zip(arms.names, tallies, strict=True)}
 
 
 def of_separate_analyses(groups: Coded, results: list[Estimate]) -> Estimates:

@@ -58,6 +58,7 @@ class Summarised(Reported):
             tables={},
             for_paper=self._for_paper(None),
             balance=self._weighting.balance(None),
+            arms=self._weighting.first.two_arms,
         )
 
     def _table1(

@@ -54,7 +54,10 @@ def baseline_table(
     for variable, smd in zip(variables, differences, strict=True):
         cells = _by_column(_cells(variable, baselines), [fixed(d, 3) for d in smd], baselines[0])
         labels.append(variable.label)
-        rows.append([variable.statistic + variable.remark, *cells])
+        statistic = variable.statistic
+        if baselines[0].rows.roles.weights is not None and statistic == _SHARE:
+            statistic = "n (weighted %)"
+        rows.append([statistic + variable.remark, *cells])
     columns = ["Statistic", *_headings(baselines[0])]
     return pd.DataFrame(rows, pd.Index(labels, name="Characteristic"), columns)
 
@@ -143,7 +146,10 @@ def _cells(variable: _Variable, baselines: list[Baseline]) -> list[list[str]]:
         [[_statistics(variable, values, g, stage) for g in baseline.groups] for stage in _STAGES]
         for baseline, values in zip(baselines, variable.values, strict=True)
     ]
-    digits = max(1, decimals(float(np.nanstd(variable.values[0]))))
+    spread = np.nanstd(variable.values[0])
+    if variable.statistic == _MEDIAN:
+        spread = np.ptp(np.nanquantile(variable.values[0], [0.25, 0.75])) or spread
+    digits = max(1, decimals(float(spread)))
 
     def text(numbers: Floats) -> str:
         if np.isnan(numbers[0]):

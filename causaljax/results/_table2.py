@@ -52,7 +52,14 @@ def outcome_table(weighting: Diagnostics, lines: Sequence[Line], level: float) -
     headings, rows = list(next(iter(counts.values()))), []
     if first.measure.event is not None:  # the counts would seem to be of a risk's own time
         for arm, name, _ in imputations[0].members():
-            rows.append([f"{name}: all follow-up", *counts.pop(arm).values(), "", ""])
+            rows.append(
+                [
+                    f"{name}: {first.measure.event.name}, in all follow-up",
+                    *counts.pop(arm).values(),
+                    "",
+                    "",
+                ]
+            )
     for line in lines:
         own = {} if line.estimated.is_effect else counts.get(line.estimated.labels[0], {})
         cells = [own.get(heading, "") for heading in headings]
@@ -126,8 +133,7 @@ def _tally(weighting: Weighting, rows: Mask) -> Tally:
         events = total(np.asarray(data.event) == 1)
         if roles.period is not None:
             return Tally(total(problem.y == 1), events, people)
-        if roles.person is not None:  # someone may have several rows
-            people = counts[~weighting.rows.raw(roles.person)[rows].duplicated()].sum()
+        people = problem.survey.counts[weighting.first_rows(rows)].sum()
         entry = 0 if data.entry is None else np.asarray(data.entry)
         return Tally(people, events, total(problem.y - entry))
     if data.exposure is not None:

@@ -95,12 +95,12 @@ class TimeAxis:
 
     def checked_span(self, between: Any) -> tuple[float, float]:
         """Check a user's two times, and return them as the pipeline counts."""
-        if np.shape(between) != (2,):
+        if not isinstance(between, tuple | list | np.ndarray) or len(between) != 2:
             raise DataError(f"between takes two times, such as (0, 2), not {between!r}.")
-        first = self.samples[0]
-        start, end = (self._as_number(time) - first.origin for time in between)
-        if not (start < end and (start >= 0 or self.is_by_period)):
+        first, (start, end) = self.samples[0], map(self._as_number, between)
+        if not (start < end and start >= min(first.origin, 0)):
             raise DataError(f"between needs a time of zero or more, and a later one: {between!r}.")
+        start, end = 0 if start == 0 else start - first.origin, end - first.origin
         if start >= self.ends.min():
             raise NoEstimateError(self._beyond(start + first.origin, int(self.ends.argmin())))
         return max(start, 0), end

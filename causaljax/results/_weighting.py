@@ -114,6 +114,11 @@ class Weighting:
         return first.coded if first.coded.levels and not others else None
 
     @property
+    def two_arms(self) -> tuple[str, ...]:
+        """The names of the arms that are coded 0 and 1, if there are no others."""
+        return self.arms.names if self.arms is not None and len(self.arms.levels) == 2 else ()
+
+    @property
     def has_arms(self) -> bool:
         return any(each.coded.levels for each in self.treatments)
 
@@ -267,7 +272,7 @@ class Weighting:
         """Return the arms as they were when treatment began."""
         arms, rows = self.treatments[0].coded, self.treatments[0].rows
         order = arms.order if arms.levels[2:] else (0, 1)
-        members = [np.flatnonzero(rows.t == arm) for arm in order]
+        members = [self.first_rows(rows.t == arm) for arm in order]
         focal = target_arm(self.solved.analysis.estimand)
         return Baseline(
             rows=self.rows,
@@ -279,6 +284,14 @@ class Weighting:
             focal=None if focal is None else order.index(focal),
             adjustment="weighting" if self.unmatched is None else "matching",
         )
+
+    def first_rows(self, among: Mask) -> Positions:
+        """Keep one row for each person: the earliest, where follow-up has several stretches."""
+        positions, person = np.flatnonzero(among), self.rows.roles.person
+        if person is None:
+            return positions
+        positions = positions[np.argsort(self.solved.problem.y[positions], kind="stable")]
+        return positions[~self.rows.raw(person).iloc[positions].duplicated().to_numpy()]
 
     def members(self) -> Iterator[tuple[Hashable, str, Mask]]:
         """Yield the level and the name of each arm or strategy, and the rows that count in it."""

@@ -69,7 +69,7 @@ def test_in_a_comparison_its_own_options_win_and_are_shown():
     assert_same(found.results["trimmed"], estimate(TRIMMED))
     table = found.to_frame()
     assert (list(table.estimand), list(table.level)) == (["ATO", "ATT"], [0.95, 0.8])
-    assert found.summary().startswith("Effects of t on y")
+    assert found.summary().startswith("Difference in means, for y: t = 1 vs 0")
 
 
 def test_in_a_study_its_own_estimand_and_estimator_replace_those_of_the_call():

@@ -53,7 +53,7 @@ def mgus():
 def test_a_hazard_ratio_between_two_times_equals_that_of_r(between, expected):
     one = mgus().log_hazard_ratio(1, 0, between=between)
     assert_allclose([one.estimate, one.se], expected, rtol=1e-7)
-    assert f"after months = {between[0]}" in one.summary()
+    assert ("after months" if between[0] else "up to months = 24") in one.summary()
 
 
 def test_the_test_of_proportional_hazards_equals_that_of_r():
@@ -100,6 +100,7 @@ def test_events_at_one_time_have_no_trend():
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_the_test_of_proportional_hazards_holds_its_size():
     p = np.array([survival(cohort(seed)).test_proportional().p_value for seed in range(400)])
     assert abs(np.mean(p < 0.05) - 0.05) < 3 * np.sqrt(0.05 * 0.95 / len(p))
@@ -141,3 +142,15 @@ def test_nothing_is_uncertain_at_the_start():
     assert (curves.to_frame([0])[["ci_low", "ci_high"]] == 1).all(axis=None)
     assert curves.risk(0).contrast(1, 0).ci == curves.risk(0)[1].ci == (0, 0)
     assert curves.at(data.time.min() / 2)[1].ci[0] < 1
+
+
+def test_long_names_of_arms_fit_and_durations_keep_their_unit():
+    names = np.array(["Atorvastatin 10 mg daily", "Atorvastatin 80 mg daily", "Placebo"])
+    data = cohort().assign(treatment_group=lambda d: names[d.t * (1 + d.index % 2)])
+    data["time"] = pd.to_timedelta(100 * data.time, "D")
+    curves = cj.survival(data, "treatment_group", "time", "died", MODEL)
+    (ax := curves.plot()).figure.canvas.draw()
+    assert ax.get_legend().get_window_extent().x1 < ax.figure.bbox.x1
+    assert set(names) <= {text.get_text() for text in ax.texts}
+    assert ax.get_xlabel() == "time (days)"
+    assert "by time = 50 days" in curves.risk(50).summary()

@@ -40,7 +40,7 @@ def test_rubins_rules(clusters):
     assert_allclose([pooled.estimate, pooled.se, *pooled.ci], expected)
     assert "4, pooled by Rubin's rules" in pooled.summary()
     assert "300 used" in pooled.summary()
-    assert "Means" not in pooled.summary()
+    assert f"{pooled.means[0]:.4g} under control" in pooled.summary()
 
 
 def test_equal_imputations_change_nothing():

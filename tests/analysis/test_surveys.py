@@ -158,7 +158,7 @@ def test_an_augmented_rate_is_a_ratio_of_two_augmented_means():
         assert result.means[arm] == pytest.approx(events / time)
     with pytest.raises(cj.DataError, match="zero beside an event, in rows 0"):
         run(data.assign(y=data.y + 1, time=data.time * (data.index > 0)), GLM, exposure="time")
-    assert "Rate ratio" in result.summary()
+    assert "(rate ratio)" in result.summary()
     assert_same(
         run(
             data.assign(time=data.time * 1e9),

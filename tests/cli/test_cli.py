@@ -203,7 +203,13 @@ def test_out_holds_weights_balance_and_plots(estimate, tmp_path):
         "balance.png",
         "overlap.png",
         "report.html",
+        "table1.csv",
+        "table2.csv",
+        "rows_left_out.csv",
     }
+    table1 = pd.read_csv(out / "table1.csv", index_col=0)
+    assert table1.index[3] == "'=1+1"
+    assert table1.iloc[:, -1].dtype == float  # so no negative number has an apostrophe
     assert pd.read_csv(out / "balance.csv").covariate[0] == "'=1+1"
     rows = pd.read_csv(out / "weights.csv")
     assert rows.row.tolist() == list(range(1, 615))

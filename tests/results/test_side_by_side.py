@@ -133,9 +133,12 @@ def test_estimates_of_one_quantity_are_collected():
     assert_allclose(table.estimate, [both["$event$"].estimate, risks.estimate])
     assert list(table.quantity) == ["log risk ratio", "log risk ratio by time = 1"]
     assert_drawn_as_ratios(ax := both.plot(), table.estimate)
-    assert "death (by time = 1; arm = drug vs usual)" in words(ax)
+    assert "death (by time = 1; died; arm = drug vs usual)" in words(ax)
     assert "t = 1 vs 0" in both.summary()
-    assert list(both.table2().index.unique(0)) == ["$event$", "death"]
+    assert list(both.table2().index.unique(0)) == [
+        "$event$ (Outcome: event)",
+        "death (Outcome: died)",
+    ]
     for other, message in (
         (curves().log_hazard_ratio("drug", "usual"), "unlike quantities"),
         (curves().risk(1).contrast("drug", "usual"), "unlike quantities"),
@@ -228,6 +231,8 @@ def test_a_group_without_events_is_not_estimable(arms, estimator):
         with pytest.raises(cj.DataError, match="not estimable"):
             result.contrast(0, 1)
     assert len(groups.removed) == 160
+    treated = np.sum((data.g == 0) & (data.t == 1))
+    assert groups.table2().at[("g = 0", "t = 1"), "Events/people"] == f"0/{treated}"
 
 
 def test_a_group_without_deaths_has_no_hazard_ratio():
@@ -236,11 +241,26 @@ def test_a_group_without_deaths_has_no_hazard_ratio():
     assert list(cj.by_group(data, "g", hazard_ratio).estimate.isna()) == [False, False, True]
 
 
+def test_a_group_may_lack_the_cause_or_the_median():
+    data = cohort().assign(died=lambda d: d.died * np.where(d.g == 0, 2, 1 + (d.index % 7 == 0)))
+
+    def of_cause(rows):
+        return cj.survival(rows, "t", "time", "died", MODEL, cause=1).risk(1).contrast(1, 0)
+
+    def median(rows):
+        return cj.survival(rows, "t", "time", "died", MODEL).quantile().contrast(1, 0)
+
+    assert list(cj.by_group(data, "g", of_cause).estimate.isna()) == [True, False, False]
+    data = cohort().assign(died=lambda d: d.died * ((d.g > 0) | (d.time < 0.2)))
+    assert list(cj.by_group(data, "g", median).estimate.isna()) == [True, False, False]
+
+
 @pytest.mark.parametrize(
     ("by", "analysis", "message"),
     [
         ("gg", ratio, "no column 'gg'"),
         ([], ratio, "by="),
+        (cohort().g > 0, ratio, "a column's name"),
         ("gaps", ratio, "missing='drop'"),
         ("a", ratio, "the limit is 50 groups"),
         ("g", MODEL, "must be a function"),

@@ -89,6 +89,7 @@ def test_a_column_that_one_arm_lacks_has_no_difference():
     fit = cj.fit_propensity(data, "t", MODEL)
     assert fit.balance("z").loc["z", ["smd_after", "ks_after", "mean_control"]].isna().all()
     assert (fit.table1(["z"]).loc["z"].filter(regex="SMD|t = 0") == "").all()
+    assert fit.table1(["z"]).iloc[-1, -1] == "infinite"
     with pytest.raises(cj.DataError, match="'none' is missing in every row"):
         fit.table1(["none"])
 
@@ -203,7 +204,7 @@ def test_the_tables_of_survival_equal_those_of_r():
     data = pd.read_csv(ROOT / "tests" / "reference" / "mgus2.csv")
     curves = cj.survival(data, "male", "months", "death", cj.GLM("age + hgb"))
     table = curves.table2(60)
-    assert list(table.loc["male = 1: all follow-up"])[:3] == ["465/598", "47,101", "9.87"]
+    assert list(table.loc["male = 1: death, in all follow-up"])[:3] == ["465/598", "47,101", "9.87"]
     assert "376 among 519 people, in a person-time of 47,093" in curves.summary()
     crude = curves.log_hazard_ratio(1, 0)._crude()
     assert_allclose([crude.estimate, crude.se], [0.217763575179, 0.0691236743533], rtol=1e-8)
@@ -228,6 +229,9 @@ def test_the_tables_per_protocol_are_of_those_who_follow():
     assert_shows(" ".join(table2.iloc[1, :2]), follows.event.sum(), len(start), len(follows))
     risk = 1 - np.prod(1 - follows.groupby("period").event.mean()[:3])
     assert_allclose(curves.risk(2)._crude().estimate["always"], risk)
+    assert curves.log_hazard_ratio("always", "never", between=(0, 99)).estimate == pytest.approx(
+        curves.log_hazard_ratio("always", "never").estimate
+    )
     rows = pd.concat([follows, data[data.groupby("id").a.cummax() == 0]])
     cox = sm.PHReg(rows.period + 1, rows[["a"]], rows.event, rows.period + 0.5).fit()
     assert_allclose(curves.log_hazard_ratio("always", "never")._crude().estimate, cox.params, 1e-6)
@@ -257,3 +261,21 @@ def test_the_report_has_both_tables_and_the_rows_left_out(tmp_path):
         ("With missing values", "3", "293"),
         ("With a score outside [0.2, 0.8]", str(293 - result.n), str(result.n)),
     ]
+
+
+def test_stretches_of_follow_up_are_described_by_person():
+    data = frame().assign(id=range(300), start=0.0, stop=1.0, died=0)
+    later = data.assign(start=1.5, stop=2 + data.y.abs(), died=1, a=data.a + 9)
+    rows = pd.concat([later, data])
+    curves = cj.survival(rows, "t", "stop", "died", MODEL, entry="start", id="id")
+    column, treated = curves.table1()["t = 1, before weighting"], data[data.t == 1]
+    assert_shows(column["a"], treated.a.mean(), treated.a.std())
+    assert curves.table2()["Events/people"].iloc[1] == f"{len(treated)}/{column['Size']}"
+
+
+def test_the_report_names_arms_of_which_neither_is_the_treated(tmp_path):
+    data = frame().assign(t=lambda d: np.where(d.t == 1, "active", "placebo"))
+    cj.arm_means(data, "t", "y", MODEL).report(page := tmp_path / "report.html")
+    text = page.read_text(encoding="utf-8")
+    assert "The SMD is of t = placebo against t = active" in text
+    assert "Treated" not in text
