@@ -18,6 +18,7 @@ CORES = {
     "follow_up": 1,
     "matching": 1,
     "equations": 1,
+    "own_estimators": 1,
     "accelerator": 1,
     "study": None,
     "uncompiled": None,

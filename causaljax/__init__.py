@@ -35,11 +35,13 @@ if TYPE_CHECKING:
         Custom,
         EntropyBalance,
         Integrated,
+        Learner,
         Minimax,
         Model,
         ModelAverage,
         Scores,
         Semiparametric,
+        Statistic,
     )
     from causaljax.pipeline import Analysis, Matching, Subclassification
     from causaljax.replicates import PotentialOutcomes, Scenario, uncompiled
@@ -77,6 +79,7 @@ __all__ = [
     "Estimate",
     "Estimates",
     "Integrated",
+    "Learner",
     "MarginalResult",
     "Matching",
     "Minimax",
@@ -88,6 +91,7 @@ __all__ = [
     "Scenario",
     "Scores",
     "Semiparametric",
+    "Statistic",
     "Status",
     "Study",
     "Subclassification",

@@ -18,7 +18,7 @@ from causaljax.core._tilts import Estimand
 from causaljax.frames._levels import code_arms
 from causaljax.models._model import Model
 from causaljax.pipeline._analysis import Analysis, Options, OutcomeModel, Trim
-from causaljax.pipeline._builder import estimator_of, refuse_minimax
+from causaljax.pipeline._builder import estimator_of, refuse_whole_methods
 from causaljax.pipeline._estimators import Estimator
 from causaljax.pipeline._summaries import Means
 from causaljax.results._estimated import ByArm, Estimated, Measure
@@ -91,7 +91,7 @@ def arm_means(
         progress=progress,
     )
     analysis = single_analysis(propensity, options, "cj.arm_means")
-    refuse_minimax(analysis, "cj.arm_means")
+    refuse_whole_methods(analysis, "cj.arm_means")
     rows = select(analysis, data, designs_of(analysis), treatment=treatment, outcome=outcome)
     estimator_of(analysis)._check(analysis, len(rows))
     arms = code_arms(rows, analysis.estimand, analysis.treated)

@@ -145,6 +145,7 @@ def per_protocol(
         pipeline.model._advice(solved.details),
         _on_lasting_treatment(periods, arms, scores),
         *_on_positivity(solved),
+        *solved.problem.notes,
         *solved.uncertainty.notes,
     )
     own = survey.weights / np.take_along_axis(scores, arms.values.astype(int)[None], axis=0)[0]

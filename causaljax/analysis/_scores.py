@@ -11,7 +11,7 @@ from causaljax.explanations._scores import ARMS
 from causaljax.frames._levels import code_two_arms
 from causaljax.models._model import Model
 from causaljax.pipeline._analysis import DEFAULTS, Analysis, Options, Trim
-from causaljax.pipeline._builder import matching_of, refuse_minimax
+from causaljax.pipeline._builder import matching_of, refuse_whole_methods
 from causaljax.pipeline._estimators import Estimator
 from causaljax.results._propensity_fit import PropensityFit
 from causaljax.results._weighting import TwoArmWeighting
@@ -67,7 +67,7 @@ def fit_propensity(
     analysis = single_analysis(
         model, options, "cj.fit_propensity", argument="model", also_allowed=DEFAULTS
     )
-    refuse_minimax(analysis, "cj.fit_propensity, which sees no outcome")
+    refuse_whole_methods(analysis, "cj.fit_propensity, which sees no outcome")
     analysis = replace(analysis, censoring=None, exposure=None)
     matching = matching_of(analysis)
     designs = [*analysis._models[0]._designs, *(matching._designs if matching else ())]

@@ -13,6 +13,7 @@ from causaljax.frames._problem import known_to_be_constant
 from causaljax.frames._rows import Roles, select_rows
 from causaljax.results._collection import ByColumns, Collection
 from causaljax.results._estimate import Estimate
+from causaljax.results._estimated import ByStatistic
 from causaljax.results._labelled import Estimates
 from causaljax.results._subgroups import of_separate_analyses
 
@@ -43,12 +44,17 @@ def collect(estimates: Mapping[Any, Estimate]) -> Collection:
     if len(set(map(str, estimates))) < len(estimates):
         raise DataError(f"Some of the labels {listing(estimates)} would be printed alike.")
     labels_by_kind: dict[str, list[Any]] = {}
+    # Only its author knows what a Statistic's number is, so it goes with anything but a ratio.
     for label, one in estimates.items():
         if not isinstance(one, Estimate):
             raise DataError(
                 f"{label!r} is a {_kind(one)}, and collect needs one estimate. {_ONE_NUMBER}"
             )
-        labels_by_kind.setdefault(one._estimated.kind, []).append(label)
+        if not isinstance(one._estimated.by, ByStatistic) or one._estimated.is_logarithm:
+            labels_by_kind.setdefault(one._estimated.kind, []).append(label)
+    logs = [label for label, one in estimates.items() if one._estimated.is_logarithm]
+    if logs and (plain := [label for label in estimates if label not in logs]):
+        labels_by_kind.setdefault(estimates[plain[0]]._estimated.kind, plain)
     if len(labels_by_kind) > 1:
         kinds = "; ".join(
             f"the {kind} in {listing(each, 3)}" for kind, each in labels_by_kind.items()
@@ -112,25 +118,30 @@ def by_group(
         codes = np.asarray(rows.series(groups.values, "", np.nan), np.float64)
         divisions[name] = groups._replace(values=codes)
 
-    def of_rows(inside: Mask) -> Estimate:
+    def of_rows(inside: Mask) -> dict[str | None, Estimate]:
         is_polars = hasattr(data, "get_columns")
-        return analysis(data.filter(inside) if is_polars else frame[inside].copy())
+        rows = data.filter(inside) if is_polars else frame[inside].copy()
+        return {None: _one_estimate(analysis(rows))}
 
     columns: dict[Hashable, Estimates] = {}
     for name, groups in divisions.items():
-        results = in_each_group(groups, of_rows)
-        columns[name] = of_separate_analyses(groups, results)
+        columns[name] = of_separate_analyses(groups, in_each_group(groups, of_rows)[None])
     _check_alike([one for groups in columns.values() for one in groups._each()])
     return ByColumns(columns) if is_several else columns[names[0]]
 
 
-def in_each_group(groups: Coded, analyse: Callable[[Mask], Estimate]) -> list[Estimate]:
-    """Analyse each group's rows. One that has no estimate gets a stand-in, unless all are so."""
+def in_each_group(
+    groups: Coded, analyse: Callable[[Mask], dict[str | None, Estimate]]
+) -> dict[Any, list[Estimate]]:
+    """Analyse each group's rows, and list the groups' estimates under each name that those have.
+
+    A group that has no estimate gets a stand-in, unless all are so.
+    """
     results, failures = {}, {}
     for code, name in enumerate(groups.names):
         try:
             with about(f"Subgroup {name}"), known_to_be_constant(groups.name):
-                results[name] = _one_estimate(analyse(groups.values == code))
+                results[name] = analyse(groups.values == code)
         except NotEstimableError as error:
             failures[name] = error
     if not results:
@@ -138,8 +149,8 @@ def in_each_group(groups: Coded, analyse: Callable[[Mask], Estimate]) -> list[Es
     first = next(iter(results.values()))
     for name, failure in failures.items():
         warn(reason := f"{failure} That group is not estimable, and is left out of the test.")
-        results[name] = first._without_value(reason)
-    return [results[name] for name in groups.names]
+        results[name] = {key: one._without_value(reason) for key, one in first.items()}
+    return {key: [results[name][key] for name in groups.names] for key in first}
 
 
 def _one_estimate(returned: object) -> Estimate:

@@ -126,9 +126,12 @@ def weighting_of(
     fit, found, survey = solved.output.fit, solved.found, solved.problem.survey
     rows = RowWeights(arms.values, survey.weights, found.row_weights, survey.counts)
     alone = without_counterparts(fit.logit, found.target, solved.problem)
+    scores = scores_by_arm(fit)
+    if solved.pipeline.model._facts.scoreless:
+        scores = np.full_like(scores, np.nan)
     return kind(
         solved.without_matrices(),
-        (Treatment(arms, scores_by_arm(fit), rows),),
+        (Treatment(arms, scores, rows),),
         alone if found.unpredicted is None else alone | found.unpredicted.any(axis=0),
         tuple(filter(None, (solved.pipeline.model._advice(solved.details), *notes))),
         needs_overlap,

@@ -6,6 +6,7 @@ from typing import Any
 from causaljax._errors import ConvergenceError, DataError, about, warn
 from causaljax.analysis._call import frame_function, refuses_options_given_twice, single_analysis
 from causaljax.analysis._side_by_side import in_each_group
+from causaljax.analysis._statistic import run_statistic
 from causaljax.analysis._steps import (
     advised,
     designs_of,
@@ -21,15 +22,19 @@ from causaljax.frames._columns import as_frame
 from causaljax.frames._levels import code_levels, code_two_arms
 from causaljax.frames._rows import Removal, Roles, Rows
 from causaljax.models._model import Model
+from causaljax.models._statistic import Statistic
 from causaljax.pipeline._analysis import Analysis, Options, OutcomeModel, Trim, as_analysis
-from causaljax.pipeline._builder import estimator_of, options_beside_others
+from causaljax.pipeline._builder import estimator_of, options_beside_others, refuse_options
 from causaljax.pipeline._estimators import Estimator
 from causaljax.pipeline._summaries import Contrast
+from causaljax.results._collection import ByColumns
 from causaljax.results._comparison import Comparison
+from causaljax.results._estimate import Estimate
 from causaljax.results._labelled import Estimates
 from causaljax.results._result import Result
 from causaljax.results._stack import Stack
-from causaljax.results._subgroups import within_one_frame
+from causaljax.results._statistic import OwnEstimates
+from causaljax.results._subgroups import of_separate_analyses, within_one_frame
 from causaljax.results._weighting import TwoArmWeighting
 
 
@@ -62,14 +67,15 @@ def estimate(
     draws: int | None = None,
     seed: int = 0,
     progress: bool = True,
-) -> Result:
+) -> Result | Any:
     """Estimate the effect of a binary treatment.
 
     Args:
         treatment: The name of the treatment's column, which has two values.
 
     Returns:
-        The effect with its standard error and interval, and the diagnostics of its weights.
+        A `Result`: the effect with its standard error and interval, and the diagnostics of its
+        weights. A `Statistic` gives one `Estimate`, or `Estimates` labelled by its own names.
 
     Raises:
         DataError: The data or an option cannot be used.
@@ -99,11 +105,16 @@ def estimate(
         progress=progress,
     )
     analysis = single_analysis(propensity, options, "cj.estimate")
+    model = analysis._models[0]
+    if isinstance(model, Statistic) and not model._asks_for("estimand"):
+        refuse_options(analysis, ["estimand"], f"{model._label}, which has no such parameter")
     rows = select(analysis, data, designs_of(analysis), treatment=treatment, outcome=outcome)
     return _effect(analysis, rows)
 
 
-def _effect(analysis: Analysis, rows: Rows) -> Result:
+def _effect(analysis: Analysis, rows: Rows) -> Estimate | OwnEstimates:
+    if isinstance(analysis._models[0], Statistic):
+        return run_statistic(analysis, rows)
     estimator_of(analysis)._check(analysis, len(rows))
     rows, arms = trimmed(analysis, rows, code_two_arms(rows, analysis.treated), ARMS)
     solved = solve_outcome(analysis, Contrast, rows, [arms], ARMS)
@@ -191,20 +202,31 @@ def compare(
             needed = [design for key in alike for design in designs[key]]
             selected = select(analysis, frame, needed, treatment=treatment, outcome=outcome)
             rows |= dict.fromkeys(alike, selected)
-    results, failures = {}, {}
+    results: dict[str, Estimate] = {}
+    failures, names = {}, []
     for name, analysis in methods.items():
         with about(name):
             try:
-                results[name] = _effect(analysis, rows[name])
+                each = _by_name(_effect(analysis, rows[name]))
             except ConvergenceError as error:
                 failures[name] = str(error)
+                names.append(name)
                 warn(str(error))
+                continue
+        own = {name if key is None else f"{name}: {key}": one for key, one in each.items()}
+        results |= own
+        names += own
     if not results:
         raise ConvergenceError(" ".join(f"{name}: {message}" for name, message in failures.items()))
     weightings = Stack({name: result._weighting for name, result in results.items()}, "model")
-    return Comparison(
-        results=results, failures=failures, _names=list(methods), _weighting=weightings
-    )
+    return Comparison(results=results, failures=failures, _names=names, _weighting=weightings)
+
+
+def _by_name(result: Estimate | OwnEstimates) -> dict[str | None, Estimate]:
+    """List a statistic's estimates by their names. Any other result is one, with no name."""
+    if isinstance(result, Estimate):
+        return {None: result}
+    return dict(zip(result._labels, result._each(), strict=True))
 
 
 def _same_rows(*analyses: Analysis) -> bool:
@@ -261,17 +283,18 @@ def subgroups(
     draws: int | None = None,
     seed: int = 0,
     progress: bool = True,
-) -> Estimates:
+) -> Estimates | Any:
     """Estimate the effect of a binary treatment in each subgroup, with every model refitted there.
 
     Args:
         by: The name of the column whose levels are the subgroups.
 
     Returns:
-        The effects, labelled by level. `result[level]` is that subgroup's whole `Result`,
-        `result.contrast(a, b)` is the difference of two effects, and `result.test()` tests that
-        all are equal. A subgroup whose ratio does not exist, for lack of events, is shown as not
-        estimable.
+        The effects, as `Estimates` labelled by level. `result[level]` is that subgroup's whole
+        `Result`, `result.contrast(a, b)` is the difference of two effects, and `result.test()`
+        tests that all are equal. A subgroup whose ratio does not exist, for lack of events, is
+        shown as not estimable. A `Statistic` with named estimates gives those `Estimates` for each,
+        as `result[name]`.
 
     Raises:
         DataError: The data or an option cannot be used.
@@ -306,7 +329,10 @@ def subgroups(
     rows = select(analysis, data, designs_of(analysis), treatment=treatment, outcome=outcome, by=by)
     arms = code_two_arms(rows, analysis.treated)  # so that all groups have the same two arms
     groups = code_levels(rows, by, "group")
-    results = in_each_group(
-        groups, lambda inside: _effect(analysis, rows.without(Removal.ELSEWHERE, ~inside))
+    outcomes = in_each_group(
+        groups, lambda inside: _by_name(_effect(analysis, rows.without(Removal.ELSEWHERE, ~inside)))
     )
-    return within_one_frame(rows, groups, arms, results)
+    if not isinstance(analysis._models[0], Statistic):
+        return within_one_frame(rows, groups, arms, outcomes[None])
+    each = {name: of_separate_analyses(groups, results) for name, results in outcomes.items()}
+    return each[None] if None in each else ByColumns(each)

@@ -22,10 +22,12 @@ from causaljax._errors import warn
 from causaljax.core._calibration import disagreement
 from causaljax.core._docstrings import documented
 from causaljax.core._families import family_of
-from causaljax.core._inputs import check_arm_count
+from causaljax.core._inputs import check_arm_count, shares
+from causaljax.core._linalg import whiten
 from causaljax.core._programs import has_tracers, jit_with_user_code
 from causaljax.core._ridge import prepare_ridge, traced_ridge
 from causaljax.core._status import first_failure, nan_unless_ok
+from causaljax.core._transforms import on_each_shard, with_failure_contained
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -55,6 +57,7 @@ _PREDICTIONS, _OF_THE_ROW = (
 _FARTHEST = 1e6  # times the largest value in use. Anything beyond could overflow
 _MOST_CHECKED = 20_000  # rows, which is ample for finding scores that are plainly wrong
 
+_RESAMPLING = ("bootstrap", "jackknife")
 _VARIANCE: ContextVar[str | None] = ContextVar("variance", default=None)
 
 
@@ -76,15 +79,25 @@ def array_function(
     def decorate(function: Function) -> Function:
         signature = inspect.signature(documented(function))
 
-        @functools.wraps(function)
-        def guarded(*args: Any, **kwargs: Any) -> Any:
-            arguments = signature.bind(*args, **kwargs).arguments
+        def checked(options: dict[str, Any], arrays: dict[str, Any]) -> Any:
+            arguments = options | arrays
             replaced = _replace_ignored(arguments, dose)
+            if arguments.get("cap") is not None and arguments.get("weights") is not None:
+                return _spoilt(_in_mean_weights(function, arguments), replaced)
             if "ridge" not in arguments:
                 return _spoilt(function(**arguments), replaced)
             arguments["ridge"], status = traced_ridge(arguments["ridge"], arguments["x"])
             fit = function(**arguments)
             return _spoilt(fit._replace(status=first_failure(status, fit.status)), replaced)
+
+        @functools.wraps(function)
+        def guarded(*args: Any, **kwargs: Any) -> Any:
+            arrays = signature.bind(*args, **kwargs).arguments
+            options = {name: arrays.pop(name) for name in static if name in arrays}
+            call = functools.partial(checked, options)
+            if not (any(map(callable, options.values())) or has_tracers(options)):
+                call = functools.partial(with_failure_contained, call)
+            return on_each_shard(call, arrays)
 
         def compile_with_options(version: Any) -> Any:
             jitted = jit_with_user_code(*static)(version)
@@ -120,12 +133,42 @@ def array_function(
                 _check_logit(
                     given["logit"], given.get("t", given.get("observed")), given.get("weights")
                 )
+            if _VARIANCE.get() in _RESAMPLING and "x" in given:
+                return _without_lost_coefficients(result, given)
             return result
 
         call.unguarded = compile_with_options(function)  # type: ignore[attr-defined]
         return call  # type: ignore[return-value]
 
     return decorate
+
+
+def _in_mean_weights(function: Callable[..., Any], arguments: dict[str, Any]) -> Any:
+    """A cap counts rows by their weights. Unless those are whole, make them average one."""
+    weights = jnp.asarray(arguments["weights"], float)
+    mean = jnp.mean(lax.stop_gradient(weights), where=weights > 0)
+    unit = jnp.where(jnp.all(weights % 1 == 0) | ~(mean > 0), 1, mean)
+    for name in ("weights", "target_weights"):
+        if arguments.get(name) is not None:
+            arguments[name] = jnp.asarray(arguments[name]) / unit
+    result = function(**arguments)
+    scaled = (name for name in ("row_weights", "target") if name in result._fields)
+    values = {name: getattr(result, name) for name in scaled}
+    return result._replace(**jax.tree.map(lambda own: own * unit.astype(own.dtype), values))
+
+
+def _without_lost_coefficients(fit: Any, given: dict[str, Any]) -> Any:
+    """In a resample, make NaN of each coefficient that only the absent rows would determine."""
+    x, weights = jnp.asarray(given["x"], float), given.get("weights")
+    coef = getattr(fit, "coef", None)
+    is_penalised = not isinstance(ridge := given.get("ridge", 0), int | float) or ridge
+    if weights is None or coef is None or is_penalised or jnp.shape(coef) != x.shape[1:]:
+        return fit
+    x = jnp.where(jnp.isfinite(x), x, 0)
+    own, whole = (whiten(x, shares(w)) for w in (jnp.asarray(weights, float), jnp.ones(len(x))))
+    parts = jnp.abs(own.redundant) * jnp.abs(x).max(axis=0)[None] * whole.kept[:, None]
+    is_lost = (parts > 1e-6 * parts.max(axis=1, keepdims=True)).any(axis=0)
+    return fit._replace(coef=jnp.where(is_lost, jnp.nan, coef))
 
 
 def _as_array(value: Any) -> Any:

@@ -15,13 +15,14 @@ from typing import Any, Literal, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.stages import Compiled, Lowered
 
 from causaljax._collector import without_collecting
 
 Work = Literal["brief", "short", "light", "heavy"]
 
+Value = TypeVar("Value")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Returns the program that it has under a name, or else the one that the function compiles.
@@ -104,7 +105,7 @@ def compile_once(
     function: Callable[..., Any], *arguments: Any, work: Work, store: Store | None = None
 ) -> Compiled:
     """Trace `function` anew, and compile it unless the very same program is at hand."""
-    return _executable(lower(function, *arguments), compiler_options(work), store)
+    return _executable(lower(function, *arguments), arguments, compiler_options(work), store)
 
 
 def call_compiled(function: Callable[..., Any], *arguments: Any, probe: Callable[..., Any]) -> Any:
@@ -118,10 +119,24 @@ def call_compiled(function: Callable[..., Any], *arguments: Any, probe: Callable
         return function(*arguments)
     if (found := _fingerprint(traced.lower())) is None:
         return function(*arguments)
-    key = getattr(function, "func", function), found
-    return remembered(key, lambda: lower(function, *arguments).compile(compiler_options("short")))(
-        *arguments
-    )
+    return call_remembered((found,), function, *arguments, work="short")
+
+
+def call_remembered(
+    known_by: tuple[Hashable, ...], function: Callable[..., Any], *arguments: Any, work: Work
+) -> Any:
+    """Compile a function once. `known_by` determines it, with the arguments' types and shapes."""
+    leaves, structure = jax.tree.flatten(arguments)
+    types = structure, *map(jax.typeof, leaves), _devices_of(arguments), default_device()
+    key = getattr(function, "func", function), known_by, types
+    program = remembered(key, lambda: lower(function, *arguments).compile(compiler_options(work)))
+    return program(*arguments)
+
+
+def _devices_of(arguments: Any) -> tuple[Any, ...]:
+    """A program's text does not say which device its arguments are committed to."""
+    leaves = (leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, Array))
+    return tuple(leaf.sharding if leaf.committed else None for leaf in leaves)
 
 
 def _closes_over_tracers(traced: jax.stages.Traced, arguments: Any) -> bool:
@@ -151,12 +166,14 @@ def _trace(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> ja
     return jax.jit(fresh, keep_unused=True).trace(*arguments, **keywords)
 
 
-def _executable(lowered: Lowered, options: dict[str, Any], store: Store | None = None) -> Compiled:
+def _executable(
+    lowered: Lowered, arguments: Any, options: dict[str, Any], store: Store | None = None
+) -> Compiled:
     build = partial(lowered.compile, options)
     if (found := _fingerprint(lowered)) is None:
         _keep_precision(lowered)
         return build()
-    key = f"{found}{options}"
+    key = f"{found}{options}{list(filter(None, _devices_of(arguments))) or ''}"
     return remembered(key, partial(store, key, build) if store else build)
 
 
@@ -195,7 +212,7 @@ def jit_with_user_code(*static: str) -> Callable[[Function], Function]:
             if not has_tracers(arrays):
                 traced = _trace(bound, **arrays)
                 if not _closes_over_tracers(traced, arrays):
-                    return _executable(traced.lower(), {})(**arrays)
+                    return _executable(traced.lower(), arrays, {})(**arrays)
             return jax.jit(bound)(**arrays)
 
         for name in ("lower", "trace", "eval_shape", "clear_cache"):
@@ -208,8 +225,6 @@ def jit_with_user_code(*static: str) -> Callable[[Function], Function]:
 def has_tracers(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
-
-Value = TypeVar("Value")
 
 # `with compiling_for("cpu")` says so. JAX keeps the traces made for each platform apart.
 compiling_for: Any = jax.make_user_context(None)

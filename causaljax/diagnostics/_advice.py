@@ -38,6 +38,8 @@ def on_overlap(scores: Floats, rows: RowWeights, estimand: Estimand) -> str | No
         sign = f"{extreme:.0%} of the target rows have a score within {limit:.2g} of 0 or 1"
     else:
         return None
+    if np.isnan(scores).all():  # weights that come from no score
+        return f"Poor overlap: {sign}. Look at largest_weights()."
     narrower = "" if estimand == "ATO" else ", and consider estimand='ATO' or trim=0.05"
     return f"Poor overlap: {sign}. Look at plot_overlap() and largest_weights(){narrower}."
 

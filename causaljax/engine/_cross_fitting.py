@@ -74,7 +74,7 @@ def cross_fitted(analysis: Analysis, pipeline: Pipeline, problem: Problem) -> li
                 replace(
                     problem.having(learned=learned.learned.rows(slice(count))),
                     learning=tuple(each.unpadded(count) for each in done),
-                    notes=() if patterns is None else (_ON_COPIES,),
+                    notes=problem.notes + (() if patterns is None else (_ON_COPIES,)),
                 )
             )
     return splits

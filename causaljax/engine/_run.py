@@ -22,7 +22,9 @@ from causaljax.inference._jackknife import jackknife_covariance
 from causaljax.inference._sandwich import Sandwich
 from causaljax.inference._splits import median_over_splits
 from causaljax.pipeline._analysis import Analysis
+from causaljax.pipeline._builder import check_own_weights
 from causaljax.pipeline._cross_fitting import LearnedResponse
+from causaljax.pipeline._examining import examined
 from causaljax.pipeline._pipeline import Output, Pipeline, Support
 from causaljax.pipeline._summaries import AnySummary, Contrast
 from causaljax.pipeline._variance import Variance, choose_variance, variance_of_kind
@@ -111,11 +113,24 @@ class Solved:
 def solve(analysis: Analysis, pipeline: Pipeline, problem: Problem) -> Solved:
     """Compute the estimates and their variance. A failure raises an error that explains it."""
     problem.check_arms()
+    variance = "fixed" if pipeline.facts.given_scores else analysis.variance
+    pipeline, problem = _with_trial(analysis, pipeline, problem, variance)
     problems, work = [], effort_for(pipeline, problem)
     for split in cross_fitted(analysis, pipeline, problem):
         split = replace(split, data=split.data.for_target(analysis.target))
         problems.append((_seeded(analysis, pipeline, split), Lineariser(work)))
     return _run_over_splits(analysis, pipeline, problems)
+
+
+def _with_trial(
+    analysis: Analysis, pipeline: Pipeline, problem: Problem, variance: str | None
+) -> tuple[Pipeline, Problem]:
+    """Try any model or statistic of the user's own, and keep the warnings with the problem."""
+    model, notes = examined(pipeline.model, problem.data, variance)
+    if model is pipeline.model:
+        return pipeline, problem
+    check_own_weights(analysis, pipeline := replace(pipeline, model=model))
+    return pipeline, replace(problem, notes=tuple(notes))
 
 
 def _run_over_splits(
@@ -159,6 +174,7 @@ def _seeded(analysis: Analysis, pipeline: Pipeline, problem: Problem) -> Problem
 
 def fit_scores(analysis: Analysis, pipeline: Pipeline, problem: Problem) -> Solved:
     """Compute the scores and weights, with no variance. Only a failed fit raises an error."""
+    pipeline, problem = _with_trial(analysis, pipeline, problem, None)
     splits = cross_fitted(analysis, pipeline, problem)
     median_of = tuple(split.learning[0] for split in splits) if splits[1:] else ()
     problem = _seeded(analysis, pipeline, _with_median_scores(splits) if median_of else splits[0])

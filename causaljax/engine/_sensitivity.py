@@ -22,6 +22,7 @@ from causaljax.frames._columns import Floats
 from causaljax.frames._design import Encoder
 from causaljax.frames._problem import Problem
 from causaljax.inference._splits import median_over_splits
+from causaljax.pipeline._builder import factor_name
 from causaljax.pipeline._estimators import Matching, MinimaxEstimator, Subclassification
 from causaljax.pipeline._summaries import Contrast, MeanBounds
 from causaljax.propensity._glm import glm
@@ -112,7 +113,7 @@ class Sensitivity:
             contrast.estimator._name: isinstance(
                 contrast.estimator, Matching | Subclassification | MinimaxEstimator
             ),
-            f"{model._label} for the ATE": model._facts.has_factor,
+            factor_name(model): model._facts.has_factor,
         }
         if met := [what for what, holds in refused.items() if holds]:
             raise DataError(

@@ -127,6 +127,7 @@ class Design(NamedTuple):
     "linear" has an intercept column and no redundant columns. "verbatim" keeps redundant columns,
     and "penalised" keeps those that are not constant. "index" and "tree" have no intercept column.
     "score" is one column of probabilities, and "curve" is the design of a marginal model.
+    "numbers" is one column as it stands, such as a mediator.
     "labels" has a column for each variable, whose values matter only in being equal or not.
     "balance" has every factor by itself too, with all its levels, as a table of balance does.
     """
@@ -152,7 +153,7 @@ class Design(NamedTuple):
     @property
     def is_given(self) -> bool:
         """Whether its columns are passed on as they are, and are not covariates."""
-        return self.role in ("score", "labels")
+        return self.role in ("score", "numbers", "labels")
 
     @property
     def parsed(self) -> Parsed:

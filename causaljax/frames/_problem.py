@@ -13,11 +13,11 @@ from causaljax._data import Data
 from causaljax._errors import DataError, listing, warn
 from causaljax.explanations._scores import ARMS
 from causaljax.formulas._terms import Design
-from causaljax.frames._columns import Floats, Mask, as_numbers
+from causaljax.frames._columns import Floats, Mask, as_numbers, clean
 from causaljax.frames._design import Encoder, each_covariate, variables
 from causaljax.frames._factors import BUILTIN
 from causaljax.frames._levels import Coded
-from causaljax.frames._roles import code_labels
+from causaljax.frames._roles import as_answers, code_labels
 from causaljax.frames._row_rules import without_idle_clusters
 from causaljax.frames._rows import Rows, complete_frame
 from causaljax.frames._survey import Survey, survey_of
@@ -207,12 +207,7 @@ def _encode(rows: Rows, designs: Sequence[Design]) -> tuple[dict[str, Encoder], 
         if design.role == "score":
             name = design.terms[0][0]
             frame[name] = _probabilities(rows, name)
-    matrices = {
-        key: _labels(frame, encoder.design)
-        if encoder.design.role == "labels"
-        else encoder.fit(frame)
-        for key, encoder in encoders.items()
-    }
+    matrices = {key: _matrix(rows, frame, encoder) for key, encoder in encoders.items()}
     dropped = dict.fromkeys(
         name
         for encoder in encoders.values()
@@ -225,6 +220,17 @@ def _encode(rows: Rows, designs: Sequence[Design]) -> tuple[dict[str, Encoder], 
             "The fit is that of the remaining columns."
         )
     return encoders, matrices
+
+
+def _matrix(rows: Rows, frame: pd.DataFrame, encoder: Encoder) -> Floats:
+    design = encoder.design
+    if design.role == "labels":
+        return _labels(frame, design)
+    if design.role == "numbers":
+        column = rows.column(design.terms[0][0])
+        answers = None if column.dtype.kind == "f" else as_answers(column)
+        return as_numbers(clean(column if answers is None else answers), "column")[:, None]
+    return encoder.fit(frame)
 
 
 def _labels(frame: pd.DataFrame, design: Design) -> Floats:

@@ -12,8 +12,14 @@ from causaljax._errors import DataError, check_count
 from causaljax.core._contract import inside_variance
 from causaljax.core._docstrings import documented
 from causaljax.core._inputs import as_float
-from causaljax.inference._checks import checked_estimator, ignores_the_weights, without_variance
-from causaljax.inference._sampling import as_sampling
+from causaljax.core._programs import has_tracers
+from causaljax.inference._checks import (
+    checked_estimator,
+    ignores_the_weights,
+    opened,
+    without_variance,
+)
+from causaljax.inference._sampling import Sampling, as_sampling
 
 
 class Bootstrap(NamedTuple):
@@ -61,13 +67,33 @@ def bootstrap(
     weights = as_float(weights, "weights", 1)
     sampling = as_sampling(weights, cluster, strata, frequency)
     estimator = checked_estimator(estimator)
-    with inside_variance("bootstrap"):
-        values = lax.map(
-            lambda draw: estimator(sampling.resample(jax.random.fold_in(key, draw), weights)),
-            jnp.arange(draws),
-            batch_size=batch_size,
-        )
+
+    def refit(weights: Array) -> Array:
+        with inside_variance("bootstrap"):
+            return estimator(weights)
+
+    options, arguments = (draws, batch_size), (weights, sampling, key)
+    if has_tracers(arguments) or (compilable := opened(refit, weights)) is None:
+        result, moves = _resampled(refit, draws, batch_size, weights, sampling, key)
+    else:
+        result, moves = compilable.within(_resampled, options, *arguments, work="light")
+    return without_variance(result, ignores_the_weights(result.estimate, moves))
+
+
+def _resampled(
+    estimator: Callable[[Array], Array],
+    draws: int,
+    batch_size: int | None,
+    weights: Array,
+    sampling: Sampling,
+    key: Array,
+) -> tuple[Bootstrap, Array]:
+    """Return the bootstrap, and which entries of the estimate it moves."""
+    values = lax.map(
+        lambda draw: estimator(sampling.resample(jax.random.fold_in(key, draw), weights)),
+        jnp.arange(draws),
+        batch_size=batch_size,
+    )
     failed = jnp.isnan(values).reshape(draws, -1).any(axis=1).sum()
-    estimate, moves = estimator(weights), jnp.nanmax(values, axis=0) != jnp.nanmin(values, axis=0)
-    result = Bootstrap(estimate, spread_of_draws(values), values, failed)
-    return without_variance(result, ignores_the_weights(estimate, moves))
+    moves = jnp.nanmax(values, axis=0) != jnp.nanmin(values, axis=0)
+    return Bootstrap(estimator(weights), spread_of_draws(values), values, failed), moves

@@ -1,6 +1,7 @@
 """Checks on a user's estimator, for the mistakes that give a confident but wrong variance."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from jax.extend.core import Literal, jaxprs_in_params
 from causaljax._errors import DataError, warn
 from causaljax.core._contract import OWN_SCOPE
 from causaljax.core._inputs import needs_jax
+from causaljax.core._opened import Opened
 from causaljax.core._programs import has_tracers
 from causaljax.inference._sampling import Sampling
 
@@ -60,39 +62,87 @@ def _stuck(estimate: Array, moves: Array) -> Array:
     return ~moves.reshape(estimate.shape) & ~is_constant & ~jnp.isnan(estimate)
 
 
-def is_not_linear(
-    estimator: Estimator, estimate: Array, influence: Array, weights: Array, sampling: Sampling
+def departs_from_linear(
+    change_under: Callable[[Array], Array],
+    estimate: Array,
+    influence: Array,
+    weights: Array,
+    sampling: Sampling,
+    halvings: int = 1,
 ) -> Array:
     """Mark the entries that do not move as their (n, k) influences say, as a quantile does not.
 
-    The test refits, so it is made only for an estimator whose own code ranks by the weights.
+    `change_under(change)` gives the k estimates, up to a constant, after the weights change by
+    these shares of themselves. Each of a few moves is about as large as a bootstrap draw's. A
+    smooth function may curve over that distance. So if it seems not to be linear the moves are
+    halved, up to `halvings` times, and it passes if its curvature explains the gap.
     """
-    if not _ranks_by_weight(estimator, weights):
-        return jnp.zeros(estimate.shape, bool)
-    influence, weights = lax.stop_gradient((influence, weights))
-    copies = 1 if sampling.frequency is None else jnp.maximum(sampling.frequency, 1)
+    estimate, influence, weights = lax.stop_gradient((estimate.ravel(), influence, weights))
+    copies = 1 if sampling.frequency is None else jnp.maximum(sampling.frequency[: len(weights)], 1)
     root = jnp.sqrt(copies * jnp.ones_like(weights))[:, None]
     se = jnp.linalg.norm(influence / root, axis=0)
-    directions = influence / root / jnp.where(se > 0, se, 1)[None]
+    directions = jnp.nan_to_num(influence / root / jnp.where(se > 0, se, 1)[None])
+    allowed = _TOLERANCE * se + jnp.finfo(estimate.dtype).eps ** 0.5 * jnp.abs(estimate)
 
-    def gap(number: Array) -> Array:
-        # Half along the influences, and half at random for the parts that have no influence.
+    def gap(step: Array, number: Array) -> Array:
+        # Some SEs along the influences, and at random for the parts that have no influence.
         chosen = jnp.arange(len(se)) % _MOVES == number % len(se)
-        along = directions @ chosen / jnp.sqrt(chosen.sum())
-        noise = jax.random.rademacher(jax.random.key(number), weights.shape, weights.dtype)
-        change = jnp.clip((along + noise) / 2, -0.75, 0.75).astype(weights.dtype) / root[:, 0]
-        up, down = lax.map(estimator, jnp.stack([weights * (1 + change), weights * (1 - change)]))
-        return (up - down).ravel() / 2 - change @ influence
+        along, size = directions @ chosen / jnp.sqrt(chosen.sum()), (1 + number) / 2
+        noise = jax.random.rademacher(jax.random.key(number), weights.shape, weights.dtype) / 2
+        change = noise + (size - noise @ along) * along
+        change = jnp.clip(change, -0.75, 0.75).astype(weights.dtype) / root[:, 0]
+        up, down = lax.map(change_under, step * jnp.stack([change, -change]))
+        missed = (up - down).ravel() / (2 * step) - change @ influence
+        return lax.stop_gradient(missed / jnp.maximum(size, 1)).astype(se.dtype)
 
-    gaps = lax.stop_gradient(lax.map(gap, jnp.arange(_MOVES)))
-    rounding = jnp.finfo(estimate.dtype).eps ** 0.5 * jnp.abs(estimate.ravel())
-    bent = jnp.sqrt(jnp.nanmean(gaps**2, axis=0)) > _TOLERANCE * se + rounding
+    def is_large(gaps: Array) -> Array:
+        return jnp.sqrt(jnp.nanmean(gaps**2, axis=0)) > allowed
+
+    def halved(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        times, earlier, departs = state
+        gaps = lax.map(partial(gap, (0.5**times).astype(weights.dtype)), jnp.arange(_MOVES))
+        # Curvature makes a gap that shrinks with the square of the step, which this takes out.
+        left = jnp.where(times == 0, gaps, (4 * gaps - earlier) / 3)
+        return times + 1, gaps, departs & is_large(left)
+
+    start = jnp.array(0), jnp.zeros((_MOVES, len(se)), se.dtype), jnp.ones(len(se), bool)
+    return lax.while_loop(lambda state: (state[0] <= halvings) & state[2].any(), halved, start)[2]
+
+
+def refits_depart(
+    estimator: Estimator, estimate: Array, influence: Array, weights: Array, sampling: Sampling
+) -> Array:
+    """Do `departs_from_linear` by refitting. The result has the shape of the estimate."""
+    fixed = lax.stop_gradient(weights)
+
+    def refit(change: Array) -> Array:
+        return lax.stop_gradient(estimator(fixed * (1 + change))).astype(influence.dtype)
+
+    departs = departs_from_linear(refit, estimate, influence, weights, sampling)
+    return departs.reshape(estimate.shape)
+
+
+def warn_of_roughness(departs: Array) -> None:
     _warn_if(
-        bent,
+        departs,
         "The estimate does not move with the weights as a smooth function would, so its standard "
-        "error is NaN. A median or another quantile needs cj.inference.bootstrap.",
+        "error is NaN. A median or another quantile needs cj.inference.bootstrap, and so does an "
+        "indicator of a parameter, a very small bandwidth, or a training run.",
     )
-    return bent.reshape(estimate.shape)
+
+
+def opened(function: Callable[[Array], Any], weights: Array) -> Opened | None:
+    """Trace a user's function for one compiled call.
+
+    It returns None within compiled code, and for a function that branches on the weights' values.
+    """
+    if has_tracers(weights):
+        return None
+    try:
+        traced = Opened.of(function, weights)
+    except DataError:
+        return None
+    return None if has_tracers(traced.arrays) else traced
 
 
 @jax.jit
@@ -110,7 +160,8 @@ def _warn_if(marks: Array, message: str) -> None:
         warn(message)
 
 
-def _ranks_by_weight(estimator: Estimator, weights: Array) -> bool:
+def ranks_by_weight(estimator: Estimator, weights: Array) -> bool:
+    """Within compiled code, where refits would slow every replicate, only this calls for them."""
     try:
         jaxpr = jax.make_jaxpr(lambda w: estimator(w))(weights).jaxpr
     except DataError:

@@ -14,12 +14,15 @@ from causaljax.core._inputs import as_float
 from causaljax.inference._checks import (
     checked_estimator,
     ignores_the_weights,
-    is_not_linear,
+    ranks_by_weight,
+    refits_depart,
+    warn_of_roughness,
     without_variance,
 )
 from causaljax.inference._sampling import Sampling, as_sampling
 
 _MOST_REFITS = 50_000
+_FEWEST_TESTED = 50  # rows; among fewer, leaving one out is itself too large a move to be linear
 
 
 class Jackknife(NamedTuple):
@@ -70,9 +73,12 @@ def jackknife(
     used = sampling.copies(weights)[:, None] > 0
     moves = (used & (values != values[used.argmax()][None])).any(axis=0)
     doubtful = ignores_the_weights(estimate, moves.reshape(estimate.shape))
-    if cluster is None:  # leaving out whole clusters is valid for a quantile
+    # Leaving out whole clusters is valid for a quantile. Beside so many refits, the test is cheap.
+    if cluster is None and (len(weights) >= _FEWEST_TESTED or ranks_by_weight(estimator, weights)):
         influence = sampling.influences(estimate.ravel()[None] - values, weights)
-        doubtful |= is_not_linear(estimator, estimate, influence, weights, sampling)
+        departs = refits_depart(estimator, estimate, influence, weights, sampling)
+        warn_of_roughness(departs)
+        doubtful |= departs
     return without_variance(_assembled(estimate, values, weights, sampling), doubtful)
 
 

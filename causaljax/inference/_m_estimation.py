@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
@@ -15,18 +15,47 @@ from causaljax.core._docstrings import documented
 from causaljax.core._inputs import as_float, weights_status
 from causaljax.core._programs import call_compiled
 from causaljax.core._status import first_failure, nan_unless_ok
+from causaljax.inference._checks import departs_from_linear, warn_of_roughness, without_variance
 from causaljax.inference._sampling import Sampling, as_sampling
 from causaljax.inference._sandwich import sandwich_with_extras
 from causaljax.solvers._roots import NewtonRoot
 
 
-class MEstimate(NamedTuple):
-    """`params` and `se` have the structure of `init`; `cov` is over their flattened entries."""
-
+class _Unpacked(NamedTuple):
     params: Any
     cov: Array
     status: Array
     se: Any
+
+
+@jax.tree_util.register_pytree_node_class
+class MEstimate(_Unpacked):
+    """`params` and `se` have the structure of `init`. The matrices are over their flat entries.
+
+    With W the sum of the weights, `bread` is −Σ wᵢ ∂ψᵢ/∂θ / W and `meat` is Σ wᵢ² ψᵢ ψᵢ′ / W, or
+    its like for clusters and strata. So `cov` is bread⁻¹ meat bread⁻ᵀ / W. Row i's `influence` is
+    bread⁻¹ wᵢ ψᵢ / W. It unpacks as (params, cov, status, se), without those three.
+    """
+
+    bread: Array
+    meat: Array
+    influence: Array
+
+    def _having(self, **parts: Array) -> Self:
+        vars(self).update(parts)
+        return self
+
+    def _replace(self, **changes: Any) -> Self:
+        return super()._replace(**changes)._having(**vars(self))
+
+    def tree_flatten(self) -> tuple[Any, None]:
+        """List its arrays, for JAX."""
+        return (*self, vars(self)), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: Any) -> Self:
+        """Make one from its arrays, for JAX."""
+        return cls(*leaves[:4])._having(**leaves[4])
 
 
 @documented
@@ -50,7 +79,9 @@ def m_estimate(
         weights: The rows' sampling weights. The default is one each.
 
     Returns:
-        The solution `params`, its `se` and `cov`, and a `status`.
+        The solution `params`, its `se` and `cov`, and a `status`. Also the `bread`, the `meat` and
+        each row's `influence`. A standard error is NaN where the equations jump in the parameters,
+        as they do with an indicator of one.
 
     >>> import jax.numpy as jnp
     >>> fit = m_estimate(lambda mean, y: y - mean, 0.0, jnp.array([1.0, 1, 3, 3]))
@@ -63,9 +94,11 @@ def m_estimate(
     init = jax.tree.map(lambda leaf: jnp.asarray(leaf, ones.dtype), init)
     weights = ones if weights is None else as_float(weights, "weights", 1, ones)
     sampling = as_sampling(weights, cluster, strata, frequency)
-    return call_compiled(
+    fit, departs = call_compiled(
         partial(_solve, psi), init, data, weights, sampling, probe=partial(_probe, psi)
     )
+    warn_of_roughness(departs)
+    return fit
 
 
 def _terms(psi: Callable[[Any, Any], Any], data: Any, params: Any) -> Array:
@@ -86,7 +119,8 @@ def _probe(psi: Callable[[Any, Any], Any], init: Any, data: Any, *_: Any) -> Any
 
 def _solve(
     psi: Callable[[Any, Any], Any], init: Any, data: Any, weights: Array, sampling: Sampling
-) -> MEstimate:
+) -> tuple[MEstimate, Array]:
+    """Also mark the parameters whose equations do not move as their derivatives say."""
     (start, unravel), ignored = ravel_pytree(init), weights == 0
     data = jax.tree.map(lambda values: fill_ignored(values, ignored, 0)[0], data)
 
@@ -100,4 +134,17 @@ def _solve(
         return nan_unless_ok(root, status), status
 
     result, status = sandwich_with_extras(solve, weights, sampling)
-    return MEstimate(unravel(result.estimate), result.cov, status, unravel(result.se))
+    root, total = result.estimate, weights.sum()
+    bread = -jax.jacfwd(lambda p: weights @ terms(p))(root) / total
+    meat = sampling.covariance(weights[:, None] * terms(root), weights) / total
+    at, slopes, pulls, w = lax.stop_gradient((root, bread, result.influence, weights))
+
+    def change_under(change: Array) -> Array:
+        """Take the step that the influences predict, and see how far the equations have moved."""
+        residuals = lax.stop_gradient(w @ terms(at + change @ pulls) / w.sum())
+        return -jnp.linalg.solve(slopes, residuals)
+
+    departs = departs_from_linear(change_under, root, result.influence, weights, sampling, 2)
+    result = without_variance(result, departs)
+    fit = MEstimate(unravel(root), result.cov, status, unravel(result.se))
+    return fit._having(bread=bread, meat=meat, influence=result.influence), departs

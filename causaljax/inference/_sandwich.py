@@ -11,10 +11,14 @@ from jax.typing import ArrayLike
 from causaljax.core._contract import inside_variance
 from causaljax.core._docstrings import documented
 from causaljax.core._inputs import as_float
+from causaljax.core._programs import has_tracers
 from causaljax.inference._checks import (
     checked_estimator,
     ignores_the_weights,
-    is_not_linear,
+    opened,
+    ranks_by_weight,
+    refits_depart,
+    warn_of_roughness,
     without_variance,
 )
 from causaljax.inference._sampling import Sampling, as_sampling
@@ -47,8 +51,10 @@ def sandwich(
     with no weight still counts in its stratum.
 
     The influences are centred, which matters only if the estimate changes with the scale of the
-    weights. The standard error is NaN for an estimate that does not use the weights, and for a
-    weighted quantile. Outside `jit` a warning says so.
+    weights. The standard error is NaN, with a warning, for an estimate that does not use the
+    weights, and for one that a few refits show not to be smooth in them, such as a quantile. Under
+    `jit` or `vmap` there is no warning, and the refits are made only for a running sum, an `argmin`
+    or an `argmax`.
 
     Args:
         estimator: A function in JAX from the row weights to the estimate. It must do every fit
@@ -66,12 +72,31 @@ def sandwich(
     weights = as_float(weights, "weights", 1)
     sampling = as_sampling(weights, cluster, strata, frequency)
     estimator = checked_estimator(estimator)
-    with inside_variance("sandwich"):
-        estimate, influence, _ = _influences(lambda w: (estimator(w), None), weights)
+
+    def linearised(weights: Array) -> tuple[Array, Array]:
+        with inside_variance("sandwich"):
+            return influences(lambda w: (estimator(w), None), weights)[:2]
+
+    if not has_tracers(sampling) and (compilable := opened(linearised, weights)) is not None:
+        result, moves, departs = compilable.within(_checked, (), weights, sampling, work="short")
+    else:
+        estimate, influence = linearised(weights)
+        result, moves = _centred(estimate, influence, weights, sampling)
+        departs = jnp.zeros(estimate.shape, bool)
+        if ranks_by_weight(estimator, weights):
+            departs = refits_depart(estimator, estimate, influence, weights, sampling)
+    stuck = ignores_the_weights(result.estimate, moves)
+    warn_of_roughness(departs)
+    return without_variance(result, stuck | departs)
+
+
+def _checked(
+    linearised: Callable[[Array], tuple[Array, Array]], weights: Array, sampling: Sampling
+) -> tuple[Sandwich, Array, Array]:
+    estimate, influence = linearised(weights)
+    departs = refits_depart(lambda w: linearised(w)[0], estimate, influence, weights, sampling)
     result, moves = _centred(estimate, influence, weights, sampling)
-    doubtful = ignores_the_weights(estimate, moves)
-    doubtful |= is_not_linear(estimator, estimate, influence, weights, sampling)
-    return without_variance(result, doubtful)
+    return result, moves, departs
 
 
 @jax.jit
@@ -89,13 +114,14 @@ def sandwich_with_extras(
     estimator: Callable[[Array], tuple[Array, Any]], weights: Array, sampling: Sampling
 ) -> tuple[Sandwich, Any]:
     """The sandwich of one of the package's own estimators, which also returns something else."""
-    estimate, influence, extras = _influences(estimator, weights)
+    estimate, influence, extras = influences(estimator, weights)
     return _assembled(estimate, influence, weights, sampling), extras
 
 
-def _influences(
+def influences(
     estimator: Callable[[Array], tuple[Array, Any]], weights: Array
 ) -> tuple[Array, Array, Any]:
+    """Return the estimate, each row's influence on it as (n, k), and the extras."""
     estimate, pull_back, extras = jax.vjp(estimator, weights, has_aux=True)
     directions = jnp.eye(estimate.size, dtype=estimate.dtype).reshape(-1, *estimate.shape)
     count, at_once = estimate.size, max(1, _CELLS_AT_ONCE // len(weights))

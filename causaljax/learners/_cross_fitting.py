@@ -57,7 +57,7 @@ class Unit(NamedTuple):
         return natural + jnp.log(self.size) if family.link else self.centre + self.size * natural
 
 
-class Learner(Protocol):
+class FoldLearner(Protocol):
     """Ways to predict a response of one family, one for each of `names`, on the link's scale."""
 
     @property
@@ -74,6 +74,12 @@ class Learner(Protocol):
 
     def predict(self, prepared: Any, x: Any, fits: Any) -> Array:
         """The folds' mean prediction of new rows."""
+
+
+def own_folds(naturals: Array, statuses: Array, shares: Array) -> tuple[Array, Array]:
+    """Do `out_of_fold` for one learner, from each fold's status and predictions of all the rows."""
+    shares = shares[:, None]
+    return jnp.where(shares > 0, shares * naturals, 0).sum(axis=0)[None], statuses.max()[None]
 
 
 class FoldRunner:
@@ -117,7 +123,7 @@ class Combined(NamedTuple):
 
 
 def cross_fit(
-    learners: Sequence[tuple[Learner, Any]],
+    learners: Sequence[tuple[FoldLearner, Any]],
     task: LearningTask,
     family: str,
     shares: Array,

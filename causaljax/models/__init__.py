@@ -7,7 +7,9 @@ from causaljax.models._ensembles import Integrated, ModelAverage
 from causaljax.models._flexible import BoostedCART, Semiparametric
 from causaljax.models._minimax import Minimax
 from causaljax.models._model import Model, Scores
+from causaljax.models._own_learner import Learner
 from causaljax.models._parametric import CBPS, GLM
+from causaljax.models._statistic import Statistic
 from causaljax.models._tilting import IPT, EntropyBalance
 
 __all__ = [
@@ -20,9 +22,11 @@ __all__ = [
     "Custom",
     "EntropyBalance",
     "Integrated",
+    "Learner",
     "Minimax",
     "Model",
     "ModelAverage",
     "Scores",
     "Semiparametric",
+    "Statistic",
 ]

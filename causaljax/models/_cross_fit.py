@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -29,6 +30,7 @@ from causaljax.learners._folds import check_folds, deal_folds
 from causaljax.models._facts import Facts
 from causaljax.models._model import Model, Scores
 from causaljax.models._model_learners import OutcomeLearner, ScoreLearner
+from causaljax.models._own_learner import FunctionLearner, Learner
 from causaljax.models._sklearn import (
     SklearnLearner,
     is_classifier,
@@ -36,6 +38,7 @@ from causaljax.models._sklearn import (
     names_its_columns,
     offers,
 )
+from causaljax.models._statistic import Statistic
 from causaljax.models._treatment import ScoreModel, TreatmentModel
 from causaljax.models._user_model import as_model
 from causaljax.propensity._cross_fit import as_scores
@@ -77,7 +80,8 @@ class CrossFit(Predicted):
     Args:
         terms: The covariates, as the right side of a formula or a list of column names.
         learners: By default "splines", "trees" and "splines_then_trees", which need no tuning. A
-            learner may also be a model such as `GLM(terms)`, or a scikit-learn estimator.
+            learner may also be a model such as `GLM(terms)`, a JAX function in a `Learner`, or a
+            scikit-learn estimator.
         folds: The number of folds.
         repeats: How many times the rows are divided into folds afresh. The estimate is the median
             over those splits, and its variance includes their spread, so that it hardly depends on
@@ -112,7 +116,16 @@ class CrossFit(Predicted):
 
     @property
     def _estimators(self) -> list[Any]:
-        return [each for each in self.learners or () if not isinstance(each, str | ScoreModel)]
+        ours = str | ScoreModel | Learner
+        return [each for each in self.learners or () if not isinstance(each, ours)]
+
+    @property
+    def _functions(self) -> list[Learner]:
+        return [each for each in self.learners or () if isinstance(each, Learner)]
+
+    @property
+    def _for_functions(self) -> Design:
+        return Design((self.terms,), "penalised")
 
     @property
     def _designs(self) -> tuple[Design, ...]:  # type: ignore[override]
@@ -131,7 +144,10 @@ class CrossFit(Predicted):
         wrapped = (
             OutcomeLearner(m, "") if of_outcome else ScoreLearner(m) for m in self._specified
         )
-        return (Design((self.terms,), "tree"), *(d for each in wrapped for d in each.designs))
+        others = [design for each in wrapped for design in each.designs]
+        if self._functions:
+            others.append(self._for_functions)
+        return Design((self.terms,), "tree"), *others
 
     @property
     def _own_designs(self) -> tuple[Design, ...]:
@@ -139,7 +155,8 @@ class CrossFit(Predicted):
 
     @property
     def _own_facts(self) -> Facts:  # type: ignore[override]
-        user_code = bool(self._estimators) or any(m._facts.user_code for m in self._specified)
+        own = self._estimators or self._functions
+        user_code = bool(own) or any(model._facts.user_code for model in self._specified)
         return Facts(cross_fitted=True, costs=(CROSS_FITTING,), user_code=user_code)
 
     def _for_estimand(self, estimand: Estimand) -> Self:
@@ -151,8 +168,10 @@ class CrossFit(Predicted):
         )
         return replace(self, learners=tuple(each))
 
-    def _learners(self, matrices: Matrices, family: str, of_outcome: bool) -> list[tuple[Any, Any]]:
-        """Return each learner with the matrix, or matrices, that it learns from."""
+    def _learners(
+        self, matrices: Matrices, family: str, of_outcome: bool, key: Array | None = None
+    ) -> list[tuple[Any, Any]]:
+        """Return each learner with what it learns from. Only training needs the `key`."""
         x = matrices.get(self._designs[0].key)
         learners: list[tuple[Any, Any]] = []
         if self._named:
@@ -160,6 +179,10 @@ class CrossFit(Predicted):
         for model in self._specified:
             own = OutcomeLearner(model, family) if of_outcome else ScoreLearner(model)
             learners.append((own, [matrices.get(design.key) for design in own.designs]))
+        for function in self._functions:
+            words = None if key is None else jax.random.key_data(key)
+            given = matrices.get(self._for_functions.key), words
+            learners.append((FunctionLearner(function, family), given))
         # Classifiers serve a 0/1 response, and regressors any other, or one with no classifier.
         classify = family == "binomial" and any(map(is_classifier, self._estimators))
         table = matrices.get(self._table_key)
@@ -198,7 +221,7 @@ class CrossFit(Predicted):
         of_outcome = task.t is not None
         shares, weights = self._deal(data, key, run, of_outcome, arms)
         task = task._replace(weights=weights * task.weights)
-        learners = self._learners(data.matrices, family, of_outcome)
+        learners = self._learners(data.matrices, family, of_outcome, key)
         return cross_fit(learners, task, family, shares, run)
 
     def _deal(
@@ -266,14 +289,15 @@ def share_text(names: Sequence[str], shares: Any) -> str:
 
 
 def _as_learner(value: Any) -> Any:
-    if isinstance(value, Model) and not isinstance(value, Predicted):
+    if isinstance(value, Model) and not isinstance(value, Predicted | Statistic):
         return as_model(value, "A learner")
-    if isinstance(value, str):
+    if isinstance(value, str | Learner):
         return value
     if not is_estimator(value):
         raise DataError(
-            f"A learner is one of {DEFAULT_LEARNERS}, a specification such as cj.GLM('age'), or a "
-            f"scikit-learn estimator such as RandomForestRegressor(), not {value!r}."
+            f"A learner is one of {DEFAULT_LEARNERS}, a specification such as cj.GLM('age'), a JAX "
+            "function within cj.Learner, or a scikit-learn estimator such as "
+            f"RandomForestRegressor(), not {value!r}."
         )
     if is_classifier(value) and not offers(value, "predict_proba"):
         raise DataError(f"The classifier {value!r} gives no probabilities. Use one that does.")

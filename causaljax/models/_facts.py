@@ -23,6 +23,7 @@ class Facts(NamedTuple):
     wide_as: int = 0  # its work for each row is like that of a design with so many columns
     balances: bool = False  # it is fitted to balance the covariates
     has_factor: bool = False  # the weights are the usual ones times the fit's `factor`
+    scoreless: bool = False  # it gives weights alone, and its logits of zero stand for nothing
     prefers_bootstrap: bool = False  # the sandwich is valid in the limit, but covers less well
     given_scores: bool = False  # its variance is conditional on the scores, whatever they are
     user_code: bool = False  # it runs a user's function, which may ignore the row weights

@@ -17,19 +17,25 @@ class Scores(NamedTuple):
     """What the `fit` method of your own `Model` returns.
 
     Args:
-        logit: The logit of each row's propensity score.
+        logit: The logit of each row's propensity score. It may be None if there are `weights`.
         status: 0 for success, or a `cj.Status` that says why the fit failed.
         coef: Anything that `predict` needs. If it has one entry for each column of x, the result
             shows it as coefficients labelled by column.
+        weights: Balancing weights, on any scale, to use in the place of those from a score. Each is
+            the weight of one copy of its row, so do not multiply it by the `weights` that `fit`
+            got.
     """
 
-    logit: ByRow
+    logit: ByRow | None
     status: Array | int = 0
     coef: Any = None
+    weights: Array | None = None
 
     @property
     def score(self) -> Array:
         """The propensity score of each row."""
+        if self.logit is None:
+            raise AttributeError("These are balancing weights alone, with no score.")
         return sigmoid(self.logit)
 
 
@@ -38,7 +44,7 @@ class Model(abc.ABC):
 
     The subclass then works in every analysis and study. Set `smooth = True` if its logits have true
     derivatives with respect to the row weights, as those from `cj.solvers` do. The default variance
-    is then the sandwich, and otherwise it is the bootstrap.
+    is then the sandwich, provided that a test on your data agrees, and otherwise the bootstrap.
 
     Args:
         terms: The covariates, as the right side of a formula or a list of column names.
@@ -59,6 +65,8 @@ class Model(abc.ABC):
     @abc.abstractmethod
     def fit(self, x: Any, t: Array, weights: Array) -> Any:
         """Fit the model, as a pure function in jax.numpy. It will be compiled and batched.
+
+        If yours has a further parameter named `estimand`, it is told the estimand, such as "ATT".
 
         Args:
             x: The (n, p) design matrix of the terms, with the intercept column first. A built-in

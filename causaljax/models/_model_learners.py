@@ -11,14 +11,14 @@ from causaljax.core._certainty import finite
 from causaljax.core._families import FAMILIES
 from causaljax.effects._outcomes import fit_outcome
 from causaljax.formulas._terms import Design
-from causaljax.learners._cross_fitting import LearningTask
+from causaljax.learners._cross_fitting import LearningTask, own_folds
 from causaljax.models._parametric import GLM
 from causaljax.models._treatment import ScoreModel
 
 
 @dataclass(frozen=True)
 class _Specified:
-    """A `Learner` whose `x` is a list of the matrices in `designs`.
+    """A `FoldLearner` whose `x` is a list of the matrices in `designs`.
 
     Each fit is a tuple that begins with the predictions for all rows and a status.
     """
@@ -37,9 +37,7 @@ class _Specified:
         return None
 
     def out_of_fold(self, _: None, x: Any, fits: Any, shares: Array) -> tuple[Array, Array]:
-        naturals, statuses, *_ = fits
-        shares = shares[:, None]
-        return jnp.where(shares > 0, shares * naturals, 0).sum(axis=0)[None], statuses.max()[None]
+        return own_folds(fits[0], fits[1], shares)
 
 
 class ScoreLearner(_Specified):

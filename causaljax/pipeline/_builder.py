@@ -18,18 +18,21 @@ from causaljax.models._cross_fit import CrossFit
 from causaljax.models._minimax import Minimax
 from causaljax.models._model import scores_of
 from causaljax.models._specification import show
+from causaljax.models._statistic import Statistic
 from causaljax.models._treatment import TreatmentModel
+from causaljax.models._user_model import UserModel
 from causaljax.pipeline._analysis import DEFAULTS, Analysis, Options
 from causaljax.pipeline._estimators import (
     INCREMENTAL,
     MINIMAX_ESTIMATOR,
     Estimator,
     Matching,
+    OwnEstimator,
     as_estimator,
 )
 from causaljax.pipeline._marginal import Marginal
 from causaljax.pipeline._pipeline import Pipeline
-from causaljax.pipeline._summaries import AnySummary, Contrast, IncrementalMeans, Means
+from causaljax.pipeline._summaries import AnySummary, Contrast, IncrementalMeans, Means, OfStatistic
 from causaljax.pipeline._survival import PerProtocol, Survival
 
 _MOST_ODDS = 500
@@ -66,9 +69,11 @@ def build_pipeline(
         marginal: The terms of a marginal model, as its summary.
     """
     if kind is not Contrast:
-        refuse_minimax(analysis, _DESIGNS[kind])
+        refuse_whole_methods(analysis, _DESIGNS[kind])
     if kind is Survival:
         return _survival(analysis, arms[0])
+    if isinstance(analysis._models[0], Statistic):
+        return _of_statistic(analysis)
     if isinstance(analysis.censoring, Cox) or isinstance(analysis.outcome_model, Cox):
         raise DataError("A Cox model is of a time to an event, and goes with cj.survival alone.")
     listed = analysis.censoring
@@ -86,6 +91,35 @@ def build_pipeline(
     contrast = replace(contrast_of(analysis), family=family, events=events).as_kind(kind)
     _check_weights(contrast, model, arms[0], censored=analysis.censoring is not None)
     return Pipeline(model, (contrast,), analysis._censoring, arms[0])
+
+
+def _of_statistic(analysis: Analysis) -> Pipeline:
+    unusable = ("outcome_model", "censoring", "target", "exposure", "trim", "cap")
+    refuse_options(analysis, unusable, "a Statistic, whose function does all the estimating")
+    if analysis.variance == "fixed":
+        raise DataError("A Statistic has no scores to hold fixed. Use variance='auto'.")
+    model = analysis._models[0]._for_estimand(analysis.estimand)
+    return Pipeline(model, (OfStatistic(analysis.scale),))
+
+
+def check_own_weights(analysis: Analysis, pipeline: Pipeline) -> None:
+    """Refuse what needs a score, once a user's model is known to return weights."""
+    model, summary = pipeline.model, pipeline.summary.computation
+    if not (isinstance(model, UserModel) and model._facts.has_factor):
+        return
+    contrast = summary.weighting if isinstance(summary, Survival) else summary
+    if not isinstance(contrast, Contrast):
+        raise DataError(f"{model._label} returns weights, and this analysis needs probabilities.")
+    _check_weights(contrast, model, pipeline.arms, censored=False)
+    if not model._facts.scoreless:
+        return
+    refuse_options(analysis, ["trim"], f"{model._label}, which has no score")
+    is_plain = estimator_of(analysis)._name == "ipw"
+    if not (is_plain or analysis.estimand in ("ATE", "ATT", "ATC")):
+        raise DataError(
+            f"{estimator_of(analysis)._name} averages over the target population, which for this "
+            f"estimand is defined by a score. Let {model._label} return a logit too, or use 'ipw'."
+        )
 
 
 def weighting_pipeline(analysis: Analysis, arms: int, matching: Matching | None = None) -> Pipeline:
@@ -119,7 +153,7 @@ def _survival(analysis: Analysis, arms: int) -> Pipeline:
 
 def survival_designs(analysis: Analysis) -> list[Design]:
     """List what a survival analysis needs besides its models: terms of the outcome, or groups."""
-    refuse_minimax(analysis, _DESIGNS[Survival])
+    refuse_whole_methods(analysis, _DESIGNS[Survival])
     matching = matching_of(analysis)
     return list(matching._designs if matching else filter(None, [_hazard_design(analysis)]))
 
@@ -153,7 +187,7 @@ def refuse_entry(pipeline: Pipeline) -> None:
 def protocol_pipeline(analysis: Analysis, arms: int, periods: int) -> Pipeline:
     """Build the pipeline of a per-protocol analysis. It has room for at least these `periods`."""
     what = "a per-protocol analysis"
-    refuse_minimax(analysis, what)
+    refuse_whole_methods(analysis, what)
     if isinstance(analysis.censoring, Cox | tuple):
         raise DataError(
             f"In {what}, censoring is one model of staying until the next period, such as "
@@ -190,6 +224,9 @@ def contrast_of(analysis: Analysis) -> Contrast:
 
 def estimator_of(analysis: Analysis) -> Estimator:
     """Resolve "auto": IPW, or AIPW if any model is cross-fitted, since only its interval holds."""
+    if isinstance(analysis._models[0], Statistic):
+        refuse_options(analysis, ["estimator"], "a Statistic, which is its own estimator")
+        return OwnEstimator()
     if isinstance(analysis._models[0], Minimax):
         if analysis.estimator not in ("auto", "aipw"):
             raise DataError(
@@ -243,12 +280,18 @@ def _check_weights(contrast: Contrast, model: TreatmentModel, arms: int, censore
     unusual = {
         "more than two arms": arms > 2,
         "censoring=": censored,
-        f"{model._label} for the ATE": has_factor,
+        factor_name(model): has_factor,
     }
     for what, is_used in unusual.items():
         if is_used and not contrast.estimator._takes("factor"):
             name = contrast.estimator._name
             raise DataError(f"{name} does not go with {what}. Use 'ipw', 'aipw' or 'tmle'.")
+
+
+def factor_name(model: TreatmentModel) -> str:
+    """Name a model whose weights are not those of its score."""
+    is_own = isinstance(model, UserModel)
+    return f"the balancing weights of {model._label}" if is_own else f"{model._label} for the ATE"
 
 
 def _marginal(analysis: Analysis, arms: Sequence[int], summary: Marginal) -> Pipeline:
@@ -273,7 +316,13 @@ def _check_weighting_alone(what: str, analysis: Analysis) -> None:
     refuse_options(analysis, DEFAULTS.keys() - _OF_WEIGHTING, what.lower())
 
 
-def refuse_minimax(analysis: Analysis, what: str) -> None:
+def refuse_whole_methods(analysis: Analysis, what: str) -> None:
+    """Refuse the methods that are their own estimators, where a propensity model is needed."""
+    if any(isinstance(model, Statistic) for model in analysis._models):
+        raise DataError(
+            f"A Statistic does not go with {what}. It is a whole estimator, for cj.estimate, "
+            "cj.compare, cj.subgroups and cj.simulate. For weights of your own, subclass cj.Model."
+        )
     if any(isinstance(model, Minimax) for model in analysis._models):
         raise DataError(
             f"Minimax does not go with {what}. It estimates the effect of a binary treatment on a "
@@ -283,8 +332,8 @@ def refuse_minimax(analysis: Analysis, what: str) -> None:
 
 
 def options_beside_others(own: Analysis, shared: Options) -> Options:
-    """Return what one of several methods takes from the call. `Minimax` sets two options itself."""
-    if any(isinstance(model, Minimax) for model in own._models):
+    """Return what one of several methods takes from the call. Some are their own estimators."""
+    if any(isinstance(model, Minimax | Statistic) for model in own._models):
         return replace(shared, estimator="auto", outcome_model=None)
     return shared
 
@@ -303,7 +352,7 @@ def for_incremental(analysis: Analysis) -> Analysis:
     """
     allowed = _OF_WEIGHTING - {"estimand", "estimator", "scale", "exposure", "trim", "cap"}
     refuse_options(analysis, DEFAULTS.keys() - allowed, "incremental effects")
-    refuse_minimax(analysis, "incremental effects")
+    refuse_whole_methods(analysis, "incremental effects")
     with about("Incremental effects fit the model as for the ATO"):
         analysis._models[0]._for_estimand("ATO")
     return replace(analysis, estimand="ATO", estimator=INCREMENTAL)

@@ -135,6 +135,16 @@ class MinimaxEstimator(Named):
         return bias_variance(bias, effect.means, scale)
 
 
+@dataclass(frozen=True, repr=False)
+class OwnEstimator(Estimator):
+    """Stands for the estimator of a `Statistic`, which takes no option."""
+
+    _name = "statistic"
+
+    def _takes(self, argument: str) -> bool:
+        return False
+
+
 class Incremental(Named):
     """The mean outcome under each multiplier of the odds. Those are the `points` of the data."""
 

@@ -3,7 +3,7 @@
 import abc
 import math
 from dataclasses import dataclass, replace
-from typing import Any, Generic, NoReturn, TypeVar
+from typing import Any, Generic, NamedTuple, NoReturn, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,7 +26,9 @@ from causaljax.formulas._terms import Design
 from causaljax.inference._sampling import arm_sizes
 from causaljax.models._cross_fit import Predicted
 from causaljax.models._facts import Facts, estimand_facts
+from causaljax.models._statistic import StatisticFit
 from causaljax.models._treatment import ScoreFit
+from causaljax.models._user_model import OwnWeights
 from causaljax.pipeline._estimators import Augmentation, Estimator, as_estimator
 
 ItsFit = TypeVar("ItsFit")  # what the treatment model gives a summary
@@ -142,12 +144,19 @@ class Contrast(Summary[ScoreFit, Effect]):
         }
         if self.cap is not None:
             options["cap"] = self.cap
-        factors = [f for f in (data.factor, getattr(fit, "factor", None)) if f is not None]
+        factors = [f for f in (data.factor, self.factor_of(fit)) if f is not None]
         if factors:
             options["factor"] = math.prod(factors)
         effect = self.estimator._apply(fit.logit, data, **options)
         earlier = [fit.status] if data.learned is None else [fit.status, data.learned.status]
         return effect._with_status(first_failure(*earlier, effect.status))
+
+    def factor_of(self, fit: ScoreFit) -> Array | None:
+        """A factor of zero marks a missing outcome, so a weight of zero must not become one."""
+        factor = getattr(fit, "factor", None)
+        if isinstance(fit, OwnWeights) and self.outcome_model is not None:
+            return jnp.where(fit.factor == 0, jnp.finfo(fit.factor.dtype).eps ** 2, fit.factor)
+        return factor
 
     def _outcome_options(self, data: Data) -> dict[str, Any]:
         """The arguments by which a function of `cj.effects` gets its outcome model."""
@@ -252,3 +261,31 @@ class MeanBounds(Contrast):
 
     def estimates(self, found: Effect) -> Array:
         return found.estimate
+
+
+class PassedOn(NamedTuple):
+    estimate: Array
+    row_weights: Array
+    status: Array
+
+
+@dataclass(frozen=True)
+class OfStatistic(Summary[StatisticFit, PassedOn]):
+    """Passes on the estimates of a user's `Statistic`, which are on the `scale` that they say."""
+
+    scale: str = "difference"
+
+    events = None
+
+    @property
+    def designs(self) -> tuple[Design, ...]:
+        return ()
+
+    def apply(self, fit: StatisticFit, data: Data) -> PassedOn:
+        return PassedOn(fit.estimates, data.weights, fit.status)
+
+    def estimates(self, found: PassedOn) -> Array:
+        return found.estimate
+
+    def raise_failure(self, fit: StatisticFit, found: PassedOn, evidence: Evidence) -> NoReturn:
+        raise AssertionError("only the statistic itself can fail, and it explains that")

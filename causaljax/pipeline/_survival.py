@@ -179,7 +179,7 @@ class Survival(OverTime[Effect]):
             tolerated=data.tolerated,
             target_weights=None,
             orthogonal=data.learned is not None,
-            factor=getattr(fit, "factor", None),
+            factor=replace(self.weighting, outcome_model=self.outcome_model).factor_of(fit),
             many=True,
         )
         x = data.matrices[self.outcome_model.key]

@@ -3,7 +3,7 @@
 from causaljax.plots._analysis import balance_path, link, love, overlap, score_ranges
 from causaljax.plots._curves import incremental, sensitivity, survival
 from causaljax.plots._forest import forest
-from causaljax.plots._study import coverage, estimates, performance, scores, zips
+from causaljax.plots._study import coverage, estimates, measure, performance, scores, zips
 
 __all__ = [
     "balance_path",
@@ -13,6 +13,7 @@ __all__ = [
     "incremental",
     "link",
     "love",
+    "measure",
     "overlap",
     "performance",
     "score_ranges",

@@ -10,9 +10,27 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter, PercentFormatter
 
 from causaljax.plots._analysis import by_arm
-from causaljax.plots._style import DARK, MID, REFERENCE, label_rows, panels, plain, series_styles
+from causaljax.plots._style import (
+    DARK,
+    MID,
+    REFERENCE,
+    is_leftmost,
+    label_rows,
+    panels,
+    plain,
+    series_styles,
+    share,
+)
 
 _TARGET = ["estimand", "estimator"]
+_MEASURES = {
+    "bias": "Bias",
+    "sd": "Empirical SE",
+    "rmse": "RMSE",
+    "mean_se": "Mean SE",
+    "coverage": "Coverage",
+    "power": "Power",
+}
 _Z = 1.96
 _MOST_INTERVALS = 500  # in a panel, at evenly spaced ranks
 _COVERED, _MISSED = "#a9c9e6", "#8c2d04"
@@ -46,9 +64,9 @@ def _method_panels(
     """A row of panels for each estimand and estimator, a column for each setting."""
     targets, settings = (summary.groupby(keys, sort=False).ngroup() for keys in (_TARGET, setting))
     height = 0.9 + 0.27 * summary.groupby(_TARGET).method.nunique().max()
-    figure, axes = panels(
-        targets.max() + 1, settings.max() + 1, 3.8, height, sharex="row", sharey="row"
-    )
+    figure, axes = panels(targets.max() + 1, settings.max() + 1, 3.8, height)
+    for row in axes:
+        share(row, x=True, y=True)
     _note_failures(figure, summary)
     found = []
     for (row, column), cells in summary.groupby([targets, settings]):
@@ -131,7 +149,8 @@ def _draw_outliers(ax: Axes, values: list[Any], row_of_panels: Any) -> None:
 def performance(summary: pd.DataFrame, grid: list[str]) -> Figure:
     keys, summary = [*_TARGET, *grid], _together(summary)
     groups = list(summary.groupby(keys, sort=False))
-    figure, axes = panels(2, len(groups), 2.9, 3, sharex=True)
+    figure, axes = panels(2, len(groups), 2.9, 3, paired=True)
+    share(axes.flat, x=True)
     _note_failures(figure, summary)
     styles = dict(zip(summary.method.unique(), series_styles(), strict=False))
     sizes, handles = sorted(summary.n.unique()), {}
@@ -154,15 +173,45 @@ def performance(summary: pd.DataFrame, grid: list[str]) -> Figure:
             )
         column[1].set_xticks(range(len(sizes)), map(str, sizes))
         column[1].set(xlabel="n", xlim=(-0.3, len(sizes) - 0.7))
-    axes[0, 0].set_ylabel("Bias")
-    axes[1, 0].set_ylabel(axes[1, 0].get_ylabel() or "RMSE")
-    figure.legend(
-        [handles[m] for m in styles],
-        [plain(m, 24) for m in styles],
-        loc="outside right upper",
-        frameon=False,
-        handlelength=3,
-    )
+        if is_leftmost(column[0]):
+            column[0].set_ylabel("Bias")
+            column[1].set_ylabel(column[1].get_ylabel() or "RMSE")
+    _legend_of_methods(figure, {method: handles[method] for method in styles})
+    return figure
+
+
+def _legend_of_methods(figure: Figure, handles: Mapping[str, Any]) -> None:
+    names = [plain(method, 24) for method in handles]
+    figure.legend(handles.values(), names, loc="outside right upper", frameon=False, handlelength=3)
+
+
+def measure(
+    summary: pd.DataFrame, name: str, x: str, setting: list[str], reference: float | None
+) -> Figure:
+    """Draw a measure against `x`, with a panel for each estimand and each other `setting`."""
+    keys, summary = [*_TARGET, *setting], _together(summary)
+    groups = list(summary.groupby(keys, sort=False))
+    figure, (axes,) = panels(1, len(groups), 5 if len(groups) == 1 else 3.1, 3)
+    share(axes, x=True, y=name in ("coverage", "power"))
+    _note_failures(figure, summary)
+    styles, handles = dict(zip(summary.method.unique(), series_styles(), strict=False)), {}
+    is_number = pd.api.types.is_numeric_dtype(summary[x])
+    places = {value: value if is_number else k for k, value in enumerate(summary[x].unique())}
+    for ax, (values, table) in zip(axes, groups, strict=True):
+        ax.set_title(_title(keys, values), fontsize=10)
+        if reference is not None:
+            ax.axhline(reference, **REFERENCE)
+        for method, cells in table.groupby("method", sort=False):
+            cells = cells.set_axis(cells[x].map(places)).sort_index()
+            errors = _Z * cells[f"{name}_mcse"]
+            handles[str(method)] = ax.errorbar(
+                cells.index, cells[name], errors, linewidth=1, markersize=5, **styles[method]
+            )
+        if not is_number:
+            ax.set_xticks(list(places.values()), [plain(value, 12) for value in places])
+    figure.supxlabel(plain(x), fontsize=10)
+    figure.supylabel(f"{_MEASURES[name]} (95% Monte Carlo intervals)", fontsize=10)
+    _legend_of_methods(figure, handles)
     return figure
 
 
@@ -188,7 +237,10 @@ def zips(cells: list[tuple[dict[str, Any], Any, Any, Any]], level: float) -> Fig
     analysis = ["method", "estimator"]
     setting = [name for name in cells[0][0] if name not in analysis]
     rows, columns = (labels.groupby(keys, sort=False).ngroup() for keys in (setting, analysis))
-    figure, axes = panels(rows.max() + 1, columns.max() + 1, 2.6, 2.7, sharex="row", sharey=True)
+    figure, axes = panels(rows.max() + 1, columns.max() + 1, 2.6, 2.7)
+    share(axes.flat, y=True)
+    for panels_of_setting in axes:
+        share(panels_of_setting, x=True)
     widest = pd.Series([np.quantile(np.maximum(-low, high), 0.98) for *_, low, high in cells])
     for (own, error, low, high), row, column in zip(cells, rows, columns, strict=True):
         ax, misses = axes[row, column], (low > 0) | (high < 0)
@@ -217,16 +269,13 @@ def zips(cells: list[tuple[dict[str, Any], Any, Any, Any]], level: float) -> Fig
 
 
 def scores(truth: Any, estimated: Mapping[str, Any], t: Any) -> Figure:
-    columns = min(len(estimated), 4)
-    figure, axes = panels(-(-len(estimated) // columns), columns, 2.9, 3, sharex=True, sharey=True)
-    for ax, (method, score) in zip(axes.flat, estimated.items(), strict=False):
+    figure, axes = panels(1, len(estimated), 2.9, 3)
+    share(axes.flat, x=True, y=True)
+    for ax, (method, score) in zip(axes.flat, estimated.items(), strict=True):
         by_arm(ax, np.asarray(truth), score, t)
         ax.axline((0, 0), slope=1, **REFERENCE)
         ax.set_title(plain(method, 30), fontsize=10)
         ax.set(xlim=(0, 1), ylim=(0, 1), aspect="equal")
-        ax.tick_params(labelbottom=True)
-    for unused in axes.flat[len(estimated) :]:
-        unused.set_visible(False)
     figure.supxlabel("True propensity score")
     figure.supylabel("Estimated propensity score")
     figure.legend(

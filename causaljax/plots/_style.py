@@ -1,6 +1,7 @@
 """Conventions of every figure: legible in greyscale, with users' text never read as mathematics."""
 
 import itertools
+import math
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
@@ -12,6 +13,7 @@ from matplotlib.figure import Figure
 
 DARK, MID, LIGHT = "#12436d", "#7a7a7a", "#f2c18d"
 REFERENCE: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 0.8}
+_MOST_ACROSS = 4  # panels
 _COLOURS = ("#12436d", "#d55e00", "#009e73", "#000000", "#cc79a7", "#56b4e9", "#b08a00")
 
 
@@ -38,15 +40,41 @@ def single(ax: Axes | None, width: float = 6.5, height: float = 4) -> Axes:
 
 
 def panels(
-    rows: int, columns: int, width: float, height: float, **shared: Any
+    rows: int, columns: int, width: float, height: float, *, paired: bool = False
 ) -> tuple[Figure, Any]:
-    size = (1.5 + columns * width, 0.6 + rows * height)
-    figure, axes = plt.subplots(
-        rows, columns, figsize=size, layout="constrained", squeeze=False, **shared
-    )
-    for ax in axes.flat:
-        single(ax)
+    """Return axes by row and column, wrapped so that the figure is a few panels wide.
+
+    A long row goes on in the next lines, and many short rows stand side by side. With `paired`
+    rows, the panels of one column stay above one another.
+    """
+    lines, abreast = math.ceil(columns / _MOST_ACROSS), 1
+    across = math.ceil(columns / lines)
+    if rows > _MOST_ACROSS and not paired:
+        abreast = _MOST_ACROSS // across
+    down = math.ceil(rows / abreast) * lines
+    size = (1.5 + across * abreast * width, 0.6 + down * height)
+    figure = plt.figure(figsize=size, layout="constrained")
+    grid, axes = figure.add_gridspec(down, across * abreast), np.empty((rows, columns), object)
+    for row, column in itertools.product(range(rows), range(columns)):
+        line, place = divmod(column, across)
+        top = line * rows + row if paired else row // abreast * lines + line
+        axes[row, column] = single(figure.add_subplot(grid[top, row % abreast * across + place]))
     return figure, axes
+
+
+def share(axes: Iterable[Axes], x: bool = False, y: bool = False) -> None:
+    """Give some panels the same axes. Only those at the left keep the labels of a shared y."""
+    first, *others = axes
+    for ax in others:
+        if x:
+            ax.sharex(first)
+        if y:
+            ax.sharey(first)
+            ax.tick_params(labelleft=is_leftmost(ax))
+
+
+def is_leftmost(ax: Any) -> bool:
+    return bool(ax.get_subplotspec().is_first_col())
 
 
 def named_rows(ax: Axes | None, names: Iterable[object], wider: float = 0) -> Axes:

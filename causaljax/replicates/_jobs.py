@@ -109,7 +109,8 @@ class ModelJob:
     @property
     def scored(self) -> bool:
         """Whether its fit is one score for every row."""
-        return self.group is None and all(isinstance(s, Contrast) for s in self.pipeline.summaries)
+        are_effects = all(isinstance(each, Contrast) for each in self.pipeline.summaries)
+        return self.group is None and are_effects and not self.pipeline.facts.scoreless
 
     @property
     def plain(self) -> bool:

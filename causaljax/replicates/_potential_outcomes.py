@@ -24,6 +24,7 @@ class Target(NamedTuple):
     roles: Roles
     treated: int = 1
     group: float | None = None
+    is_own: bool = False  # a user's named estimate, of which potential outcomes say nothing
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from causaljax.inference._jackknife import Jackknife
 from causaljax.pipeline._analysis import DEFAULTS
 from causaljax.replicates._parts import LIMITS
 from causaljax.results._estimate import Estimate
+from causaljax.results._labelled import Estimates
 
 RETURNED = ("estimate", "se", "status", *LIMITS)
 _ALSO_CALLED = {
@@ -23,7 +24,7 @@ _HOW_TO_RETURN = (
     "An analysis function must return one number, (estimate, se) or (estimate, se, status), where "
     "se is not negative and status is a whole number that is 0 for success. To give an interval or "
     'other numbers, return a dict of numbers, such as {"estimate": estimate, "ci_low": low, '
-    '"ci_high": high}.'
+    '"ci_high": high}. For several estimates, return a dict of any of those, by name.'
 )
 
 
@@ -43,6 +44,18 @@ class Returned(NamedTuple):
         if self.third is None or self.third == 0:
             return False
         return bool(self.numbers["se"] <= self.numbers["estimate"] <= self.third)
+
+
+def names_in(result: Any) -> tuple[str, ...] | None:
+    """Return the names of a result that holds several estimates, or None if it is one."""
+    if isinstance(result, Estimates):
+        return tuple(map(str, result._labels))
+    if not isinstance(result, Mapping) or not result:
+        return None
+    of_one = {*RETURNED, *(name for names in _ALSO_CALLED.values() for name in names)}
+    if all(isinstance(name, str) and name.casefold() not in of_one for name in result):
+        return tuple(result)
+    return None
 
 
 def read_returned(method: str, result: Any, level: float) -> Returned:

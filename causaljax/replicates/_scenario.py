@@ -31,6 +31,7 @@ from causaljax.replicates._uncompiled import (
 )
 
 Columns = dict[str, Array]
+DrawnMatrices = dict[str, tuple[str, ...]]  # the columns into which each drawn matrix was split
 Truth = float | Mapping[str, float] | None
 
 
@@ -40,8 +41,10 @@ class Scenario:
 
     Args:
         draw: A function `draw(key, n, **parameters)` in JAX. It returns a dict of arrays of length
-            n, which includes the treatment "t" and the outcome "y". Within `cj.uncompiled` it is
-            ordinary Python, gets a NumPy Generator, and may return a data frame with text in it.
+            n, which includes the treatment "t" and the outcome "y". A matrix "x" with n rows
+            becomes the columns x1, x2, and so on, which the term "x" then stands for. Within
+            `cj.uncompiled` it is ordinary Python, gets a NumPy Generator, and may return a data
+            frame with text in it.
         truth: The true effect, on the scale that you analyse: one number, a dict by estimand, a
             function of the parameters that returns either, or `PotentialOutcomes`. None leaves
             bias and coverage unknown.
@@ -63,6 +66,7 @@ class Scenario:
         default=None, repr=False
     )
     _data: Any = field(default=None, repr=False)  # the user's, if a built-in draw resamples them
+    _unused: Collection[str] = field(default=(), repr=False)  # parameters that only methods take
     _note: str = field(default="", repr=False)  # what a reader of its study has to know
 
     def __post_init__(self) -> None:
@@ -86,8 +90,9 @@ class Scenario:
 
     def _split(self, parameters: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         """Return the static parameters, and those that are traced."""
-        static = {name: v for name, v in parameters.items() if self._is_static(name, v)}
-        return static, {name: v for name, v in parameters.items() if name not in static}
+        own = {name: v for name, v in parameters.items() if name not in self._unused}
+        static = {name: v for name, v in own.items() if self._is_static(name, v)}
+        return static, {name: v for name, v in own.items() if name not in static}
 
     def _given(self, static: Mapping[str, Any]) -> "Scenario":
         """Return the scenario with its static parameters fixed."""
@@ -141,7 +146,12 @@ class Scenario:
 
     def _table(self, seed: int, n: int, replicate: int) -> Table:
         """Call an uncompiled `draw`. A dict of arrays is left as one, which is quicker to read."""
-        drawn = self.draw(seeded(seed, n, replicate, DATA), n)
+        return self._table_and_matrices(seed, n, replicate)[0]
+
+    def _table_and_matrices(self, seed: int, n: int, replicate: int) -> tuple[Table, DrawnMatrices]:
+        drawn, matrices = self.draw(seeded(seed, n, replicate, DATA), n), DrawnMatrices()
+        if isinstance(drawn, Mapping):
+            drawn, matrices = _in_columns(drawn, n)
         is_plain = isinstance(drawn, dict) and all(
             type(v) is np.ndarray and v.shape == (n,) for v in drawn.values()
         )
@@ -155,9 +165,24 @@ class Scenario:
             )
         if not is_plain and len(drawn) != n:
             raise DataError(f"draw must return n = {n:,} rows, and it returned {len(drawn):,}.")
-        return drawn
+        return drawn, matrices
 
     def _columns(self, key: Array, n: int, parameters: Mapping[str, Any]) -> Columns:
+        return self._columns_and_matrices(key, n, parameters)[0]
+
+    def _matrices(self, n: int, parameters: Mapping[str, Any]) -> DrawnMatrices:
+        """Trace a compiled `draw`, to learn which of its columns come from matrices."""
+        found = []
+
+        def trace(key: Array, values: Mapping[str, Any]) -> None:
+            found.append(self._columns_and_matrices(key, n, values)[1])
+
+        jax.eval_shape(trace, root_key(0), dict(parameters))
+        return found[0]
+
+    def _columns_and_matrices(
+        self, key: Array, n: int, parameters: Mapping[str, Any]
+    ) -> tuple[Columns, DrawnMatrices]:
         advice = (
             "List a parameter that decides a shape or a branch in static=. " if parameters else ""
         )
@@ -172,11 +197,12 @@ class Scenario:
             k for k, v in drawn.items() if isinstance(v, np.ndarray) and v.dtype.kind in "OU"
         ]:
             raise DataError(f"A compiled draw cannot return text, as in {listing(text)}. {WRAP_IT}")
+        drawn, matrices = _in_columns(drawn, n)
         if wrong := [name for name, values in drawn.items() if jnp.shape(values) != (n,)]:
             raise DataError(
                 f"Every column from draw must have shape ({n},), unlike {listing(wrong)}."
             )
-        return {name: jnp.asarray(values, float) for name, values in drawn.items()}
+        return {name: jnp.asarray(values, float) for name, values in drawn.items()}, matrices
 
     def _truth_at(self, parameters: Mapping[str, Any]) -> Truth:
         assert not isinstance(self.truth, PotentialOutcomes)
@@ -188,7 +214,8 @@ class Scenario:
             for name, each in list(inspect.signature(self.draw).parameters.items())[2:]
             if name in signature.parameters and each.default is not each.empty
         }
-        parameters = {**defaults, **parameters}
+        own = (name for name in parameters if name not in self._unused)
+        parameters = defaults | {name: parameters[name] for name in own}
         try:
             signature.bind(**parameters)
         except TypeError as error:
@@ -210,6 +237,22 @@ class Scenario:
             warn(f"The scenario has no truth for {estimand!r}, only for {listing(truth)}.")
         value = truth.get(estimand) if isinstance(truth, Mapping) else truth
         return None if value is None or math.isnan(value) else float(value)
+
+
+def _in_columns(drawn: Mapping[str, Any], n: int) -> tuple[dict[str, Any], DrawnMatrices]:
+    """Split each matrix that has n rows into numbered columns."""
+    columns, matrices = {}, {}
+    for name, values in drawn.items():
+        shape: tuple[int, ...] = getattr(values, "shape", ())
+        if len(shape) != 2 or shape[0] != n or name in ("t", "y"):
+            columns[name] = values
+            continue
+        names = matrices[name] = tuple(f"{name}{k + 1}" for k in range(shape[1]))
+        if taken := [each for each in names if each in drawn or each in columns]:
+            raise DataError(f"The matrix {name!r} has a column {taken[0]!r}, and so has the draw.")
+        by_column = values.T if isinstance(values, Array) else np.asarray(values).T
+        columns |= zip(names, by_column, strict=True)
+    return columns, matrices
 
 
 def _check_truth(truth: Any) -> None:

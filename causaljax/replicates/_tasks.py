@@ -30,7 +30,7 @@ class Drawn(NamedTuple):
 
     data: list[Any]  # in each coding that a compiled method uses
     key: Array  # the replicate's, as words
-    returned: list[Returned]  # by the user's compiled functions
+    returned: list[list[Returned]]  # by the user's compiled functions
     truths: list[Array]  # of this very sample
     columns: dict[str, Array]  # if uncompiled methods need them
 

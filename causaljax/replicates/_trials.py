@@ -2,7 +2,7 @@
 
 import contextlib
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -21,8 +21,8 @@ from causaljax.replicates._preferences import Preferences, preferring
 from causaljax.replicates._python import PythonRunner
 from causaljax.replicates._replicate import Replicate
 from causaljax.replicates._returned import check_returned, misread
-from causaljax.replicates._scenario import Scenario, replicate_key
-from causaljax.replicates._uncompiled import FAILURES, calling_python, message_of
+from causaljax.replicates._scenario import DrawnMatrices, Scenario, replicate_key
+from causaljax.replicates._uncompiled import FAILURES, METHODS, calling_python, message_of, seeded
 
 _TRIALS = 20  # if so many replicates in a row raise an exception, the fault is in the code
 _TOO_LONG_TO_REPEAT = 10  # seconds
@@ -98,17 +98,22 @@ def _sampler(
     return cache(lambda number: scenario._sample(n, number, seed, parameters))
 
 
-def _first_success(what: str, attempt: Callable[[int], Callable[[], Any]]) -> Trial:
+def _first_success(
+    what: str, attempt: Callable[[int], Callable[[], Any]], begun: Trial | None = None
+) -> Trial:
     """`attempt(number)` prepares a call for one replicate. Only the call is timed.
 
-    The call is repeated, since the first may include imports.
+    The call is repeated, since the first may include imports. That first may have been `begun`.
     """
     errors = []
-    for number in range(_TRIALS):
+    for number in range(0 if begun is None else begun.number, _TRIALS):
         try:
             call = attempt(number)
             with calling_python():
-                value, seconds = _timed(call)
+                if begun is not None and begun.number == number:
+                    value, seconds = begun.value, begun.seconds
+                else:
+                    value, seconds = _timed(call)
                 if seconds >= _TOO_LONG_TO_REPEAT:
                     return Trial(number, value, value, seconds)
                 again, repeated = _timed(call)
@@ -128,10 +133,11 @@ def _timed(call: Callable[[], Any]) -> tuple[Any, float]:
     return call(), time.perf_counter() - start
 
 
-def try_draw(scenario: Scenario, seed: int, n: int) -> Trial:
+def try_draw(scenario: Scenario, seed: int, n: int) -> tuple[Trial, DrawnMatrices]:
     """Draw a first data frame, and check that the scenario's random numbers come from its `rng`."""
-    trial = _first_success("draw", lambda number: partial(scenario._table, seed, n, number))
-    frame = as_frame(trial.value).copy()
+    draw = partial(scenario._table_and_matrices, seed, n)
+    trial = _first_success("draw", lambda number: partial(draw, number))
+    frame, matrices = as_frame(trial.value[0]).copy(), trial.value[1]
     if not frame.equals(scenario._sample(n, trial.number, seed, {})):
         raise DataError(
             "draw gave different data for the same replicate, so the study could not be replayed "
@@ -142,7 +148,7 @@ def try_draw(scenario: Scenario, seed: int, n: int) -> Trial:
             "draw has a seed of its own or no random numbers, so every replicate has the same "
             "data. Take every random number from the generator that draw is given."
         )
-    return trial._replace(value=frame)
+    return trial._replace(value=frame), matrices
 
 
 def more_samples(
@@ -156,14 +162,33 @@ def more_samples(
     return samples
 
 
+def first_call(
+    job: FunctionJob, scenario: Scenario, seed: int, n: int, parameters: dict[str, Any]
+) -> Trial | None:
+    """Call an uncompiled function once. Return None if it only raises exceptions."""
+    sample = _sampler(scenario, seed, n, parameters)
+    for number in range(_TRIALS):
+        with contextlib.suppress(*FAILURES):
+            call = partial(job.call, sample(number).copy(), seeded(seed, n, number, METHODS))
+            with calling_python():
+                value, seconds = _timed(call)
+            return Trial(number, value, value, seconds)
+    return None
+
+
 def try_methods(
     replicate: Replicate,
     seed: int,
     n: int,
     parameters: dict[str, Any],
     drawn: tuple[int, pd.DataFrame] | None,
+    first_calls: Mapping[int, Trial | None],
 ) -> Tried:
-    """Stop at a mistake in an uncompiled method. `drawn` is an uncompiled draw's first table."""
+    """Stop at a mistake in an uncompiled method.
+
+    `drawn` is an uncompiled draw's first table. `first_calls` has those that were made already, by
+    their jobs' first cells.
+    """
     runner, tried = PythonRunner(replicate, seed), Tried(n, parameters, drawn, {}, {}, [])
     sample = _sampler(replicate.scenario, seed, n, parameters)
 
@@ -171,7 +196,11 @@ def try_methods(
         return partial(_checked_results, runner, job, sample(number), n, number)
 
     for job in replicate.uncompiled_jobs:
-        trial = _first_success(f"The method {job.method!r}", partial(prepare, job))
+        begun = None
+        if isinstance(job, FunctionJob) and (first := first_calls.get(job.cells[0])):
+            with contextlib.suppress(*FAILURES):  # it is then tried afresh, for the message
+                begun = first._replace(value=_recorded(job, first.value))
+        trial = _first_success(f"The method {job.method!r}", partial(prepare, job), begun)
         check_returned(job.method, trial.value.values)
         tried.seconds[job.cells[0]] = trial.seconds / n
         if _same_results(trial.again, trial.value):
@@ -196,8 +225,12 @@ def _checked_results(
 ) -> Part:
     if not isinstance(job, FunctionJob):
         return runner.results(job, table, n, number)
-    returned = job.read(runner.call(job, table, n, number))
-    if returned.may_be_limits:
+    return _recorded(job, runner.call(job, table, n, number))
+
+
+def _recorded(job: FunctionJob, result: Any) -> Part:
+    returned = job.read(result)
+    if any(each.may_be_limits for each in returned):
         raise misread(job.method, _LIKE_LIMITS)
     return job.record(returned)
 
@@ -217,7 +250,8 @@ def try_triples(
         table = dict(sample(number)) if reader is None else reader.read(sample(number))
         key = replicate_key(_runtime.root_key(seed), n, number)
         inputs = {name: np.asarray(table[name]) for name in columns}, key
-        if compile_once(job.traced, *inputs, work="brief")(*inputs).may_be_limits:
+        returned = compile_once(job.traced, *inputs, work="brief")(*inputs)
+        if any(each.may_be_limits for each in returned):
             raise misread(job.method, _LIKE_LIMITS)
         return lambda: None
 

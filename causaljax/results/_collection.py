@@ -112,7 +112,10 @@ class Collection(Reported):
 
 
 class ByColumns(Collection):
-    """The subgroups of several columns. `result[column]` gives those of one, as `Estimates`."""
+    """The subgroups of several columns. `result[column]` gives those of one, as `Estimates`.
+
+    It also holds one column's subgroups for each of a `Statistic`'s named estimates.
+    """
 
     def __init__(self, _columns: Mapping[Hashable, Estimates]) -> None:
         self._columns = dict(_columns)
@@ -161,7 +164,8 @@ class ByColumns(Collection):
         return pd.MultiIndex.from_arrays([columns, levels], names=["column", "group"])
 
     def _name(self, label: Any) -> str:
-        return f"{label[0]} = {label[1]}"
+        key, column = label[0], self._columns[label[0]]._labels.name
+        return f"{column} = {label[1]}" if key == column else f"{key}, {column} = {label[1]}"
 
     def _forest_rows(self) -> list[ForestRow]:
         rows = []
@@ -172,7 +176,7 @@ class ByColumns(Collection):
 
     def _report(self) -> Report:
         facts = {
-            f"Interaction with {column}": next(iter(groups._test_fact().values()), "no test")
+            f"Interaction, {column}": next(iter(groups._test_fact().values()), "no test")
             for column, groups in self._columns.items()
         }
         notes = (note for groups in self._columns.values() for note in groups._design().notes)

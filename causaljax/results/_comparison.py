@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from causaljax.diagnostics._balance import mean_differences
 from causaljax.formulas._terms import Terms
 from causaljax.frames._design import Encoder, covariates
 from causaljax.frames._rows import missing_values
-from causaljax.results._cells import one_under_another
+from causaljax.results._collection import table2_of_each
 from causaljax.results._forest import ForestRow, Traits, draw_forest, shared_by
 from causaljax.results._page import Draw
 from causaljax.results._report import Note, Report
@@ -31,11 +31,12 @@ class Comparison(WithOutcome):
     """One effect as several methods estimate it.
 
     Attributes:
-        results: The `Result` of each method that has one, by name.
+        results: The `Result` of each method that has one, by name. Each named estimate of a
+            `Statistic` is under a name such as "method: estimate".
         failures: For each of the others, the reason why it has none.
     """
 
-    results: dict[str, Result]
+    results: dict[str, Any]
     failures: dict[str, str]
     _names: list[str]
 
@@ -52,20 +53,21 @@ class Comparison(WithOutcome):
         for name, result in self.results.items():
             is_left = self._has_ratios and not result._estimated.is_logarithm
             table = result.to_frame(exponentiate=exponentiate and not is_left)
-            tables[name] = table.assign(**self._diagnostics[name])
-            if len({each._estimated.labels for each in self.results.values()}) > 1:
-                tables[name]["treated"] = pd.Series([result._estimated.labels[0]])
+            tables[name] = table.assign(**self._diagnostics.get(name, {}))
+            if len({each._estimated.treated for each in self.results.values()}) > 1:
+                tables[name]["treated"] = pd.Series([result._estimated.treated])
             if not self._shared.level:
                 tables[name]["level"] = result._level
         return pd.concat(tables).droplevel(1).reindex(self._names).rename_axis("model")
 
     @cached_property
     def _diagnostics(self) -> dict[str, dict[str, float]]:
+        weighted = {name: one for name, one in self.results.items() if isinstance(one, Result)}
         designs = dict.fromkeys(
-            e.design for r in self.results.values() for e in r._weighting.covariate_encoders()
+            e.design for r in weighted.values() for e in r._weighting.covariate_encoders()
         )
         by_method, used, columns = {}, None, []
-        for name, result in self.results.items():
+        for name, result in weighted.items():
             # The methods' rows differ if they trim.
             if used is None or not np.array_equal(used, result._rows.used):
                 used, rows = result._rows.used, result._rows
@@ -98,8 +100,9 @@ class Comparison(WithOutcome):
     def _has_ratios(self) -> bool:
         return any(result._estimated.is_logarithm for result in self.results.values())
 
-    def _table2(self) -> pd.DataFrame:
-        return one_under_another({(name,): one.table2() for name, one in self.results.items()})
+    def _table2(self) -> pd.DataFrame | None:
+        weighted = {str(n): one for n, one in self.results.items() if isinstance(one, Result)}
+        return table2_of_each(weighted) if weighted else None
 
     def _figures(self, extra: Terms | None = None) -> dict[str, Draw]:
         return {"estimates": self.plot}

@@ -36,8 +36,9 @@ def correlation_between(groups: Coded, estimates: Mapping[int, Estimate]) -> Flo
         if each[0].roles.cluster == each[0].roles.person:
             raise _sharing_people(groups)
         raise DataError(
-            f"The groups of {groups.name!r} share clusters, and their estimates are pooled. "
-            f"{_NO_TEST} Call cj.by_group on each imputed data set, and pool those results."
+            f"The groups of {groups.name!r} share clusters, and their correlation is unknown for "
+            f"pooled estimates, or for a Statistic that is not smooth. {_NO_TEST} With "
+            "imputations, call cj.by_group on each data set, and pool those results."
         )
     totals = pd.concat(map(_by_cluster, estimates.values(), clusters), axis=1).fillna(0)
     units, ones = np.arange(len(totals)), np.ones(len(totals))

@@ -13,6 +13,8 @@ from causaljax.results._weighting import Weighting, measures_in
 
 def describe_weights(weighting: Weighting) -> dict[str, str]:
     model = weighting.solved.pipeline.model
+    if not weighting.has_weights:
+        return {"Statistic": model._label, **describe_rows(weighting)}
     facts = {"Propensity": model._label, **describe_learners(weighting), **describe_rows(weighting)}
     if isinstance(weighting, Adherence):
         facts |= weighting.describe()
@@ -23,6 +25,12 @@ def describe_weights(weighting: Weighting) -> dict[str, str]:
     if weighting.alone.any():
         facts["No counterparts"] = f"{weighting.alone.sum():,} rows"
     return facts | describe_matches(weighting) | describe_balance(weighting)
+
+
+def describe_roughness(weighting: Weighting) -> dict[str, str]:
+    """Say why a user's own model or statistic has no sandwich variance, if a trial showed that."""
+    reason = getattr(weighting.solved.pipeline.model, "_roughness", "")
+    return {"No sandwich": reason} if reason else {}
 
 
 def describe_matches(weighting: Weighting) -> dict[str, str]:

@@ -126,8 +126,10 @@ class Diagnosed(Summarised):
 
 def figures_of(weighting: Diagnostics, extra: Terms | None) -> dict[str, Draw]:
     """Return the diagnostic plots for a report, each as a function that draws it."""
+    if not weighting.has_weights:
+        return {}
     figures: dict[str, Draw] = {"balance": partial(love_plot, weighting, extra, None)}
-    if weighting.first.has_arms:
+    if weighting.first.has_scores:
         figures["overlap"] = partial(weighting.plot_overlap, ax=None)
     return figures
 

@@ -251,6 +251,16 @@ class ByTerm:
         return f"on {', '.join(map(str, self.treatments))}"
 
 
+@dataclass(frozen=True)
+class ByStatistic:
+    """The estimates of a user's `function`. It was told the `estimand`, unless that is empty."""
+
+    treatment: Hashable
+    arms: tuple[Hashable, Hashable]  # the treated, and the control
+    function: str
+    estimand: str
+
+
 class Subgroups(NamedTuple):
     """The column that divides the rows, and the `levels` chosen, as `Estimated.labels` are."""
 
@@ -271,7 +281,7 @@ class Estimated:
     """
 
     measure: Measure
-    by: TreatedAndControl | ByArm | ByStrategy | ByOdds | ByRegime | ByTerm
+    by: TreatedAndControl | ByArm | ByStrategy | ByOdds | ByRegime | ByTerm | ByStatistic
     labels: tuple[Hashable, ...] = ()
     scale: str = "difference"
     subgroups: Subgroups | None = None
@@ -287,7 +297,7 @@ class Estimated:
         Effects, coefficients and log hazards are not.
         """
         is_relative = self.quantity in (Quantity.LOG_HAZARD, Quantity.COEFFICIENT)
-        return not is_relative and self.subgroups is None
+        return not (is_relative or isinstance(self.by, ByStatistic)) and self.subgroups is None
 
     def chosen(self, labels: tuple[Hashable, ...], scale: str) -> "Estimated":
         """Describe one of several labelled estimates, or a contrast of two."""
@@ -313,7 +323,7 @@ class Estimated:
     @property
     def is_effect(self) -> bool:
         """Whether it compares two things, so that it has a value that means no effect."""
-        if self._is_between_groups:
+        if self._is_between_groups or isinstance(self.by, ByStatistic):
             return True
         if isinstance(self.by, ByTerm):
             return self.by.compares(self.labels)
@@ -336,7 +346,19 @@ class Estimated:
             return f"ratio of {within}s" if within.endswith("ratio") else "ratio between groups"
         if isinstance(self.by, ByTerm):
             return self.by.name_of(self.labels)
+        if isinstance(self.by, ByStatistic) and not self.is_logarithm:
+            return "difference" if len(self.labels) == 2 else "estimate"
         return self.measure.contrast_name(self.scale) if self.is_effect else self.measure.noun
+
+    @property
+    def are_unrelated(self) -> bool:
+        """Whether its labels name different things, such as terms, which no summary contrasts."""
+        return isinstance(self.by, ByTerm | ByStatistic) and self.subgroups is None
+
+    @property
+    def treated(self) -> Hashable:
+        """The treated arm, of an effect of a binary treatment."""
+        return self.by.arms[0] if isinstance(self.by, ByStatistic) else self.labels[0]
 
     @property
     def kind(self) -> str:
@@ -354,6 +376,8 @@ class Estimated:
         by, labels = self.by, versus(self.labels)
         if isinstance(by, TreatedAndControl | ByArm):
             text = f"{by.treatment} = {labels}"
+        elif isinstance(by, ByStatistic):
+            text = f"{by.treatment} = {versus(by.arms)}"
         elif isinstance(by, ByStrategy):
             text = f"strategy {labels}"
         elif isinstance(by, ByOdds):
@@ -369,7 +393,9 @@ class Estimated:
     @property
     def target(self) -> str:
         """The population or the kind of effect, such as "ATT", if it needs saying."""
-        if isinstance(self.by, TreatedAndControl):
+        if isinstance(self.by, ByStatistic) and self.labels:
+            return versus(self.labels)
+        if isinstance(self.by, TreatedAndControl | ByStatistic):
             return self.by.estimand
         if isinstance(self.by, ByArm):
             return self.by.target
@@ -381,7 +407,11 @@ class Estimated:
         if self.subgroups is not None:
             whole = f"{replace(self, subgroups=None).title}, by {self.subgroups.column}"
             return self._with_labels(whole, self.subgroups.levels)
-        if isinstance(by, TreatedAndControl):
+        if isinstance(by, ByStatistic):
+            whole = f"{by.function} of {by.treatment} ({versus(by.arms)}) on {measure.outcome}"
+            whole += f", for the {by.estimand}" if by.estimand else ""
+            whole += f" ({self.name})" if self.is_logarithm else ""
+        elif isinstance(by, TreatedAndControl):
             whole = f"{by.estimand} of {by.treatment} on {measure.outcome}"
         elif isinstance(by, ByTerm):
             whole = f"Marginal model of {measure.outcome} {by}"

@@ -24,10 +24,10 @@ from causaljax.engine._uncertainty import Uncertainty
 from causaljax.formulas._terms import Terms
 from causaljax.frames._columns import Floats
 from causaljax.frames._levels import find_level
-from causaljax.results._description import describe_weights
+from causaljax.results._description import describe_roughness, describe_weights
 from causaljax.results._diagnosed import Diagnosed, figures_of
 from causaljax.results._estimate import Estimate, Interval, frame_of, shown
-from causaljax.results._estimated import ByArm, ByTerm, Estimated, Quantity, versus
+from causaljax.results._estimated import ByArm, ByStatistic, Estimated, Quantity, versus
 from causaljax.results._forest import ForestRow, draw_forest
 from causaljax.results._page import Draw
 from causaljax.results._report import Report, as_notes
@@ -144,7 +144,7 @@ class Estimates(Diagnosed, WithOutcome):
 
     def _forest_rows(self) -> list[ForestRow]:
         each = dict(zip(self._labels, self._each(), strict=True))
-        if not isinstance(self._estimated.by, ByTerm) or self._estimated.subgroups:
+        if not self._estimated.are_unrelated:
             prefix = "" if self._labels.name is None else f"{self._labels.name} = "
             return [ForestRow(f"{prefix}{label}", one) for label, one in each.items()]
         rows = [ForestRow(str(label), one) for label, one in each.items()]
@@ -259,20 +259,21 @@ class Estimates(Diagnosed, WithOutcome):
         weighting = self._weighting.first
         scores = not any(each.what == "propensity" for each in weighting.solved.problem.learning)
         variance = {"Variance": self._uncertainty.describe(scores)}
-        facts = self._facts | variance | describe_weights(weighting)
+        facts = self._facts | variance | describe_roughness(weighting) | describe_weights(weighting)
         return Report("", None, facts, as_notes(weighting.notes))
 
     @property
     def _can_compare(self) -> bool:
         """Whether a summary can show the contrasts of its estimates."""
-        is_of_terms = isinstance(self._estimated.by, ByTerm) and self._estimated.subgroups is None
-        return not is_of_terms and not np.isinf(self._values).any()
+        return not self._estimated.are_unrelated and not np.isinf(self._values).any()
 
     def _interaction(self) -> str:
         """Write the test that subgroups agree, for a forest plot."""
         return f"interaction {p_text(self.test().p_value)}" if self._test_fact() else ""
 
     def _test_fact(self) -> dict[str, str]:
+        if self._estimated.are_unrelated and isinstance(self._estimated.by, ByStatistic):
+            return {}
         try:
             statistic, df, p = self.test()
         except DataError:

@@ -176,10 +176,9 @@ class PropensityFit(Diagnosed):
         return plots.link(index, self._solved.problem.t, partial(link_scores, self._solved), ax)
 
     def _figures(self, extra: Terms | None = None) -> dict[str, Draw]:
-        figures: dict[str, Draw] = {
-            "balance": partial(self.plot_balance, extra),
-            "overlap": self.plot_overlap,
-        }
+        figures: dict[str, Draw] = {"balance": partial(self.plot_balance, extra)}
+        if self._weighting.has_scores:
+            figures["overlap"] = self.plot_overlap
         if getattr(self.details, "balance_path", None) is not None:
             figures["path"] = self.plot_path
         if getattr(self.details, "loadings", None) is not None:
@@ -224,7 +223,8 @@ class PropensityFit(Diagnosed):
         facts = {"Propensity": self._model._label + remark, **describe_rows(weighting)}
         for arm, name in enumerate(weighting.treatments[0].coded.names):
             facts[ARMS[arm].capitalize()] = f"{name}: {describe_arm(weighting, arm)}"
-        facts["Scores"] = f"{number(weighting.score.min())} to {number(weighting.score.max())}"
+        if weighting.has_scores:
+            facts["Scores"] = f"{number(weighting.score.min())} to {number(weighting.score.max())}"
         if len(alone := self.without_counterparts):
             facts["No counterparts"] = "; ".join(
                 f"{count:,} rows: {reason}" for reason, count in alone.value_counts().items()

@@ -20,7 +20,7 @@ from causaljax.frames._rows import Trimming
 from causaljax.models._cross_fit import share_text
 from causaljax.models._minimax import Minimax
 from causaljax.pipeline._cross_fitting import LearnedResponse
-from causaljax.results._description import describe_learners
+from causaljax.results._description import describe_learners, describe_roughness
 from causaljax.results._estimate import Estimate, Interval
 from causaljax.results._estimated import Estimated, Measure, Quantity, TreatedAndControl
 from causaljax.results._labelled import crude_means
@@ -268,6 +268,7 @@ class Result(Estimate, PropensityFit):
         facts["Outcome family"] = contrast.family
         facts |= describe_learners(self._weighting)
         facts["Variance"] = "; ".join(self._variance_facts())
+        facts |= describe_roughness(self._weighting)
         if analysis.target == "sample":
             facts["Target"] = "the effect in these rows, given their covariates and arms"
             if self._model._facts.cross_fitted and analysis.estimand not in ("ATE", "ATT", "ATC"):

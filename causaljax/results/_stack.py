@@ -66,7 +66,14 @@ class Stack:
         return self._joined(lambda part: part.ess)
 
     def balance(self, extra: Terms | None) -> pd.DataFrame:
-        return stacked({label: p.balance(extra) for label, p in self.parts.items()}, [self.name])
+        weighted = {k: part for k, part in self.parts.items() if part.has_weights} or self.parts
+        return stacked(
+            {label: part.balance(extra) for label, part in weighted.items()}, [self.name]
+        )
+
+    @property
+    def has_weights(self) -> bool:
+        return any(part.has_weights for part in self.parts.values())
 
     def samples(self) -> Samples:
         return {

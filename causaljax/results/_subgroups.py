@@ -19,7 +19,7 @@ from causaljax.pipeline._summaries import Contrast
 from causaljax.results._adherence import Adherence
 from causaljax.results._collection import table2_of_each
 from causaljax.results._dependence import correlation_between
-from causaljax.results._description import describe_balance
+from causaljax.results._description import describe_balance, describe_roughness
 from causaljax.results._estimate import Estimate
 from causaljax.results._estimated import Subgroups
 from causaljax.results._labelled import Estimates
@@ -135,7 +135,7 @@ class _SubgroupEffects(Estimates):
         pipeline, shared = self._weighting.first.solved.pipeline, {}
         if isinstance(pipeline.summary, Contrast):
             shared["Estimator"] = pipeline.summary.estimator._name
-        shared["Propensity"] = pipeline.model._label
+        shared["Propensity" if self._weighting.has_weights else "Statistic"] = pipeline.model._label
         if len(removed := self.removed):
             shared["Removed"] = ", ".join(
                 f"{k:,} with {why}" for why, k in removed.value_counts().items()
@@ -148,9 +148,11 @@ def _describe_group(one: Estimate) -> str:
     if not isinstance(weighting, Weighting):
         return f"{weighting.n:,} rows, pooled over {len(weighting.parts)} imputations"
     parts = [f"{weighting.n:,} {'people' if isinstance(weighting, Adherence) else 'rows'}"]
-    if isinstance(sizes := weighting.ess, pd.Series):
-        parts[0] += f", effective sizes {' and '.join(f'{size:,.1f}' for size in sizes)}"
-    parts += [f"l{name[1:]} {text}" for name, text in describe_balance(weighting).items()]
+    if weighting.has_weights:
+        if isinstance(sizes := weighting.ess, pd.Series):
+            parts[0] += f", effective sizes {' and '.join(f'{size:,.1f}' for size in sizes)}"
+        parts += [f"l{name[1:]} {text}" for name, text in describe_balance(weighting).items()]
+    parts += [f"no sandwich, since {why}" for why in describe_roughness(weighting).values()]
     return "; ".join([*parts, weighting.solved.uncertainty.describe(scores=False)])
 
 

@@ -57,7 +57,7 @@ class Summarised(Reported):
             figures=self._figures(),
             tables={},
             for_paper=self._for_paper(None),
-            balance=self._weighting.balance(None),
+            balance=self._weighting.balance(None) if self._weighting.has_weights else None,
             arms=self._weighting.first.two_arms,
         )
 

@@ -59,7 +59,8 @@ def baseline_table(
             statistic = "n (weighted %)"
         rows.append([statistic + variable.remark, *cells])
     columns = ["Statistic", *_headings(baselines[0])]
-    return pd.DataFrame(rows, pd.Index(labels, name="Characteristic"), columns)
+    table = pd.DataFrame(rows, pd.Index(labels, name="Characteristic"), columns)
+    return table if imputations[0].has_weights else table.iloc[:, : (1 + len(columns)) // 2]
 
 
 def _baseline_of(weighting: Weighting) -> Baseline:

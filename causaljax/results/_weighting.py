@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -47,6 +47,9 @@ if TYPE_CHECKING:
 SeriesOrFrame: TypeAlias = "pd.Series[float] | pd.DataFrame"
 Compare = Callable[[Iterable[tuple[str, Floats]], RowWeights, int | None], pd.DataFrame]
 
+_NO_WEIGHTS = (
+    "A Statistic shows no weights. To have their diagnostics, return them from a cj.Model."
+)
 _OBSERVED = ("a missing outcome", "an observed outcome")
 
 
@@ -98,6 +101,8 @@ class Weighting:
     needs_overlap: bool = True
     record: Record = field(default_factory=current_record)
 
+    has_weights: ClassVar[bool] = True
+
     @property
     def rows(self) -> Rows:
         return self.solved.problem.rows
@@ -119,8 +124,10 @@ class Weighting:
         return self.arms.names if self.arms is not None and len(self.arms.levels) == 2 else ()
 
     @property
-    def has_arms(self) -> bool:
-        return any(each.coded.levels for each in self.treatments)
+    def has_scores(self) -> bool:
+        """Whether it has scores of arms, whose overlap can be drawn."""
+        has_arms = any(each.coded.levels for each in self.treatments)
+        return has_arms and self.has_weights and not self.solved.pipeline.model._facts.scoreless
 
     @property
     def first(self) -> "Weighting":
@@ -322,6 +329,8 @@ class Weighting:
     def plot_overlap(self, *, ax: "Axes | None" = None) -> "Axes":
         from causaljax import plots
 
+        if self.arms is not None and not self.has_scores:
+            raise DataError("This method has no propensity score, so there is no overlap to draw.")
         if (arms := self.arms) is not None and len(arms.levels) == 2:
             _, scores, rows, _ = self.treatments[0]
             return plots.overlap(scores[1], *rows[:3], arms.names, ax)
@@ -411,6 +420,34 @@ class TwoArmWeighting(Weighting):
         t, _, after, _ = self.row_weights
         columns = {"arm": np.array(ARMS)[t.astype(int)], "propensity": self.score, "weight": after}
         return pd.DataFrame(columns, self.rows.index)
+
+
+class Unweighted(TwoArmWeighting):
+    """The rows of a user's `Statistic`, which shows no weights and so has no balance."""
+
+    has_weights = False
+
+    @cached_property
+    def notes(self) -> tuple[str, ...]:
+        return self.warnings
+
+    @property
+    def weights(self) -> SeriesOrFrame:
+        raise AttributeError(_NO_WEIGHTS)
+
+    @property
+    def ess(self) -> "pd.Series[float]":
+        raise AttributeError(_NO_WEIGHTS)
+
+    @property
+    def without_counterparts(self) -> "pd.Series[str]":
+        return super(TwoArmWeighting, self).without_counterparts
+
+    def balance(self, extra: Terms | None = None, of_arms: Compare = balance_table) -> pd.DataFrame:
+        raise DataError(_NO_WEIGHTS)
+
+    def largest_weights(self, count: int = 10) -> pd.DataFrame:
+        raise DataError(_NO_WEIGHTS)
 
 
 # Each separate analysis, under the names of its subgroup or method, with one item an imputation.

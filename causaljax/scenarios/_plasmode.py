@@ -22,7 +22,7 @@ from causaljax.frames._rows import Roles
 from causaljax.models._cross_fit import CrossFit
 from causaljax.models._model import Model
 from causaljax.pipeline._analysis import Analysis, Options, OutcomeModel
-from causaljax.pipeline._builder import contrast_of, refuse_minimax
+from causaljax.pipeline._builder import contrast_of, refuse_whole_methods
 from causaljax.replicates._population import exact_truths
 from causaljax.replicates._potential_outcomes import PotentialOutcomes, Target
 from causaljax.replicates._scenario import Scenario
@@ -119,7 +119,7 @@ def plasmode(
         missing=missing,
         seed=seed,
     )._completed(Options())
-    refuse_minimax(analysis, "the models that generate a plasmode")
+    refuse_whole_methods(analysis, "the models that generate a plasmode")
     designs = [*analysis._models[0]._designs, *contrast_of(analysis).designs]
     used = {name for design in designs for name in variables(design, frame.columns)}
     if taken := sorted({"t", "y"} & used - {treatment, outcome}):

@@ -18,8 +18,14 @@ from causaljax.frames._row_rules import treated_as_one
 from causaljax.frames._sequence import check_order, marginal_summary, on_numbered_arms
 from causaljax.frames._traced import column_names
 from causaljax.models._facts import Facts
+from causaljax.models._statistic import Statistic
 from causaljax.pipeline._analysis import Analysis
-from causaljax.pipeline._builder import build_pipeline, protocol_pipeline, refuse_entry
+from causaljax.pipeline._builder import (
+    build_pipeline,
+    protocol_pipeline,
+    refuse_entry,
+    refuse_whole_methods,
+)
 from causaljax.pipeline._marginal import Marginal, marginal_design
 from causaljax.pipeline._pipeline import Pipeline
 from causaljax.pipeline._summaries import AnySummary, Contrast, IncrementalMeans, Means
@@ -86,6 +92,7 @@ class Cell(NamedTuple):
     label: str
     pipeline: Pipeline
     apart: int = 0
+    name: str | None = None  # that a `Statistic` gives it
 
 
 def cells_of(design: StudyDesign, analysis: Analysis, pilot: Pilot) -> Iterator[Cell]:
@@ -96,6 +103,10 @@ def cells_of(design: StudyDesign, analysis: Analysis, pilot: Pilot) -> Iterator[
     build = partial(
         build_pipeline, analysis, arms=arms, family=outcome.family, events=outcome.events
     )
+    if isinstance(statistic := analysis._models[0], Statistic):
+        if design.is_marginal or design.event or design.odds:
+            refuse_whole_methods(analysis, "event=, model= or odds=")
+        return _of_statistic(build(Contrast), name, statistic._names)
     if design.is_marginal:
         shape = marginal_design(design.model, design.treatments, arms)
         pipeline = build(
@@ -146,6 +157,12 @@ def _check_arms(design: StudyDesign, analysis: Analysis, arms: int) -> None:
 def _each_estimate(pipeline: Pipeline, labels: Iterable[str]) -> Iterator[Cell]:
     for k, label in enumerate(labels):
         yield Cell(label, pipeline.with_summary(OneEstimate(source=pipeline.summary, offset=k)))
+
+
+def _of_statistic(pipeline: Pipeline, label: str, names: Iterable[str] | None) -> Iterator[Cell]:
+    for k, name in enumerate(names or [None]):
+        one = OneEstimate(source=pipeline.summary, offset=k)
+        yield Cell(name or label, pipeline.with_summary(one), name=name)
 
 
 def _pairs(arms: int, treated: int | None) -> dict[str, tuple[int, int]]:

@@ -5,7 +5,7 @@ import dataclasses
 import json
 import re
 import zipfile
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -30,7 +30,7 @@ class Manifest(NamedTuple):
     """What `study.json` holds. `replicates` is the largest number that was asked for.
 
     `code` is None before format 4. `recomputing` names the methods that a run began anew and has
-    not finished.
+    not finished. `stops` has the replicates of any setting that needs fewer, by its number.
     """
 
     format: int
@@ -39,6 +39,17 @@ class Manifest(NamedTuple):
     numbers: Numbers
     code: StudyCode | None = None
     recomputing: tuple[str, ...] = ()
+    stops: Mapping[int, int] = {}
+
+    @property
+    def counts(self) -> list[int]:
+        """The replicates that each setting is to have."""
+        return [self.stops.get(number, self.replicates) for number in self.numbers.settings]
+
+    def having(self, counts: Iterable[int]) -> "Manifest":
+        stops = dict(zip(self.numbers.settings, counts, strict=True))
+        most = max(stops.values())
+        return self._replace(replicates=most, stops={k: c for k, c in stops.items() if c < most})
 
     @classmethod
     def of(cls, layout: Layout, code: StudyCode) -> "Manifest":
@@ -96,7 +107,8 @@ class Folder:
                 code = StudyCode.from_json(stored["code"]) if version > 3 else None
                 recomputing = tuple(stored.get("recomputing", ()))
                 replicates = int(stored["replicates"])
-                return Manifest(version, replicates, layout, numbers, code, recomputing)
+                stops = {int(k): int(count) for k, count in stored.get("stops", {}).items()}
+                return Manifest(version, replicates, layout, numbers, code, recomputing, stops)
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise DataError(
                 f"{self.manifest} is damaged ({error}). Restore it, or use another folder."
@@ -130,7 +142,7 @@ class Folder:
             return stored if stored.code is None else stored._replace(code=code)
         numbers = extended(stored.layout, stored.numbers, layout, retired, self.different)
         recomputing = tuple(sorted({*stored.recomputing, *retired}))
-        return Manifest(FORMAT, stored.replicates, layout, numbers, code, recomputing)
+        return Manifest(FORMAT, stored.replicates, layout, numbers, code, recomputing, stored.stops)
 
     def different(self, reason: str) -> DataError:
         return DataError(
@@ -154,7 +166,7 @@ class Folder:
     def _write_manifest(self, manifest: Manifest) -> None:
         if self.manifest.exists() and self.read_manifest() == manifest:
             return
-        version, replicates, layout, numbers, code, recomputing = manifest
+        version, replicates, layout, numbers, code, recomputing, stops = manifest
         optional = ("intervals", "keep", "of_format_1", "note")
         design = {
             name: v for name, v in dataclasses.asdict(layout).items() if v or name not in optional
@@ -168,6 +180,8 @@ class Folder:
             document["code"] = code.to_json()
         if recomputing:
             document["recomputing"] = list(recomputing)
+        if stops:
+            document["stops"] = dict(stops)
         with atomic(self.manifest) as file:
             file.write(json.dumps(document, indent=1).encode())
 
@@ -183,7 +197,7 @@ class Folder:
                         damaged[path.name] = span
                     elif part.cells:
                         parts[span._replace(cells=part.cells)] = part
-        gaps = list(manifest.layout.gaps(list(parts), manifest.replicates)) if damaged else []
+        gaps = list(manifest.layout.gaps(list(parts), manifest.counts)) if damaged else []
         if lost := [name for name, span in damaged.items() if any(map(span.overlaps, gaps))]:
             warn(
                 f"Skipped the damaged parts {listing(lost)}. Running the study computes them again."

@@ -1,7 +1,7 @@
 """What a study consists of: its settings, its cells, and their place in the tables."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -61,26 +61,31 @@ class Layout:
     def completed(self, part: Part) -> Part:
         return part.with_limits(self.level) if self.intervals else part
 
-    def table(self, parts: dict[Span, Part], replicates: int) -> pd.DataFrame:
+    def table(self, parts: dict[Span, Part], counts: Sequence[int]) -> pd.DataFrame:
         """Build a table with a row for each setting, replicate and cell, in that order.
 
-        Parts may overlap, if a damaged one was computed again and later restored.
+        `counts` has each setting's number of replicates. Parts may overlap, if a damaged one was
+        computed again and later restored.
         """
-        spans = sorted((s for s in parts if s.first < replicates), key=lambda s: (s.cells[0], s))
+        wanted = (span for span in parts if span.first < counts[span.setting])
+        spans = sorted(wanted, key=lambda span: (span.cells[0], span))
         lengths = np.zeros(len(self.settings), int)
         for span in spans:
-            lengths[span.setting] = max(lengths[span.setting], min(span.stop, replicates))
+            lengths[span.setting] = max(lengths[span.setting], min(span.stop, counts[span.setting]))
         starts, shape = lengths.cumsum() - lengths, (lengths.sum(), len(self.cells))
         present, pieces = np.zeros(shape, bool), []
         for span in spans:
-            rows = starts[span.setting] + np.arange(span.first, min(span.stop, replicates))
+            rows = starts[span.setting] + np.arange(
+                span.first, min(span.stop, counts[span.setting])
+            )
             present[np.ix_(rows, span.cells)] = True
             own = self.completed(parts[span]).values
             pieces.append((rows, Part(span.cells, {name: own[name][: len(rows)] for name in own})))
         values = joined(shape[0], tuple(range(shape[1])), pieces, LIMITS * self.intervals).values
         for start, length in zip(starts, lengths, strict=True):
             _fail_without_variance({name: v[start : start + length] for name, v in values.items()})
-        if not any(cell["variance"] == "bootstrap" for cell in self.cells):
+        resamples = any(cell["variance"] == "bootstrap" for cell in self.cells)
+        if not (resamples or values["failed_draws"].any()):
             del values["failed_draws"]
 
         row, cell = np.nonzero(present)
@@ -96,12 +101,12 @@ class Layout:
                 columns[name] = own
         return pd.DataFrame(columns, copy=False)
 
-    def gaps(self, done: list[Span], replicates: int) -> Iterator[Span]:
+    def gaps(self, done: list[Span], counts: Sequence[int]) -> Iterator[Span]:
         """List what is still to compute."""
         by_setting: dict[int, list[Span]] = {k: [] for k in range(len(self.settings))}
         for span in done:
             by_setting[span.setting].append(span)
-        for setting, own in by_setting.items():
+        for (setting, own), replicates in zip(by_setting.items(), counts, strict=True):
             ends = np.unique(
                 np.minimum([0, replicates, *(e for s in own for e in s[1:3])], replicates)
             )

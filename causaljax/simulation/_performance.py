@@ -27,7 +27,7 @@ MEASURES = (
 
 
 COMPARED = ("bias", "sd", "rmse", "mean_se", "coverage", "power")
-_SHARES = ("coverage", "power")
+SHARES = ("coverage", "power")
 
 
 class Successes(NamedTuple):
@@ -79,7 +79,7 @@ def measure(successes: Successes, truth_mcse: float) -> dict[str, float]:
     record |= {"mean": estimates.mean(), "median": np.median(estimates)}
     record |= {"min": estimates.min(), "max": estimates.max()}
     for name, (value, terms) in _linearised(successes).items():
-        record[name], record[f"{name}_mcse"] = value, _mcse(terms, name not in _SHARES)
+        record[name], record[f"{name}_mcse"] = value, _mcse(terms, name not in SHARES)
     record["bias_mcse"] = np.hypot(record["bias_mcse"], truth_mcse)
     return record
 

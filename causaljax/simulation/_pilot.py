@@ -1,13 +1,16 @@
 """What the first replicate shows of the data that one method will see."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from causaljax._data import Data
 from causaljax._errors import DataError, listing, warn
+from causaljax.core._programs import compile_once
 from causaljax.formulas._factors import Factor
 from causaljax.formulas._terms import Design
 from causaljax.frames._counting import Counting, DropoutSteps, FollowUpRows
@@ -98,6 +101,20 @@ class Pilot:
 
     def levels(self, designs: Iterable[Design]) -> dict[Factor, tuple[Any, ...]]:
         return self.sample.levels(designs, self.columns)
+
+    def data(self, designs: Sequence[Design]) -> Data:
+        """Code the whole first replicate, as the compiled study will."""
+        sample = self.sample
+        levels: Mapping[Factor, tuple[Any, ...]] = self.levels(designs)
+        columns = {str(name): np.asarray(values) for name, values in sample.frame.items()}
+        if (reader := sample.reader([self.coding], designs, [])) is not None:
+            assert sample.drawn is not None
+            read = reader.read(sample.drawn[1])
+            columns, levels = reader.as_arrays(read, len(sample.frame), levels)
+            columns = reader.for_counting(columns, self.coding.counting)
+        code = partial(self.coding.data, designs=designs, levels=levels)
+        data: Data = compile_once(code, columns, work="brief")(columns)
+        return data
 
     def check_covariates(self, pipeline: Pipeline) -> None:
         """No term may use the outcome. Only a marginal or censoring model may use a treatment."""

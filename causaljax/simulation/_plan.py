@@ -1,6 +1,7 @@
 """From the arguments of `simulate` to what each setting's replicates compute, and the layout."""
 
 import functools
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ from causaljax._errors import DataError
 from causaljax.replicates._potential_outcomes import PotentialOutcomes, Target
 from causaljax.replicates._replicate import Replicate
 from causaljax.replicates._scenario import Scenario
-from causaljax.replicates._trials import Tried, try_methods, try_triples
+from causaljax.replicates._trials import Tried, first_call, try_methods, try_triples
 from causaljax.simulation._layout import Layout
 from causaljax.simulation._methods import Jobs, Methods
 from causaljax.simulation._sample import Sample, first_sample
@@ -30,23 +31,32 @@ class Plan(NamedTuple):
     tried: Tried
 
 
-def plan_study(scenario: Scenario, settings: list[Setting], methods: Methods, seed: int) -> Plan:
-    alike: dict[tuple[Any, ...], list[int]] = {}
-    for k, setting in enumerate(settings):
-        alike.setdefault(tuple(scenario._split(setting.parameters)[0].items()), []).append(k)
-    methods = replace(methods, largest_n=max(s.n for s in settings), varies=any(alike))
+def plan_study(
+    scenario: Scenario,
+    settings: list[Setting],
+    methods: Methods,
+    seed: int,
+    given: Collection[str] = (),
+) -> Plan:
+    """The methods are `given` some of the parameters, and are compiled for each of their values."""
+    alike: dict[tuple[tuple[Any, ...], tuple[Any, ...]], list[int]] = {}
+    for k, (_, parameters) in enumerate(settings):
+        for_methods = tuple((name, v) for name, v in parameters.items() if name in given)
+        alike.setdefault((tuple(scenario._split(parameters)[0].items()), for_methods), []).append(k)
+    methods = replace(methods, largest_n=max(s.n for s in settings), varies=any(map(any, alike)))
     replicates: dict[int, Replicate] = {}
     truths: dict[int, dict[str, Any]] = {}
     every: list[Jobs] = []
-    for static, places in alike.items():
+    for (static, for_methods), places in alike.items():
         own, fixed = [settings[k] for k in places], scenario._given(dict(static))
         n, traced = min(s.n for s in own), scenario._split(own[0].parameters)[1]
         sample = first_sample(fixed, methods.design, n, seed, traced)
-        every.append(jobs := methods.jobs(sample))
+        call = functools.partial(first_call, scenario=fixed, seed=seed, n=n, parameters=traced)
+        every.append(jobs := replace(methods, parameters=dict(for_methods)).jobs(sample, call))
         if jobs.cells != every[0].cells:
             raise DataError(
-                f"The setting {dict(static)} has other arms, groups or variances than the first, "
-                "so it estimates other things. Give it a study of its own."
+                f"The setting {dict(static + for_methods)} has other arms, groups or variances "
+                "than the first, so it estimates other things. Give it a study of its own."
             )
         targets = outcome_targets(methods, jobs, sample) if uses_potential_outcomes(fixed) else {}
         replicate = _replicate(fixed, jobs, sample, targets)
@@ -55,7 +65,7 @@ def plan_study(scenario: Scenario, settings: list[Setting], methods: Methods, se
             try_triples(
                 jobs.returning_triples, replicate, seed, n, traced, sample.numeric_columns()
             )
-            tried = try_methods(replicate, seed, n, traced, sample.drawn)
+            tried = try_methods(replicate, seed, n, traced, sample.drawn, jobs.first_calls)
         replicate = replace(replicate, trial_seconds={**tried.seconds, None: sample.seconds / n})
         replicates |= dict.fromkeys(places, replicate)
         truths |= zip(

@@ -18,7 +18,7 @@ from causaljax.frames._traced import drawn_column, find_levels, ignores_counts
 from causaljax.pipeline._analysis import Analysis
 from causaljax.replicates._coding import Coding
 from causaljax.replicates._randomness import check_randomness
-from causaljax.replicates._scenario import Scenario
+from causaljax.replicates._scenario import DrawnMatrices, Scenario
 from causaljax.replicates._trials import more_samples, try_draw
 from causaljax.simulation._design import StudyDesign
 
@@ -31,6 +31,7 @@ class Sample:
 
     frame: pd.DataFrame
     labels: dict[str, tuple[Any, ...]] = field(default_factory=dict)
+    matrices: DrawnMatrices = field(default_factory=dict)
     seconds: float = 0  # that an uncompiled draw took
     drawn: tuple[int, pd.DataFrame] | None = None  # its replicate's number, and its table
 
@@ -133,8 +134,9 @@ def first_sample(
         frame = scenario._sample(n, 0, seed, parameters)
         if not scenario._is_built_in:
             check_randomness(scenario, n, parameters)
-        return Sample(frame=frame)
-    number, table, _, seconds = try_draw(scenario, seed, n)
+        is_ours = scenario._is_built_in
+        return Sample(frame=frame, matrices={} if is_ours else scenario._matrices(n, parameters))
+    (number, table, _, seconds), matrices = try_draw(scenario, seed, n)
     if len(repeated := table.columns[table.columns.duplicated()]):
         raise DataError(f"draw returns several columns named {repeated[0]!r}.")
     coded = [name for name in (*design.treatments, design.by) if name and name in table]
@@ -154,6 +156,7 @@ def first_sample(
     return UncompiledSample(
         frame=pd.DataFrame(columns),
         labels=labels,
+        matrices=matrices,
         seconds=seconds,
         drawn=(number, table),
         table=table,

@@ -4,7 +4,7 @@ import inspect
 import itertools
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +24,14 @@ class Setting(NamedTuple):
     parameters: dict[str, Any]
 
 
+def unused_by_draw(scenario: Scenario, of_methods: Collection[str]) -> frozenset[str]:
+    """Pick out those of the methods' parameters that `draw` cannot take."""
+    own = inspect.signature(scenario.draw).parameters
+    if any(each.kind is each.VAR_KEYWORD for each in own.values()):
+        return frozenset()
+    return frozenset(of_methods) - set(own)
+
+
 def expand_grid(scenario: Scenario, grid: Grid, n: Any) -> tuple[list[Setting], list[str]]:
     """Return the settings, and the names of the parameters that the grid varies."""
     points = _points(grid)
@@ -34,9 +42,9 @@ def expand_grid(scenario: Scenario, grid: Grid, n: Any) -> tuple[list[Setting], 
         )
     known = list(dict.fromkeys([*scenario.parameters, *names]))
     try:
-        check_keywords(scenario.draw, "draw", known)
+        check_keywords(scenario.draw, "draw", set(known) - set(scenario._unused))
     except TypeError as error:
-        raise DataError(str(error)) from None
+        raise DataError(f"{error} No method has a parameter of that name either.") from None
     for name in scenario.static:
         check_choice(
             "A name in static", name, [*known, *inspect.signature(scenario.draw).parameters]
@@ -95,4 +103,5 @@ def _value(
             f"The parameter {name!r} must hold finite numbers or text, not {value!r:.60}. Give "
             "such a value a label, and look it up in draw."
         )
-    return value if isinstance(value, int) and scenario._is_static(name, value) else float(value)
+    is_as_given = scenario._is_static(name, value) or name in scenario._unused
+    return value if isinstance(value, int) and is_as_given else float(value)

@@ -1,7 +1,8 @@
 """Running a simulation study, and resuming one from its folder."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -39,10 +40,12 @@ from causaljax.simulation._design import StudyDesign
 from causaljax.simulation._folder import Folder
 from causaljax.simulation._methods import Method, Methods
 from causaljax.simulation._plan import plan_study
+from causaljax.simulation._precision import checked_precision
 from causaljax.simulation._remote import check_executor
 from causaljax.simulation._resuming import Resuming
 from causaljax.simulation._running import run_study
-from causaljax.simulation._settings import USUAL_SIZES, Grid, expand_grid
+from causaljax.simulation._settings import USUAL_SIZES, Grid, expand_grid, unused_by_draw
+from causaljax.simulation._specialising import open_parameters
 from causaljax.simulation._study import Study
 
 
@@ -58,6 +61,7 @@ def simulate(
     outcome_model: OutcomeModel | Mapping[str, OutcomeModel] = None,
     n: Sequence[int] | int = USUAL_SIZES,
     replicates: int = 500,
+    precision: Mapping[str, float] | None = None,
     grid: Grid | None = None,
     keep: Sequence[str] | str = (),
     seed: int = 0,
@@ -106,15 +110,19 @@ def simulate(
             of scores, an `Analysis`, whose options win over those given here, or a function. A
             function is compiled and gets a dict of columns, unless it is within `cj.uncompiled`.
             It returns an estimate, (estimate, se), (estimate, se, status), or a dict with some of
-            those, `ci_low` and `ci_high`, and any numbers of its own.
+            those, `ci_low` and `ci_high`, and any numbers of its own. For several estimates it
+            returns a dict of those by name. A `Statistic` is your own estimator with our variances.
         estimands: One estimand or several. The default is the ATE alone.
         estimators: The estimators for every estimand, or a dict from each estimand to its own.
             "augmentation" records AIPW's augmentation term.
         outcome_model: One outcome model for all methods, or a dict for some of them by name.
         n: The sample sizes.
-        replicates: The number of replicates in each setting.
+        replicates: The number of replicates in each setting, or with `precision` the most.
+        precision: The largest Monte Carlo SEs that are wanted, such as {"coverage": 0.005}. Each
+            setting stops once all its methods have them.
         grid: A dict with values of the scenario's parameters, whose every combination is a setting,
-            or a list with a dict for each setting. Either may have "n" in the place of `n`.
+            or a list with a dict for each setting. Either may have "n" in the place of `n`. A
+            method whose function has a parameter of one of those names gets its value.
         keep: What to record of the built-in methods, as columns of the study's `replicates`:
             "ess" for effective sample sizes, "balance" for standardised mean differences, and
             "coef" for the propensity model's coefficients.
@@ -169,6 +177,7 @@ def simulate(
     if odds is not None and (estimands, estimators) != (None, "auto"):
         raise DataError("odds= does not go with estimands or estimators.")
     check_executor(executor)
+    precision = None if precision is None else checked_precision(precision)
     folder = None if out is None else Folder(Path(out))
     of_format_1 = [] if folder is None else folder.methods_of_format_1()
     recomputed = as_list(recompute, "recompute") if recompute else []
@@ -204,6 +213,9 @@ def simulate(
         times=None if times is None else as_list(times, "times"),
         odds=None if odds is None else as_list(odds, "odds"),
     )
+    holders = [methods, outcome_model, censoring]
+    named = [pair for each in holders for pair in _parameters_in(each)]
+    scenario = replace(scenario, _unused=unused_by_draw(scenario, dict(named)))
     settings, varied = expand_grid(scenario, {} if grid is None else grid, n)
     if batch_size is not None:
         check_batch(batch_size, max(setting.n for setting in settings))
@@ -216,6 +228,7 @@ def simulate(
         keep=kept_names(keep),
         of_format_1=[name for name in of_format_1 if name not in recomputed],
         grid=varied,
+        of_methods=scenario._unused,
     )
     for name in recomputed:
         check_choice("A name in recompute", name, methods)
@@ -228,7 +241,8 @@ def simulate(
     }
     read_code = partial(_read_code, scenario, analyses)
     untried = None if folder is None else read_code()
-    plan, resuming = plan_study(scenario, settings, analyses, seed), None
+    given = _given_to_methods(named, scenario._unused, varied)
+    plan, resuming = plan_study(scenario, settings, analyses, seed, given), None
     if folder is not None and untried is not None:
         resuming = Resuming(
             folder=folder,
@@ -237,9 +251,26 @@ def simulate(
             read_code=read_code,
             code=read_code().since(untried),
         )
-    study = run_study(plan, int(replicates), resuming, executor, options)
+    study = run_study(plan, int(replicates), precision, resuming, executor, options)
     _warn_of_failures(study)
     return study
+
+
+def _parameters_in(option: Any) -> list[tuple[str, bool]]:
+    listed = option.values() if isinstance(option, Mapping) else [option]
+    return [pair for each in listed for pair in open_parameters(each)]
+
+
+def _given_to_methods(
+    named: list[tuple[str, bool]], unused: Collection[str], varied: Collection[str]
+) -> set[str]:
+    """A default may be there to ignore the setting, so it stands if the scenario has that name."""
+    if kept := {n for n, needed in named if not needed and n in varied and n not in unused}:
+        warn(
+            f"A method has a default for {listing(sorted(kept))}, which the scenario takes too, so "
+            "it keeps that default. For it to get each setting's value, remove the default."
+        )
+    return {name for name, needed in named if needed or name in unused}
 
 
 def _read_code(scenario: Scenario, methods: Methods) -> StudyCode:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from causaljax._errors import DataError, check_choice, check_count, listing
+from causaljax._errors import DataError, check_between, check_choice, check_count, listing
 from causaljax.core._status import Status
 from causaljax.engine._intervals import interval
 from causaljax.frames._traced import drawn_column
@@ -18,10 +18,12 @@ from causaljax.replicates._parts import OF_THE_CODE
 from causaljax.replicates._runner import Runner
 from causaljax.results._page import page_path
 from causaljax.results._report import Report, Reported, as_notes
+from causaljax.simulation._arguments import as_list
 from causaljax.simulation._folder import Folder
+from causaljax.simulation._for_paper import as_text_table, sample_sizes
 from causaljax.simulation._layout import LABELS, Layout
 from causaljax.simulation._page import StudyPlots, write_study_page
-from causaljax.simulation._performance import Successes, measure, paired_differences
+from causaljax.simulation._performance import COMPARED, Successes, measure, paired_differences
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,15 +53,14 @@ class Study(Reported):
 
     replicates: pd.DataFrame
     _layout: Layout
-    _requested: int
+    _requested: list[int]  # replicates, in each setting
     _runners: Sequence[Runner] = ()  # one for each setting, unless it was read from a folder
     _warnings: Sequence[str] = ()
 
     @property
     def complete(self) -> bool:
         """Whether every replicate that was asked for is here."""
-        layout = self._layout
-        return len(self.replicates) == self._requested * len(layout.settings) * len(layout.cells)
+        return len(self.replicates) == sum(self._requested) * len(self._layout.cells)
 
     def summary(self) -> pd.DataFrame:
         """Measure performance over the replicates that did not fail.
@@ -120,6 +121,61 @@ class Study(Reported):
                 self._layout.keys(k) | labels | paired_differences(successes[k, a], successes[k, b])
             )
         return pd.DataFrame(records)
+
+    def table(self, measures: Sequence[str] | str = ("bias", "sd", "rmse")) -> pd.DataFrame:
+        """Set out some measures as text for a paper, with their Monte Carlo SEs in brackets.
+
+        Args:
+            measures: Any of "bias", "sd", "rmse", "mean_se", "coverage" and "power".
+
+        Returns:
+            A row for each setting, method, estimand and estimator. Each number ends at the second
+            digit of its Monte Carlo SE. If any replicates failed, a column counts them.
+        """
+        listed = as_list(measures, "measures")
+        for name in listed:
+            self._with_measure(name)
+        return as_text_table(self.summary(), [*self._layout.keys(0), *LABELS], listed)
+
+    def sample_size(self, power: float = 0.8) -> pd.DataFrame:
+        """Find the sample size at which each method has some power, from the sizes that were run.
+
+        The rejections are fitted by a probit line in √n, which is then inverted.
+
+        Args:
+            power: The chance of an interval that excludes zero.
+
+        Returns:
+            A row for each method, estimand, estimator and setting of the grid, with `n` and its
+            Monte Carlo standard error `n_mcse`. They are NaN where the power does not rise with n.
+        """
+        check_between("power", power, 0, 1)
+        return sample_sizes(self._with_measure("power"), [*self._layout.grid, *LABELS], power)
+
+    def plot_measure(self, measure: str, x: str = "n") -> "Figure":
+        """Draw one measure against n or a parameter of the grid, with a line for each method.
+
+        Args:
+            measure: "bias", "sd", "rmse", "mean_se", "coverage" or "power".
+            x: "n", or the name of a parameter in the grid. The others each get their own panels.
+
+        Returns:
+            The figure, with 95% Monte Carlo intervals.
+        """
+        from causaljax import plots
+
+        summary, keys = self._with_measure(measure), list(self._layout.keys(0))
+        check_choice("x", x, keys)
+        level = self._layout.level
+        reference = {"bias": 0, "coverage": level, "power": 1 - level}.get(measure)
+        return plots.measure(summary, measure, x, [key for key in keys if key != x], reference)
+
+    def _with_measure(self, name: str) -> pd.DataFrame:
+        check_choice("The measure", name, COMPARED)
+        needs = {"bias": "a truth", "rmse": "a truth", "sd": "two replicates that succeed"}
+        if name in ("mean_se", "power"):
+            return self._measured(name, "a variance, such as variance='auto'")
+        return self._measured(name, needs.get(name, _NEEDS_VARIANCE))
 
     def failures(self) -> pd.DataFrame:
         """Return a count of the failed replicates by cause, with the `first` of each to replay.
@@ -320,7 +376,10 @@ class Study(Reported):
         notes = as_notes(
             [None if self.complete else "The study is not finished.", self._layout.note]
         )
-        facts = {"Replicates": f"{self._requested:,}", "Seed": str(self._layout.seed)}
+        counts = dict.fromkeys(
+            f"{count:,}" for count in (min(self._requested), max(self._requested))
+        )
+        facts = {"Replicates": " to ".join(counts), "Seed": str(self._layout.seed)}
         return Report("Simulation study", table, facts, notes)
 
 
@@ -335,5 +394,5 @@ def load_study(folder: str | os.PathLike[str]) -> Study:
     """
     source = Folder(Path(folder))
     manifest = source.read_manifest()
-    table = manifest.layout.table(source.read_parts(manifest), manifest.replicates)
-    return Study(replicates=table, _layout=manifest.layout, _requested=manifest.replicates)
+    table = manifest.layout.table(source.read_parts(manifest), manifest.counts)
+    return Study(replicates=table, _layout=manifest.layout, _requested=manifest.counts)

@@ -29,9 +29,13 @@ def outcome_targets(methods: Methods, jobs: Jobs, sample: Sample) -> dict[int, T
             "more arms, rates, survival, marginal models or incremental effects. Give truth as a "
             "dict of numbers."
         )
-    return {
-        k: t for k, t in enumerate(jobs.targets) if jobs.cells[k]["estimator"] != "augmentation"
-    }
+    if own := [c["estimand"] for c, t in zip(jobs.cells, jobs.targets, strict=True) if t.is_own]:
+        warn(
+            f"Potential outcomes give no truth for {listing(dict.fromkeys(own))}. To measure their "
+            "bias, give truth as a dict of numbers."
+        )
+    effects = (k for k, cell in enumerate(jobs.cells) if cell["estimator"] != "augmentation")
+    return {k: jobs.targets[k] for k in effects if not jobs.targets[k].is_own}
 
 
 def check_order(outcomes: PotentialOutcomes, targets: Iterable[Target], sample: Sample) -> None:
@@ -79,10 +83,12 @@ def stated_truths(
     truth = scenario._truth_at(point)
     # With no effect, all contrasts are zero. That does not hold for means and coefficients.
     is_null = truth == 0 and not (design.is_marginal or design.odds)
-    if jobs.unlike and not (truth is None or isinstance(truth, Mapping) or is_null):
+    labels = list(dict.fromkeys(cell["estimand"] for cell in jobs.cells))
+    unlike = labels if jobs.own_labels and labels[1:] else jobs.unlike
+    if unlike and not (truth is None or isinstance(truth, Mapping) or is_null):
         warn(
             f"The scenario has one truth, but the study estimates different things: "
-            f"{listing(jobs.unlike)}. Give truth as a dict with those keys."
+            f"{listing(unlike)}. Give truth as a dict with those keys."
         )
     if truth is not None and len({c.treated in (None, 1) for c in jobs.codings}) > 1:
         warn("The methods differ in which arm is treated, but are measured against one truth.")

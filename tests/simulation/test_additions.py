@@ -110,7 +110,7 @@ def test_a_released_folder_takes_a_new_method(name, scenario, estimators, tmp_pa
         "estimators": estimators,
         "out": folder,
     }
-    simulate(scenario, methods, replicates=before._requested, **options)
+    simulate(scenario, methods, replicates=max(before._requested), **options)
     assert json.loads((folder / "study.json").read_text())["format"] == 4
     after = cj.load_study(folder)
     for old, new in ((before.replicates, after.replicates), (before.summary(), after.summary())):
