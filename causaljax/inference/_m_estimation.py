@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from causaljax.core._contract import fill_ignored
 from causaljax.core._docstrings import documented
+from causaljax.core._extended import Extended
 from causaljax.core._inputs import as_float, weights_status
 from causaljax.core._programs import call_compiled
 from causaljax.core._status import first_failure, nan_unless_ok
@@ -29,7 +30,7 @@ class _Unpacked(NamedTuple):
 
 
 @jax.tree_util.register_pytree_node_class
-class MEstimate(_Unpacked):
+class MEstimate(Extended, _Unpacked):
     """`params` and `se` have the structure of `init`. The matrices are over their flat entries.
 
     With W the sum of the weights, `bread` is −Σ wᵢ ∂ψᵢ/∂θ / W and `meat` is Σ wᵢ² ψᵢ ψᵢ′ / W, or
@@ -40,22 +41,6 @@ class MEstimate(_Unpacked):
     bread: Array
     meat: Array
     influence: Array
-
-    def _having(self, **parts: Array) -> Self:
-        vars(self).update(parts)
-        return self
-
-    def _replace(self, **changes: Any) -> Self:
-        return super()._replace(**changes)._having(**vars(self))
-
-    def tree_flatten(self) -> tuple[Any, None]:
-        """List its arrays, for JAX."""
-        return (*self, vars(self)), None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, leaves: Any) -> Self:
-        """Make one from its arrays, for JAX."""
-        return cls(*leaves[:4])._having(**leaves[4])
 
 
 @documented

@@ -1,20 +1,29 @@
 """The public base class of propensity models."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from jax import Array
 from jax.nn import sigmoid
+from jax.tree_util import register_pytree_node_class
 from scipy.special import expit
 
 from causaljax._errors import DataError
+from causaljax.core._extended import Extended
 from causaljax.core._padding import ByRow
 from causaljax.formulas._terms import Terms
 
 
-class Scores(NamedTuple):
-    """What the `fit` method of your own `Model` returns.
+class _Logits(NamedTuple):
+    logit: ByRow | None
+    status: Array | int = 0
+    coef: Any = None
+
+
+@register_pytree_node_class
+class Scores(Extended, _Logits):
+    """What the `fit` method of your own `Model` returns. It unpacks as (logit, status, coef).
 
     Args:
         logit: The logit of each row's propensity score. It may be None if there are `weights`.
@@ -27,9 +36,17 @@ class Scores(NamedTuple):
     """
 
     logit: ByRow | None
-    status: Array | int = 0
-    coef: Any = None
     weights: Array | None = None
+
+    def __new__(
+        cls,
+        logit: Array | None,
+        status: Array | int = 0,
+        coef: Any = None,
+        weights: Array | None = None,
+    ) -> Self:
+        """Keep the weights beside the tuple."""
+        return _Logits.__new__(cls, logit, status, coef)._having(weights=weights)
 
     @property
     def score(self) -> Array:

@@ -172,3 +172,10 @@ def test_a_learner_cannot_see_the_rows_that_it_predicts():
 def test_a_learners_mistakes_are_explained(function, message):
     with pytest.raises(cj.DataError, match=message):
         estimate(cj.CrossFit("a", learners=[cj.Learner(function)]))
+
+
+def test_scores_unpack_as_three_and_carry_their_weights_through_jax():
+    logit, status, coef = cj.Scores(jnp.zeros(2))
+    assert (logit.shape, status, coef) == ((2,), 0, None)
+    scores = jax.jit(lambda w: cj.Scores(None, weights=w))(jnp.ones(2))._replace(status=3)
+    assert (scores.weights.tolist(), scores.status) == ([1, 1], 3)
