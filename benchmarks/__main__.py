@@ -16,6 +16,7 @@ CORES = {
     "minimax": 1,
     "designs": 1,
     "follow_up": 1,
+    "strategies": None,
     "matching": 1,
     "equations": 1,
     "own_estimators": 1,

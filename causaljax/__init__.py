@@ -20,6 +20,7 @@ if TYPE_CHECKING:
         incremental,
         marginal_model,
         per_protocol,
+        person_periods,
         pool,
         subgroups,
         survival,
@@ -43,7 +44,7 @@ if TYPE_CHECKING:
         Semiparametric,
         Statistic,
     )
-    from causaljax.pipeline import Analysis, Matching, Subclassification
+    from causaljax.pipeline import Analysis, Matching, Strategy, Subclassification
     from causaljax.replicates import PotentialOutcomes, Scenario, uncompiled
     from causaljax.results import (
         Collection,
@@ -93,6 +94,7 @@ __all__ = [
     "Semiparametric",
     "Statistic",
     "Status",
+    "Strategy",
     "Study",
     "Subclassification",
     "SurvivalResult",
@@ -111,6 +113,7 @@ __all__ = [
     "load_study",
     "marginal_model",
     "per_protocol",
+    "person_periods",
     "pool",
     "propensity",
     "scenarios",

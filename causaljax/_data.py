@@ -32,6 +32,16 @@ class Learned(NamedTuple):
         return Learned(logit, predicted, observed, self.status, minimax)
 
 
+class Staying(NamedTuple):
+    """The responses of the models of dropout between periods, from `staying_responses`.
+
+    Either is None if nobody is lost in that way.
+    """
+
+    is_seen: Array | None = None
+    goes_on: Array | None = None
+
+
 class Rebuilding(Protocol):
     """Builds again the matrices whose terms depend on how many times each row counts."""
 
@@ -65,6 +75,8 @@ class Data(NamedTuple):
     entry: Array | None = None  # the time after which a row is at risk
     person: Array | None = None  # with one row a person and period; `y` counts periods from 1
     prescribed: Array | None = None  # with those rows, a column of treatments for each strategy
+    free: Array | None = None  # and where each leaves the treatment free, if any does
+    staying: Staying = Staying()
     dropout: Any = None  # the fitted model of dropout over time, which the pipeline fills in
     groundwork: Any = None  # what a summary over time found before, and need not find again
     points: Array | None = None  # the times, odds or gammas at which estimates are wanted
@@ -116,6 +128,8 @@ class Data(NamedTuple):
             entry=extended(self.entry),
             person=extended(self.person),
             prescribed=extended(self.prescribed),
+            free=extended(self.free),
+            staying=Staying(*map(extended, self.staying)),
             quantiles=jax.tree.map(lambda values: values[..., source], self.quantiles),
             group=extended(self.group),
             standardised=jax.tree.map(extended, self.standardised),

@@ -1,17 +1,26 @@
 """The analysis of treatment strategies, from one row a person and period."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
+from causaljax._data import Staying
+from causaljax._errors import listing
 from causaljax.analysis._call import frame_function, refuses_options_given_twice, single_analysis
 from causaljax.analysis._steps import advised
 from causaljax.diagnostics._balance import RowWeights
+from causaljax.diagnostics._protocols import (
+    on_copied_treatment,
+    on_lasting_treatment,
+    on_leaving_at_deviations,
+    on_rows_cut_short,
+)
 from causaljax.engine._run import Solved, solve
-from causaljax.frames._columns import Floats, Mask, as_frame
+from causaljax.frames._columns import Floats, Mask, as_frame, unusable
 from causaljax.frames._design import variables
 from causaljax.frames._events import EventKinds
 from causaljax.frames._follow_up import on_event_name
@@ -19,26 +28,28 @@ from causaljax.frames._levels import Coded, code_levels, with_one_spelling
 from causaljax.frames._people import (
     Periods,
     check_periods,
-    check_strategies,
-    code_strategies,
-    followers,
     in_order_of_periods,
+    refuse_people,
+    until_first_blank,
     until_first_gap,
     without_needless_gaps,
 )
 from causaljax.frames._problem import pose
+from causaljax.frames._row_rules import UNKNOWN, staying_responses
 from causaljax.frames._rows import Roles, Rows, select_rows
+from causaljax.frames._strategies import Protocol, protocol_of
 from causaljax.models._model import Model, scores_by_arm
 from causaljax.pipeline._analysis import Analysis, Options
-from causaljax.pipeline._builder import protocol_pipeline
-from causaljax.results._adherence import Adherence
+from causaljax.pipeline._builder import models_blank_events, protocol_pipeline
+from causaljax.pipeline._strategy import as_strategies
+from causaljax.results._adherence import Adherence, flow_of
 from causaljax.results._estimated import ByStrategy
 from causaljax.results._follow_up import Cohort, FollowUp
 from causaljax.results._survival import SurvivalResult
 from causaljax.results._weighting import Treatment
 
 _FEW_FOLLOWERS = 10  # of each strategy, in the period that a summary shows
-_SURELY_SOME = 5  # expected changes of treatment, where none at all is seen
+_FEWEST_BLANK = 5  # events, for a model of their own where they could be dropped
 
 
 @frame_function
@@ -77,12 +88,14 @@ def per_protocol(
         id: The name of the column of people.
         period: The name of the column of periods, which are whole numbers. Everyone starts in the
             same one, and has a row for each until their event or until they leave.
-        event: The name of the column that is 1 in the period of the event, and otherwise 0.
+        event: The name of the column that is 1 in the period of the event, and otherwise 0. With
+            `censoring`, it may be blank in the period in which a person is lost.
         propensity: A model of each period's treatment, which is pooled over all rows. Include the
             previous treatment among its terms.
-        strategies: A dict from each strategy's name to the treatment that it always prescribes, or
-            to the name of a column that holds what it prescribes in each row.
-        censoring: A model of staying until the next period, such as `GLM("treatment + marker")`.
+        strategies: A dict from each strategy's name to the treatment that it always prescribes, to
+            the name of a column that holds what it prescribes in each row, or to a `Strategy`. That
+            may have a grace period or excused deviations, or be the natural course.
+        censoring: A model of staying in follow-up, such as `GLM("treatment + marker")`.
         cause: The value of `event` whose risk is wanted, or a list of values. Other events compete.
         censored: The value of `event` that marks no event, or a list of values. The default is 0.
         cluster: The name of a column of clusters of people.
@@ -91,8 +104,8 @@ def per_protocol(
         cap: Cap each strategy's weights at this quantile of them, such as 0.99.
 
     Returns:
-        The curves by strategy. `result.risk(k)` includes the events of period k, and `balance()`
-        and `ess` are by period.
+        The curves by strategy. `result.risk(k)` includes the events of period k, and
+        `adherence()`, `balance()` and `ess` are by period.
 
     Raises:
         DataError: The data or an option cannot be used.
@@ -114,7 +127,7 @@ def per_protocol(
     analysis = single_analysis(propensity, options, "cj.per_protocol", also_allowed=["estimator"])
     frame = as_frame(data)
     protocol_pipeline(analysis, 2, 1)  # which refuses wrong options before the data are read
-    check_strategies(strategies, treatment)
+    strategies = as_strategies(strategies, treatment)
     roles = Roles.of(analysis, treatment=treatment, event=event, person=id, period=period)
     kinds = EventKinds(cause, censored)
     rows = _select(
@@ -122,40 +135,51 @@ def per_protocol(
     )
     rows, periods = in_order_of_periods(rows)
     arms = code_levels(rows, treatment, "arm")
-    rows, events = with_one_spelling(rows, arms), kinds.code(rows.raw(event))
+    rows, events = with_one_spelling(rows, arms), np.zeros(len(rows))
+    is_seen = ~unusable(column := rows.raw(event))
+    events[is_seen] = kinds.code(column := column[is_seen])
     check_periods(rows, periods, events)
-    rules = code_strategies(rows, strategies, arms)
+    protocols = [protocol_of(rows, periods, arms, *each) for each in strategies.items()]
     names = Coded("strategy", np.zeros(0), tuple(strategies), tuple(range(len(strategies))))
-    follows = [
-        followers(rows, periods, arms.values, *pair)
-        for pair in zip(rules.T, strategies, strict=True)
-    ]
+    follows = [each.follows & is_seen for each in protocols]
     pipeline = protocol_pipeline(analysis, len(arms.levels), int(periods.number.max()))
-    if np.sum((events > 0) | (periods.number == periods.number.max())) == periods.person.max() + 1:
-        pipeline = replace(pipeline, censoring=None)  # nobody leaves
+    staying = _staying(periods, events, is_seen, protocols, pipeline.censoring is not None)
+    if all(response is None for response in staying):
+        pipeline = replace(pipeline, censoring=None)
     summary = replace(pipeline.summary, extend=True, competing=bool(np.any(events == 2)))
     horizon = _horizon(_counted(periods, events, follows, follows))
+    has_free_rows = any(strategy._has_free_rows for strategy in strategies.values())
     problem = pose(rows, pipeline.designs, arms.values, periods.number, arms=arms.names).having(
-        event=events, person=periods.person, prescribed=rules.clip(0), points=np.array([horizon])
+        event=events,
+        person=periods.person,
+        prescribed=np.column_stack([each.prescribed for each in protocols]),
+        free=np.column_stack([each.free for each in protocols]) if has_free_rows else None,
+        staying=staying,
+        points=np.array([horizon]),
     )
     solved = solve(analysis, pipeline.with_summary(summary), problem).without_influence()
     scores, survey = scores_by_arm(solved.output.fit), problem.survey
+    may_go_on = is_seen & (events == 0) & (periods.number < periods.number.max())
     notes = (
         on_event_name(event) if cause is None and censored is None else None,
         pipeline.model._advice(solved.details),
-        _on_lasting_treatment(periods, arms, scores),
-        *_on_positivity(solved),
+        on_rows_cut_short(periods, arms, may_go_on, protocols),
+        *_on_strategies(solved, periods, arms, scores, protocols),
+        *_on_dropout(solved, protocols),
         *solved.problem.notes,
         *solved.uncertainty.notes,
     )
     own = survey.weights / np.take_along_axis(scores, arms.values.astype(int)[None], axis=0)[0]
+    is_lost = ~is_seen | (may_go_on & periods.is_last)
     weighting = Adherence(
         solved.without_matrices(),
         (Treatment(arms, scores, RowWeights(arms.values, survey.weights, own, survey.counts)),),
         solved.found.alone.any(axis=0),
         tuple(filter(None, notes)),
         strategies=names.shown,
+        graces=tuple(strategy.grace for strategy in strategies.values()),
         origin=periods.origin,
+        flow=flow_of(protocols, periods, events, is_lost, period),
     )
     sample = FollowUp(
         solved=solved,
@@ -166,7 +190,7 @@ def per_protocol(
         by=ByStrategy(treatment),
         horizon=horizon,
         origin=periods.origin,
-        facts=kinds.tally(rows.raw(event), events, survey.counts),
+        facts=kinds.tally(column, events[is_seen], survey.counts[is_seen]),
     )
     return advised(SurvivalResult(_weighting=weighting, _samples=[sample]))
 
@@ -176,8 +200,42 @@ def _select(analysis: Analysis, frame: pd.DataFrame, roles: Roles, kinds: EventK
     used, for_dropout = (
         {n for d in each for n in variables(d, frame.columns)} for each in (designs, later)
     )
-    frame = without_needless_gaps(frame, roles, kinds, for_dropout - used - set(roles.named()))
-    return until_first_gap(select_rows(frame, roles, designs, analysis.missing, later=later), kinds)
+    for_dropout -= used | set(roles.named())
+    filled = without_needless_gaps(frame, roles, kinds, for_dropout)
+    blanks = int(np.sum(unusable(frame[roles.event]) & ~unusable(frame[roles.treatment])))
+    keeps_blanks = models_blank_events(analysis) and (
+        analysis.missing != "drop" or blanks >= _FEWEST_BLANK
+    )
+    rows = select_rows(
+        filled,
+        roles,
+        designs,
+        analysis.missing,
+        later=later,
+        may_censor=not later,
+        blank_events=keeps_blanks,
+    )
+    rows = until_first_blank(until_first_gap(rows, kinds), kinds, analysis.missing)
+    if unusable(rows.raw(roles.event)).any():
+        for name in sorted(for_dropout, key=str):
+            fault = (
+                f"{name!r} is missing. Some events are blank, so the model of dropout needs it in "
+                "every row, those of events and of the last period too."
+            )
+            refuse_people(rows, roles.person, unusable(frame[name])[rows.positions], fault)
+    return rows
+
+
+def _staying(
+    periods: Periods, events: Floats, is_seen: Mask, protocols: list[Protocol], has_model: bool
+) -> Staying:
+    if not has_model:
+        return Staying()
+    is_followed = np.logical_or.reduce([each.follows for each in protocols])
+    responses = staying_responses(
+        is_followed, events > 0, ~is_seen, ~periods.is_last, periods.number
+    )
+    return Staying(*(each if np.any(each == 0) else None for each in responses))
 
 
 def _counted(
@@ -198,28 +256,43 @@ def _horizon(cohort: Cohort) -> float:
     return float(max(table.index[table.min(axis=1) >= _FEW_FOLLOWERS], default=1))
 
 
-def _on_lasting_treatment(periods: Periods, arms: Coded, scores: Floats) -> str | None:
-    """Warn of a treatment that nobody ever leaves, where the model does not know that."""
-    rows = np.flatnonzero(periods.number > 1)
-    previous = arms.values[rows - 1]
-    for arm, name in enumerate(arms.names):
-        after = rows[previous == arm]
-        if np.all(arms.values[after] == arm) and np.sum(1 - scores[arm, after]) > _SURELY_SOME:
-            return (
-                f"Nobody ever changes from {name}, but the treatment model gives them a chance to, "
-                "so the weights are wrong. Add the previous period's treatment to its terms."
-            )
-    return None
-
-
-def _on_positivity(solved: Solved) -> list[str]:
-    notes, fit = [], solved.output.censoring_fit
-    if solved.found.alone.any():
-        alone = solved.pipeline.summary.describe_alone(solved.found, solved.problem)
-        notes.append(f"{alone} They are listed in without_counterparts.")
-    if fit is not None and fit.lost.any():
-        notes.append(
-            f"The model of dropout finds {fit.lost.sum():,} rows that are certain to leave, so the "
-            "later periods lack people like them."
+def _on_strategies(
+    solved: Solved, periods: Periods, arms: Coded, scores: Floats, protocols: list[Protocol]
+) -> Iterator[str | None]:
+    problem, found, is_first = solved.problem, solved.found, periods.number == 1
+    lasting = on_lasting_treatment(periods, arms, scores, problem.rows.roles.period)
+    yield lasting
+    for each in () if lasting else protocols:
+        levels = (rows for _, rows in problem.levels(solved.pipeline.model._designs))
+        yield on_copied_treatment(each, periods, arms.values, scores, levels)
+    if long := [each.label for each in protocols if each.strategy.grace >= periods.number.max()]:
+        yield (
+            f"The grace period of {listing(long)} lasts to the end of follow-up, so nobody has to "
+            "start. grace counts periods, and not days."
         )
-    return notes
+    pairs = zip(protocols, found.eligible, strict=True)
+    if assigned := [each.label for each, eligible in pairs if not eligible[is_first].all()]:
+        yield (
+            f"The treatment model's terms decide who begins {listing(assigned)}, so each risk is "
+            "that of the people who did. That is right if those terms are the arm of a randomised "
+            "trial. Otherwise the strategies are compared in different people."
+        )
+    if found.alone.any():
+        alone = solved.pipeline.summary.describe_alone(found, problem)
+        yield f"{alone} They are listed in without_counterparts."
+
+
+def _on_dropout(solved: Solved, protocols: list[Protocol]) -> Iterator[str | None]:
+    if (fit := solved.output.censoring_fit) is None:
+        return
+    is_followed = np.logical_or.reduce([each.follows for each in protocols])
+    if (lost := fit.lost & is_followed).any():
+        yield (
+            f"The model of dropout finds {lost.sum():,} rows that are certain to leave, so the "
+            "later periods lack people like them. That does no harm if its terms mark a known end "
+            "of follow-up, which is unrelated to the risk. Otherwise the later risks are wrong."
+        )
+    deviates = np.logical_or.reduce([each.reached for each in protocols]) & ~is_followed
+    if (goes_on := solved.problem.data.staying.goes_on) is not None:
+        rows = deviates & (np.asarray(goes_on) != UNKNOWN)
+        yield on_leaving_at_deviations(np.asarray(goes_on)[rows] == 1, expit(fit.logit[rows]))

@@ -16,6 +16,7 @@ from causaljax.diagnostics._small_samples import on_influence, on_small_arms
 from causaljax.engine._run import Solved, solve
 from causaljax.formulas._terms import Terms
 from causaljax.frames._columns import Floats, as_frame
+from causaljax.frames._design import variables
 from causaljax.frames._events import EventKinds
 from causaljax.frames._follow_up import (
     check_entries,
@@ -26,7 +27,7 @@ from causaljax.frames._follow_up import (
     on_several_rows_each,
     refuse_blank_status,
 )
-from causaljax.frames._levels import code_arms
+from causaljax.frames._levels import Coded, code_arms
 from causaljax.frames._people import join_intervals, on_repeated_people
 from causaljax.frames._problem import pose
 from causaljax.frames._rows import Roles, Rows, select_rows
@@ -137,12 +138,8 @@ def survival(
     times, events = code_times(rows), kinds.code(rows.raw(event))
     if times.entry is not None:
         refuse_entry(pipeline)
-    if not (counts := np.bincount(arms.values.astype(int), events == 1)).all():
-        raise NoEstimateError(
-            f"The {arms.names[counts.argmin()]} arm has no events, so its curve has no variance "
-            "and its hazard no ratio. Compare the risks by one time with cj.arm_means, whose "
-            "interval holds without events."
-        )
+    if not (counts := np.bincount(arms.values.astype(int), events == 1)).any():
+        raise NoEstimateError(f"There are no events in {kinds.describe(event)!r}.")
     problem = pose(rows, pipeline.designs, arms.values, times.exit, arms=arms.names)
     survey = problem.survey
     cohort = Cohort(
@@ -181,7 +178,8 @@ def survival(
         horizon=float(horizon),
         rounding=times.rounding,
         facts=kinds.tally(rows.raw(event), events, problem.survey.counts)
-        | _describe(solved, events),
+        | _describe(solved, events)
+        | _describe_eventless(arms, counts),
     )
     return advised(SurvivalResult(_weighting=sample.weighting, _samples=[sample]))
 
@@ -199,7 +197,9 @@ def _select(analysis: Analysis, frame: pd.DataFrame, roles: Roles, kinds: EventK
     def join(rows: Rows) -> Rows:
         events = kinds.code(rows.raw(roles.event))
         check_entries(rows, code_times(rows), events)
-        return join_intervals(rows, events, [d.terms[0][0] for d in designs if d.role == "score"])
+        scores = [design.terms[0][0] for design in designs if design.role == "score"]
+        of_dropout = dict.fromkeys(n for design in later for n in variables(design, frame.columns))
+        return join_intervals(rows, events, scores, list(of_dropout))
 
     is_plain = roles.entry is None and roles.person is None
     return select_rows(
@@ -212,6 +212,16 @@ def _on_dropout_weights(solved: Solved, events_by_arm: NDArray[Any]) -> str | No
     if solved.pipeline.censoring is None or events_by_arm.min() < _MANY_EVENTS:
         return None
     return on_influence(solved.problem, solved.uncertainty.influence, by_arm=False)
+
+
+def _describe_eventless(arms: Coded, events_by_arm: NDArray[Any]) -> dict[str, str]:
+    if events_by_arm.all():
+        return {}
+    names = " and ".join(arms.names[arm] for arm in np.flatnonzero(events_by_arm == 0))
+    return {
+        "No events": f"for {names}, so that risk has only an upper limit. The interval of a "
+        "restricted mean leaves out the chance of such events, and is too short"
+    }
 
 
 def _describe(solved: Solved, events: Floats) -> dict[str, str]:

@@ -63,7 +63,8 @@ def _read(arguments: argparse.Namespace) -> pd.DataFrame:
 
     def designs(columns: Collection[str]) -> list[Design]:
         more = [arguments.outcome_model, arguments.covariates, arguments.censoring, named("model")]
-        rules = strategies_of(arguments.strategy or []).values()
+        strategies = strategies_of(arguments).values()
+        rules = [name for each in strategies for name in (each.treatment, each.excused)]
         more += [*(arguments.dropout or []), [rule for rule in rules if rule in columns]]
         own = (design for model in _models(arguments, columns) for design in model._designs)
         return [*own, *(Design((terms_of(words, columns),)) for words in more if words)]
@@ -112,7 +113,7 @@ def _specifications(arguments: argparse.Namespace, columns: Collection[str]) -> 
             raise DataError("Give either --censoring, or --dropout for each step.")
         specified["censoring"] = [GLM(terms_of(words, columns)) for words in arguments.dropout]
     specified["estimator"] = _estimator(arguments)
-    specified["strategies"] = strategies_of(arguments.strategy or [])
+    specified["strategies"] = strategies_of(arguments)
     for name in ("cause", "censored"):
         if len(values := getattr(arguments, name) or []) == 1:
             specified[name] = values[0]

@@ -54,7 +54,9 @@ _ONLY = {
     "--gamma": ("estimate",),
     **dict.fromkeys(("--time", "--entry"), ("survival",)),
     **dict.fromkeys(("--event", "--cause", "--censored", "--id", "--at", "--quantile"), _OVER_TIME),
-    **dict.fromkeys(("--period", "--strategy"), ("per-protocol",)),
+    **dict.fromkeys(
+        ("--period", "--strategy", "--grace", "--excused", "--natural-course"), ("per-protocol",)
+    ),
     **dict.fromkeys(("--step", "--dropout", "--model", "--regime"), ("marginal-model",)),
     "--target": ("estimate", "subgroups"),
     "--by": ("subgroups",),
@@ -229,6 +231,12 @@ def _analysis(parser: argparse.ArgumentParser, command: str) -> None:
         metavar="NAME=VALUE",
         help="the treatment that it prescribes, or a column that holds it, as in never=0",
     )
+    for flag, metavar, meaning in (
+        ("--grace", "NAME=PERIODS", "a strategy's grace period, as in soon=3"),
+        ("--excused", "NAME=COLUMN", "the rows in which a strategy allows a deviation"),
+    ):
+        add(flag, action="extend", nargs="+", metavar=metavar, help=meaning)
+    add("--natural-course", metavar="NAME", help="add the natural course, under this name")
     add("--by", required=True, metavar="COLUMN", help="whose levels are the subgroups")
     add("--covariates", action="extend", nargs="+", metavar="TERMS", help=_TERMS)
     add(

@@ -8,12 +8,13 @@ from typing import Any
 import pandas as pd
 
 from causaljax import models
-from causaljax._errors import DataError, listing
+from causaljax._errors import DataError, check_choice, listing
 from causaljax.cli._arguments import METHODS
 from causaljax.formulas._terms import Design, Terms
 from causaljax.frames._design import variables
 from causaljax.models._supplied import Supplied
 from causaljax.models._treatment import ScoreModel
+from causaljax.pipeline._strategy import Strategy
 from causaljax.readers._dates import with_dates
 from causaljax.readers._request import Request
 from causaljax.readers._table import read_table
@@ -87,18 +88,29 @@ def regimes_of(given: list[list[str]], data: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(regimes)
 
 
-def strategies_of(given: list[str]) -> dict[str, str]:
-    strategies = dict(map(_pair, given))
-    if len(strategies) < len(given):
-        raise DataError("Each --strategy needs a name of its own.")
-    return strategies
+def strategies_of(arguments: argparse.Namespace) -> dict[str, Strategy]:
+    given, natural = arguments.strategy or [], arguments.natural_course
+    prescribed: dict[str, str | None] = dict(map(_pair, given))
+    if len(prescribed) < len(given) or natural in prescribed:
+        raise DataError("Each strategy needs a name of its own.")
+    graces, excuses = (
+        dict(map(_pair, each or [])) for each in (arguments.grace, arguments.excused)
+    )
+    for name in (*graces, *excuses):
+        check_choice("The name in --grace or --excused", name, prescribed)
+    if natural is not None:
+        prescribed[natural] = None
+    return {
+        name: Strategy(treatment, _literal(graces.get(name, "0")), excuses.get(name))
+        for name, treatment in prescribed.items()
+    }
 
 
 def _pair(text: str) -> tuple[str, str]:
     name, equals, value = text.partition("=")
     if not equals:
         raise DataError(
-            f"--option, --regime and --strategy take NAME=VALUE, such as dim=2, not {text!r}."
+            f"Write {text!r} as NAME=VALUE, as in --option dim=2 or --strategy never=0."
         )
     return name, value
 

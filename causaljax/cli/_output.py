@@ -31,6 +31,7 @@ _TABLES = (
     "quantiles",
     "e_values",
     "effective_sizes",
+    "adherence",
     "sensitivity",
     "covariate_gammas",
     "matched",
@@ -138,6 +139,7 @@ def _survival_tables(
         }
         tables["quantiles"] = _flat(pd.concat(each, names=["quantile"]))
     if arguments.command == "per-protocol":
+        tables["adherence"] = _flat(result.adherence())
         tables["effective_sizes"] = _flat(result.ess)
     return tables
 

@@ -46,6 +46,7 @@ _LAST_AXIS = (
         "person",
         "period",
         "prescribed",
+        "free",
         "staying",
     ),
 )

@@ -52,7 +52,9 @@ def per_protocol(
     prescribed: ArrayLike,
     periods: int,
     *,
+    free: ArrayLike | None = None,
     staying: ArrayLike | None = None,
+    factor: ArrayLike | None = None,
     cause: int | None = None,
     weights: ArrayLike | None = None,
     cap: float | None = None,
@@ -64,6 +66,7 @@ def per_protocol(
 
         w = Π 1/P(the treatment received) over the periods so far × Π 1/P(staying) over earlier ones
 
+    A free row cannot deviate, and its treatment is left out of the product.
     A period's hazard is the weighted share of those rows that have an event. See Hernán, Lanoy,
     Costagliola and Robins, Basic and Clinical Pharmacology and Toxicology 2006. The rows may come
     in any order. Give the people to a variance as its clusters.
@@ -77,7 +80,10 @@ def per_protocol(
         period: Each row's period. Everyone starts at 0, and has no gap.
         prescribed: The treatment that each strategy prescribes for each row, as (strategies, n).
         periods: For how many periods the risks are wanted.
+        free: True where a strategy leaves the treatment free, as (strategies, n).
         staying: The logit of each row's probability of being followed by another.
+        factor: For dropout before a period's event is seen, 1/P(it is seen) in the rows where it
+            is, and otherwise 0, as from `censoring_weights`. It enters the product too.
         cause: With competing events, which `event` numbers from 1, the one whose risk is wanted.
         weights: The sampling weights, which are the same in all of a person's rows.
 
@@ -90,7 +96,18 @@ def per_protocol(
         logit = as_float(logit, "logit", 2)
         logit = jnp.where(logit == -jnp.inf, logit, log_softmax(finite(logit), axis=0))
     found = strategy_weights(
-        logit, t, event, person, period, prescribed, staying, weights, cap, tolerated
+        logit,
+        t,
+        event,
+        person,
+        period,
+        prescribed,
+        free=free,
+        staying=staying,
+        factor=factor,
+        weights=weights,
+        cap=cap,
+        tolerated=tolerated,
     )
     sets = sets_by_period(found, event, period, periods, cause)
     risk, survival, _, status = sets.curves(jnp.arange(1, periods + 1))
@@ -104,7 +121,10 @@ def strategy_weights(
     person: ArrayLike,
     period: ArrayLike,
     prescribed: ArrayLike,
+    *,
+    free: ArrayLike | None,
     staying: ArrayLike | None,
+    factor: ArrayLike | None,
     weights: ArrayLike | None,
     cap: float | None,
     tolerated: ArrayLike,
@@ -114,28 +134,43 @@ def strategy_weights(
     prescribed, counted = jnp.asarray(prescribed, t.dtype), weights > 0
     if prescribed.ndim != 2 or prescribed.shape[1] != len(t):
         raise ValueError(f"prescribed must have shape (strategies, {len(t)}).")
+    if free is not None and jnp.shape(free) != prescribed.shape:
+        raise ValueError("free must have the shape of prescribed.")
+    is_bound = jnp.ones((1, len(t)), bool) if free is None else jnp.asarray(free) == 0
     people = _People.of(as_float(person, "person", 1, t), as_float(period, "period", 1, t), counted)
-    own = jnp.where(counted, of_own_arm(log_score, t), 0)
-    stays = jnp.zeros_like(own)
+
+    # The log chances of the row's treatment and of seeing its event. Without any free rows, the
+    # strategies share one row of them.
+    own = jnp.where(counted[None] & is_bound, of_own_arm(log_score, t)[None], 0)
+    is_seen, stays = counted, jnp.zeros_like(t)
+    if factor is not None:
+        factor = as_float(factor, "factor", 1, t)
+        is_seen &= factor != 0
+        own -= jnp.log(jnp.where(is_seen, factor, 1))[None]
     if staying is not None:
         staying = jnp.where(people.goes_on, as_float(staying, "staying", 1, t), 0)
         stays = jnp.where(people.goes_on, log_sigmoid(finite(staying)), 0)
-    log_before = -people.before(own + stays)
-    deviates = t[None] != prescribed
+    log_before = -jax.vmap(people.before)(own + stays[None])
+
+    deviates = (t[None] != prescribed) & is_bound
     is_eligible = (jax.vmap(people.before)(deviates.astype(jnp.int32)) == 0) & counted[None]
-    follows = is_eligible & ~deviates
-    each = jnp.exp(jnp.where(follows, (log_before - own)[None], 0))
+    follows = is_eligible & ~deviates & is_seen[None]
+    each = jnp.exp(jnp.where(follows, log_before - own, 0))
     each = jax.vmap(lambda values, used: capped(values, weights * used, cap))(each, follows)
-    eligible = is_eligible * weights[None] * jnp.exp(jnp.where(is_eligible, log_before[None], 0))
-    alone = is_eligible & jax.vmap(lambda arm: of_own_arm(log_score, arm) == -jnp.inf)(prescribed)
-    row_weights, is_arm = (
-        follows * weights[None] * each,
-        jnp.isin(prescribed, np.arange(len(log_score))),
-    )
-    is_valid = (is_arm.all(axis=0) | ~counted) & ~(
-        people.goes_on & (as_float(event, "event", 1, t) != 0)
-    )
-    at_start = jnp.sum(weights * (jnp.asarray(period) == 0))
+    row_weights = follows * weights[None] * each
+
+    has_no_chance = jax.vmap(lambda arm: of_own_arm(log_score, arm) == -jnp.inf)(prescribed)
+    is_first = (jnp.asarray(period) == 0)[None]
+    # If nobody had a choice of the first treatment, it was assigned, as in a randomised trial.
+    at_once = is_eligible & is_first & deviates
+    is_eligible &= ~(at_once & jnp.all(has_no_chance | ~at_once, axis=1, keepdims=True))
+    eligible = is_eligible * weights[None] * jnp.exp(jnp.where(is_eligible, log_before, 0))
+    alone = is_eligible & is_bound & has_no_chance
+    at_start = jnp.sum(eligible * is_first, axis=1)
+
+    is_arm = jnp.isin(prescribed, np.arange(len(log_score))) | ~is_bound
+    has_ended = (as_float(event, "event", 1, t) != 0) | ~is_seen
+    is_valid = (is_arm.all(axis=0) | ~counted) & ~(people.goes_on & has_ended)
     status = first_failure(
         require(jnp.isfinite(weights.sum()), Status.NOT_FINITE),
         arms_status(t, weights, len(log_score)),

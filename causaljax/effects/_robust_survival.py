@@ -153,7 +153,7 @@ def fit_cohort(
         arms.effect(jnp.ones(arms.number), balancing, "difference").status,
         *([] if dropout is None else [dropout.status]),
         require(
-            jnp.all(sets.leaving @ (line.event == CAUSE).astype(mass.dtype) > 0), Status.NO_EVENTS
+            jnp.any(sets.leaving @ (line.event == CAUSE).astype(mass.dtype) > 0), Status.NO_EVENTS
         ),
         require(jnp.all(outcome.status == 0), Status.OUTCOME_SEPARATION),
         require(arms.few(unpredicted.any(axis=0)), Status.OUTCOME_UNIDENTIFIED),

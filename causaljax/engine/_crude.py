@@ -74,6 +74,8 @@ def unadjusted(solved: Solved) -> Solved:
         entry=data.entry,
         person=data.person,
         prescribed=data.prescribed,
+        free=data.free,
+        staying=data.staying,
         points=data.points,
     )
     analysis = replace(solved.analysis, variance="auto", draws=None, target="population")

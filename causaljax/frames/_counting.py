@@ -55,6 +55,7 @@ class Counting(NamedTuple):
     Attributes:
         required: A row that is not finite in each of these columns is left out.
         follow_up: With it, so are the later rows of that row's person.
+        blank: The event, which may be blank after all in a row that has these other columns.
         by: The column of subgroups, within each of which a term such as a spline is computed.
     """
 
@@ -64,6 +65,7 @@ class Counting(NamedTuple):
     follow_up: FollowUpRows | None = None
     steps: DropoutSteps | None = None
     by: str | None = None
+    blank: tuple[str, tuple[str, ...]] | None = None
 
     @property
     def names(self) -> list[str]:
@@ -94,6 +96,10 @@ class Counting(NamedTuple):
         """Mark the rows that are used, among columns that have their stand-ins, or return None."""
         if not self.required:
             return None
+        if self.blank is not None:
+            event, others = self.blank
+            xp = columns[event].__array_namespace__()
+            columns = {**columns, event: xp.where(_is_finite(columns, others), 0, columns[event])}
         complete = _is_finite(columns, self.required)
         if self.follow_up is None:
             return complete

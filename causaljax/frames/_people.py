@@ -1,28 +1,24 @@
 """Tables with several rows for a person: intervals of follow-up, or one row a period."""
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from causaljax._errors import DataError, listing, warn
 from causaljax.frames._columns import Floats, Mask, as_numbers, check_names, tidy_levels, unusable
 from causaljax.frames._events import EventKinds
 from causaljax.frames._follow_up import code_times
-from causaljax.frames._levels import Coded, find_level
-from causaljax.frames._roles import as_answers, code_labels, fold, spellings
+from causaljax.frames._roles import code_labels
 from causaljax.frames._row_rules import first_period, stand_ins_for_dropout
 from causaljax.frames._rows import Removal, Roles, Rows
-
-Codes = NDArray[np.int8]  # small, since each strategy has one for every row
 
 _MOST_GAPS = 0.1  # of the later rows, if clusters are to be taken for people
 
 
-def _refuse(rows: Rows, name: Hashable, bad: Any, fault: str) -> None:
+def refuse_people(rows: Rows, name: Hashable, bad: Any, fault: str) -> None:
     """Name the people of the `bad` rows, which are a mask or positions."""
     if len(people := rows.source[name].iloc[rows.positions[bad]].unique()):
         raise DataError(f"For {name} = {listing(tidy_levels(list(people[:1000])), 5)}, {fault}")
@@ -33,12 +29,21 @@ def _changes(rows: Rows, name: Hashable, order: Any = slice(None)) -> Mask:
     return np.diff(pd.factorize(rows.raw(name))[0][order]) != 0
 
 
-def join_intervals(rows: Rows, events: Floats, fixed: Sequence[Any]) -> Rows:
+def _is_updated(rows: Rows, name: Hashable, order: Any, continues: Mask) -> bool:
+    return bool(
+        np.any(continues & _changes(rows, name, order) & ~unusable(rows.raw(name))[order[1:]])
+    )
+
+
+def join_intervals(
+    rows: Rows, events: Floats, fixed: Sequence[Any], of_dropout: Sequence[Any] = ()
+) -> Rows:
     """Join each row of start-stop data to the one that it continues.
 
     The joined row has the covariates of its start, so each person counts once in every model. Rows
     stay apart across a gap, or a change of treatment, weight or another of the `fixed` columns.
-    With no column of people, the clusters serve if their rows follow one another.
+    With no column of people, the clusters serve if their rows follow one another. There is a
+    warning if joining loses a change in a column `of_dropout`.
     """
     roles, times = rows.roles, code_times(rows)
     if (name := roles.cluster if roles.person is None else roles.person) is None:
@@ -55,12 +60,18 @@ def join_intervals(rows: Rows, events: Floats, fixed: Sequence[Any]) -> Rows:
     if roles.person is None and (gap[is_same].min() < 0 or np.mean(gap[is_same] > 0) > _MOST_GAPS):
         return rows
     fault = "rows overlap in time. Each needs its own start, in the column that entry= names."
-    _refuse(rows, name, later[is_same & (gap < 0)], fault)
+    refuse_people(rows, name, later[is_same & (gap < 0)], fault)
     fault = "a row follows the event. Only the time to a first event is analysed: remove it."
-    _refuse(rows, name, later[is_same & (events[earlier] > 0)], fault)
+    refuse_people(rows, name, later[is_same & (events[earlier] > 0)], fault)
     continues = is_same & (gap == 0)
     for other in (roles.treatment, roles.weights, roles.frequency, *fixed):
         continues &= other is None or ~_changes(rows, other, order)
+    if varying := [other for other in of_dropout if _is_updated(rows, other, order, continues)]:
+        warn(
+            f"{listing(varying)} changes between a person's rows, but the model of dropout uses "
+            "only its first value. If the later ones predict both dropout and the event, the risks "
+            "are wrong. Use cj.per_protocol, with one row a period, whose model uses each row's."
+        )
     begins = np.append(True, ~continues)
     used, sources = rows.positions, np.arange(len(rows.used))
     sources[used[order[begins]]] = used[order[np.append(begins[1:], True)]]
@@ -93,6 +104,11 @@ class Periods(NamedTuple):
     person: Any
     number: Floats
     origin: float  # the period before the first
+
+    @property
+    def is_last(self) -> Mask:
+        """Mark each person's last row."""
+        return np.diff(self.person, append=-1) != 0
 
 
 def in_order_of_periods(rows: Rows) -> tuple[Rows, Periods]:
@@ -129,7 +145,7 @@ def check_periods(rows: Rows, periods: Periods, events: Floats) -> None:
             )
             faults[fault] = is_later & np.append(False, _changes(rows, other))
     for fault, bad in faults.items():
-        _refuse(rows, name, bad, fault)
+        refuse_people(rows, name, bad, fault)
 
 
 def _all_periods(column: "pd.Series[Any]") -> Floats:
@@ -178,51 +194,23 @@ def until_first_gap(rows: Rows, kinds: EventKinds) -> Rows:
     return rows.without(Removal.AFTER_MISSING, is_later)
 
 
-def check_strategies(strategies: Any, treatment: Any) -> None:
-    if not isinstance(strategies, Mapping) or not strategies:
-        raise DataError(
-            "strategies must be a dict from names to treatments, or to columns that hold the "
-            "treatment prescribed for each row, such as {'never': 0, 'if ill': 'rule'}."
+def until_first_blank(rows: Rows, kinds: EventKinds, missing: str) -> Rows:
+    """Keep the row in which a person is lost, whose event is blank, and no later one."""
+    column, name = rows.raw(rows.roles.event), rows.roles.person
+    if not (is_blank := unusable(column)).any():
+        return rows
+    people, periods = pd.factorize(rows.raw(name))[0], _all_periods(rows.raw(rows.roles.period))
+    is_after_loss = periods > first_period(is_blank, people, periods)
+    is_after_event = periods > first_period(_all_events(column, kinds), people, periods)
+    if (resumed := is_after_loss & ~is_blank).any():
+        if missing != "drop":
+            fault = (
+                f"{column.name!r} is blank, and known in a later period. Fill it in, or end their "
+                "follow-up there with missing='drop'."
+            )
+            refuse_people(rows, name, resumed, fault)
+        warn(
+            f"{resumed.sum():,} rows follow a blank event of their person, and were dropped. Those "
+            "people count as having left there."
         )
-    if treatment in [rule for rule in strategies.values() if isinstance(rule, str)]:
-        raise DataError(
-            f"A strategy cannot be the treatment {treatment!r} itself. It must be settled by what "
-            "was known before the period's treatment. For the risk as it was, use cj.survival."
-        )
-
-
-def code_strategies(rows: Rows, strategies: Mapping[Any, Any], arms: Coded) -> Codes:
-    """Return the code of each strategy's treatment, as (n, strategies), or −1 if it is missing."""
-    prescribed = []
-    for label, rule in strategies.items():
-        is_column = isinstance(rule, str) and rule in rows.source.columns
-        if is_column and fold(rule) in map(fold, arms.levels):
-            raise DataError(f"{rule!r} is both a treatment and a column. Rename the column.")
-        if not (is_column or np.isscalar(rule)):
-            raise DataError(f"The strategy {label!r} must be a treatment or the name of a column.")
-        codes, levels = (
-            spellings(rows.raw(rule))[:2] if is_column else (np.zeros(len(rows), int), [rule])
-        )
-        noun = f"treatment{'' if is_column else ' or column'}, for the strategy {label!r}, called"
-        prescribed.append(
-            np.array([*(_arm(level, arms, noun) for level in levels), -1], np.int8)[codes]
-        )
-    return np.column_stack(prescribed)
-
-
-def followers(rows: Rows, periods: Periods, t: Floats, rule: Codes, label: Hashable) -> Mask:
-    """Mark the rows that follow a strategy. What it prescribes after a deviation may be missing."""
-    deviation = first_period(t != rule, periods.person, periods.number)
-    fault = f"the strategy {label!r} prescribes nothing in a period that they reach under it."
-    _refuse(rows, rows.roles.person, (rule < 0) & (periods.number == deviation), fault)
-    if not (follows := periods.number < deviation).any():
-        raise DataError(f"Nobody follows the strategy {label!r}, even in the first period.")
-    return follows
-
-
-def _arm(level: Any, arms: Coded, noun: str) -> int:
-    """Find a treatment among the arms. 1, "yes" and True all name the same one."""
-    own, known = (as_answers(pd.Series(v, dtype=object)) for v in ([level], arms.levels))
-    if own is not None and known is not None:
-        return known.tolist().index(own[0])
-    return find_level(level, arms.levels, noun)
+    return rows.without(Removal.AFTER_END, is_after_loss | (is_after_event & is_blank))

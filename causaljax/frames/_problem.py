@@ -98,7 +98,7 @@ class Problem:
 
     def one_sided(self, designs: Iterable[Design] | None = None, among: Any = None) -> list[str]:
         sentences, members = [], 1.0 * np.equal.outer(np.arange(len(self.arms)), self.t)
-        for label, rows in self._levels(designs):
+        for label, rows in self.levels(designs):
             if among is not None and not among[rows].all():
                 continue
             held = members @ rows > 0
@@ -112,11 +112,11 @@ class Problem:
     def constant_outcome(self, designs: Iterable[Design], arm: int) -> list[str]:
         outcomes = (
             (label, self.y[rows & self.observed & (self.t == arm)])
-            for label, rows in self._levels(designs)
+            for label, rows in self.levels(designs)
         )
         return [label for label, y in outcomes if len(y) and np.ptp(y) == 0]
 
-    def _levels(self, designs: Iterable[Design] | None) -> Iterator[tuple[str, Mask]]:
+    def levels(self, designs: Iterable[Design] | None) -> Iterator[tuple[str, Mask]]:
         """Yield each factor level, and each value of a two-valued column, with its rows."""
         chosen = (
             self.encoders.values() if designs is None else (self.encoders[d.key] for d in designs)

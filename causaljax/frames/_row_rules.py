@@ -15,6 +15,8 @@ from numpy.typing import NDArray
 
 Values = Array | NDArray[Any]
 
+UNKNOWN = -1  # among the codes of what is prescribed, or of whether a person stays
+
 
 def _library(values: Values) -> ModuleType:
     return jnp if isinstance(values, Array) else np
@@ -97,6 +99,51 @@ def first_period(marked: Values, person: Values, period: Values) -> Any:
     """Give each row the first period in which its person has a marked row, or infinity."""
     xp = _library(period)
     return _least_in_group(xp.where(marked & ~xp.isnan(period), period, np.inf), person)
+
+
+def under_strategy(
+    t: Values,
+    prescribed: Values | None,
+    grace: int,
+    excused: Values | None,
+    person: Values,
+    period: Values,
+) -> tuple[Any, Any, Any]:
+    """Return what a strategy prescribes, its free rows, and each person's first deviation.
+
+    The periods count from 1. The natural course has nothing `prescribed`. A row that is not free
+    counts as a deviation if its prescription is `UNKNOWN`, or if `excused` is neither 0 nor 1.
+    """
+    xp = _library(period)
+    if prescribed is None:
+        return xp.zeros_like(t), xp.ones(len(t), bool), xp.full(len(t), np.inf)
+    free = period <= grace
+    if grace:
+        free = free & (period <= first_period(t == prescribed, person, period))
+    if excused is not None:
+        free = free | (excused == 1)
+        prescribed = xp.where((excused == 0) | (excused == 1), prescribed, UNKNOWN)
+    return prescribed, free, first_period(~free & (t != prescribed), person, period)
+
+
+def staying_responses(
+    is_followed: Values,
+    has_event: Values,
+    is_blank: Values,
+    goes_on: Values,
+    period: Values,
+) -> tuple[Any, Any]:
+    """Say of each row whether its event is seen, and whether its person then has a next row.
+
+    Each is 1, 0, or `UNKNOWN` where the row says nothing of dropout. That is so after an event, and
+    in the last period. It is so of rows that no strategy follows, if no such row has a next one:
+    the data were then cut at the deviations.
+    """
+    xp = _library(period)
+    informs = is_followed | (goes_on & ~is_followed).any()
+    may_leave = informs & ~has_event & ~is_blank & (period < period.max())
+    seen, stays = xp.where(informs, ~is_blank, UNKNOWN), xp.where(may_leave, goes_on, UNKNOWN)
+    return seen.astype(np.int8), stays.astype(np.int8)
 
 
 def stand_ins_for_dropout(is_gap: Values, has_event: Values, period: Values) -> Any:

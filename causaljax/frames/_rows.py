@@ -46,6 +46,7 @@ class Removal(enum.Enum):
     ZERO_FREQUENCY = "zero frequency"
     MISSING = "missing values"
     AFTER_MISSING = "an incomplete earlier period"
+    AFTER_END = "an earlier period in which follow-up ended"
     CONTINUED = "an earlier row of the same person, to which they were joined"
     ELSEWHERE = "another subgroup"
     NOT_ESTIMABLE = "no estimate in their subgroup"
@@ -219,13 +220,15 @@ def select_rows(
     later: Sequence[Design] = (),
     censoring: TreatmentModel | None = None,
     may_censor: bool = False,
+    blank_events: bool = False,
     join: Callable[[Rows], Rows] | None = None,
 ) -> Rows:
     """Check that the columns exist and fit their roles, and find the rows that can be used.
 
     The `designs` hold covariates alone. The `later` ones, and a `censoring` model, may also use the
     treatments. With such a model, the outcome may be missing. An error suggests one if
-    `may_censor`. `join` may remove rows before their covariates are looked at.
+    `may_censor`. With `blank_events`, the event may be missing. `join` may remove rows
+    before their covariates are looked at.
     """
     later = [*later, *(censoring._designs if censoring else ())]
     before, after = (
@@ -253,6 +256,7 @@ def select_rows(
     if roles.frequency is not None:
         rows = rows.without(Removal.ZERO_FREQUENCY, code_frequency(rows.raw(roles.frequency)) == 0)
     needed = [name for name in roles.named() if not (censoring and name == roles.outcome)]
+    needed = [name for name in needed if not (blank_events and name == roles.event)]
     if join is not None:
         rows = join(_complete(rows, needed, [], missing))
     return _complete(rows, needed, [*designs, *later], missing, may_censor)
@@ -294,7 +298,11 @@ def _complete(
         f"{incomplete.sum():,} of {len(rows):,} rows have missing or infinite values, in {counts}"
     )
     if missing == "raise":
-        lost = _OR_CENSORING if may_censor and list(gaps) == [rows.roles.outcome] else ""
+        lost = (
+            _OR_CENSORING
+            if may_censor and list(gaps) in ([rows.roles.outcome], [rows.roles.event])
+            else ""
+        )
         raise DataError(f"{problem}. Impute them, or drop those rows with missing='drop'.{lost}")
     if missing == "refuse":
         raise DataError(f"{problem}. Impute them first.")

@@ -17,7 +17,10 @@ from causaljax.core._status import Status, first_failure, nan_unless_ok
 from causaljax.effects._censoring import censoring_weights
 from causaljax.explanations._evidence import Evidence
 from causaljax.models._composite import Composite
+from causaljax.models._parametric import GLM
 from causaljax.models._treatment import ScoreModel, TreatmentModel
+
+_LEAVERS_A_COLUMN = 3  # with fewer, a failure is put down to their number
 
 
 class CensoringFit(NamedTuple):
@@ -75,13 +78,22 @@ def _fit_staying(model: TreatmentModel, data: Data) -> CensoringFit:
     return CensoringFit(fit, nan_unless_ok(factor, status), lost, status)
 
 
-def _dropout_failure(where: str, fit: CensoringFit) -> str:
-    if fit.status == Status.SEPARATION:
+def too_few_left(left: float, columns: int) -> str | None:
+    if left >= _LEAVERS_A_COLUMN * columns:
+        return None
+    return (
+        f"Only {left:,.0f} left before the end of follow-up, which is too few to fit the model of "
+        "dropout. Use fewer terms, or leave out censoring=, since so few can make little bias."
+    )
+
+
+def _dropout_failure(where: str, status: Array) -> str:
+    if status == Status.SEPARATION:
         return (
             f"The model of dropout {where} finds rows that are certain to leave, so that nobody "
             "stands for them. Merge such levels, use fewer terms, or give it a ridge penalty."
         )
-    cause = Status(int(fit.status)).message
+    cause = Status(int(status)).message
     return f"The model of dropout {where} cannot be fitted: {cause}. Use fewer terms."
 
 
@@ -116,27 +128,74 @@ class BetweenSteps(Censoring):
 
     def _failure(self, fit: CensoringFit, evidence: Evidence) -> str:
         step, failed = next((k, own) for k, own in enumerate(fit.fit, 1) if own.status)
-        return _dropout_failure(f"after step {step}", failed)
+        return _dropout_failure(f"after step {step}", failed.status)
+
+
+class PeriodsFit(NamedTuple):
+    """The `factor` for seeing a row's event, and the `logit` of then having a next row."""
+
+    factor: ByRow | None
+    logit: ByRow | None
+    lost: ByRow  # the rows that are certain to leave
+    statuses: Array  # of those two models
+
+    @property
+    def status(self) -> Array:
+        return first_failure(*self.statuses)
 
 
 @dataclass(frozen=True, repr=False)
-class BetweenPeriods(Censoring):
-    """One model of having a next row, among the rows with no event before the last period."""
+class BetweenPeriods(Composite):
+    """One model, fitted apart for dropout before a period's event is seen and for dropout after."""
 
-    def _fit(self, data: Data, fits: dict[TreatmentModel, Any]) -> CensoringFit:
-        assert data.person is not None
-        period = jnp.where(data.weights > 0, data.y, 0)
-        stays = period < jnp.zeros_like(period).at[data.person].max(period)[data.person]
-        may_leave = (data.event == 0) & (data.y < data.y.max())
-        return _fit_staying(
-            self.parts[0], data._replace(t=1.0 * stays, weights=data.weights * may_leave)
+    def _fit(self, data: Data, fits: dict[TreatmentModel, Any]) -> PeriodsFit:
+        (is_seen, goes_on), factor, logit = data.staying, None, None
+        lost, statuses = jnp.zeros(len(data.t), bool), jnp.zeros(2, jnp.int32)
+        if is_seen is not None:
+            fit = self._fit_response(data, is_seen)
+            factor, lost, statuses = fit.factor, fit.lost, statuses.at[0].set(fit.status)
+        if goes_on is not None:
+            fit = self._fit_response(data, goes_on)
+            logit, lost, statuses = fit.fit, lost | fit.lost, statuses.at[1].set(fit.status)
+        return PeriodsFit(factor, logit, lost, statuses)
+
+    def _fit_response(self, data: Data, response: Array) -> CensoringFit:
+        """Any share may be certain to leave, as all are at a known end of their follow-up."""
+        weights, stays = data.weights * (response >= 0), jnp.asarray(response == 1, data.y.dtype)
+        # In a replicate or a resample nobody may leave. Any response that can be fitted will do.
+        all_stay = jnp.all((stays == 1) | (weights == 0))
+        t = jnp.where(all_stay, jnp.cumsum(weights > 0) % 2, stays)
+        fit = self.parts[0]._fit(data._replace(t=t, weights=weights), {})
+        is_decided = all_stay | self._predicts_all(fit, data, stays, weights)
+        logit = jnp.where(
+            is_decided, jnp.where((weights > 0) & (stays == 0), -jnp.inf, jnp.inf), fit.logit
         )
+        factor, lost, status = unguarded(censoring_weights)(
+            logit, stays, weights=weights, tolerated=1
+        )
+        status = first_failure(jnp.where(is_decided, Status.OK, fit.status), status)
+        return CensoringFit(logit, factor, lost, status)
 
-    def _applied(self, fit: CensoringFit, data: Data) -> Data:
-        return data._replace(dropout=fit.fit.logit)
+    def _predicts_all(self, fit: Any, data: Data, stays: Array, weights: Array) -> Array | bool:
+        """Whether a GLM has failed only because its terms say exactly who stays."""
+        if not isinstance(self.parts[0], GLM):
+            return False
+        index = data.matrices[self._designs[0].key] @ fit.coef
+        is_right = jnp.where(stays == 1, index > 0, index < 0) | (weights == 0)
+        return (fit.status == Status.SEPARATION) & is_right.all()
 
-    def _failure(self, fit: CensoringFit, evidence: Evidence) -> str:
-        return _dropout_failure("between periods", fit)
+    def _applied(self, fit: PeriodsFit, data: Data) -> Data:
+        return data._replace(dropout=fit.logit, factor=fit.factor)
+
+    def _unpadded(self, fit: PeriodsFit, data: Data) -> PeriodsFit:
+        return first_rows(fit, len(data.t))
+
+    def _failure(self, fit: PeriodsFit, evidence: Evidence) -> str:
+        failed = int(np.flatnonzero(fit.statuses)[0])
+        where = ("before a period's event is seen", "between periods")[failed]
+        left = np.sum(np.asarray(evidence.data.staying[failed]) == 0)
+        columns = sum(len(evidence.names(design)) for design in self._designs)
+        return too_few_left(left, columns) or _dropout_failure(where, fit.statuses[failed])
 
 
 def censoring_model(model: ScoreModel) -> ScoreModel:

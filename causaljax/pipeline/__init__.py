@@ -2,5 +2,6 @@
 
 from causaljax.pipeline._analysis import Analysis
 from causaljax.pipeline._estimators import Matching, Subclassification
+from causaljax.pipeline._strategy import Strategy
 
-__all__ = ["Analysis", "Matching", "Subclassification"]
+__all__ = ["Analysis", "Matching", "Strategy", "Subclassification"]

@@ -203,6 +203,14 @@ def protocol_pipeline(analysis: Analysis, arms: int, periods: int) -> Pipeline:
     return Pipeline(model, (summary,), censoring, arms)
 
 
+def models_blank_events(analysis: Analysis) -> bool:
+    """Whether a per-protocol analysis can weight for dropout before a period's event is seen.
+
+    A column of probabilities is of having a next row, so it cannot.
+    """
+    return analysis._censoring is not None and not analysis._censoring._facts.supplied
+
+
 def contrast_of(analysis: Analysis) -> Contrast:
     """Choose the estimator and its outcome model. This much does not depend on the data."""
     estimator = estimator_of(analysis)

@@ -109,7 +109,7 @@ def _roughness(model: TreatmentModel, data: Data) -> str:
     """Say why its derivative in the row weights gives no variance, or return "" if it does."""
     try:
         estimate, largest, departs = _run(_slopes_and_refits, model, data)
-    except (ValueError, NotImplementedError) as error:  # the function itself has been traced
+    except (TypeError, ValueError, NotImplementedError) as error:  # it has been traced itself
         return f"JAX cannot differentiate it ({str(error).splitlines()[0].partition('. ')[0]})"
     if not np.isfinite(estimate).all():
         return ""  # the analysis will say why it fails

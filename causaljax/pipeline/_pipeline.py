@@ -10,13 +10,13 @@ from jax import Array
 from causaljax._data import Data, WeightsOf
 from causaljax._errors import ConvergenceError
 from causaljax.core._padding import first_rows
-from causaljax.core._status import first_failure
+from causaljax.core._status import Status, first_failure
 from causaljax.devices._costs import CROSS_FITTING, MINIMAX, PARAMETRIC, Cost
 from causaljax.explanations._evidence import Evidence
 from causaljax.formulas._terms import Design
 from causaljax.inference._sandwich import Sandwich, sandwich_with_extras
 from causaljax.learners._cross_fitting import FoldRunner
-from causaljax.models._censoring import Censoring
+from causaljax.models._censoring import BetweenPeriods, Censoring
 from causaljax.models._cox import Cox
 from causaljax.models._cross_fit import CrossFit, Predicted
 from causaljax.models._facts import Facts, joined
@@ -58,7 +58,7 @@ class Pipeline:
 
     model: TreatmentModel
     summaries: tuple[AnySummary, ...] = ()
-    censoring: Censoring | Cox | None = None
+    censoring: Censoring | BetweenPeriods | Cox | None = None
     arms: int = 2
 
     @property
@@ -226,5 +226,7 @@ class Pipeline:
         if self.censoring is not None and output.censoring_fit.status:
             raise ConvergenceError(self.censoring._failure(output.censoring_fit, evidence))
         for summary, found in zip(self.summaries, output.found, strict=True):
+            if found.status == Status.DROPOUT_WEIGHTS and isinstance(self.censoring, Cox):
+                self.censoring._check_enough_left(evidence)
             if found.status:
                 summary.raise_failure(output.fit, found, evidence)

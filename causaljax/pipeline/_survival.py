@@ -248,7 +248,7 @@ def _entered_share(mass: Array, data: Data, time: Array) -> Array:
 
 
 class Followed(NamedTuple):
-    """The estimates under some strategies, with the fields of `effects._adherence`."""
+    """The estimates under some strategies, with the fields of `StrategyWeights`."""
 
     estimate: Array
     row_weights: ByRow
@@ -272,6 +272,9 @@ class PerProtocol(OverTime[Followed]):
         assert data.event is not None
         assert data.person is not None
         assert data.prescribed is not None
+        factor, is_seen = data.factor, data.staying.is_seen
+        if factor is None and is_seen is not None:  # no model makes up for those who are lost
+            factor = jnp.where(is_seen == 0, 0, jnp.ones_like(data.weights))
         weights = strategy_weights(
             fit.logit,
             data.t,
@@ -279,10 +282,12 @@ class PerProtocol(OverTime[Followed]):
             data.person,
             data.y - 1,
             data.prescribed.T,
-            data.dropout,
-            data.weights,
-            self.cap,
-            data.tolerated,
+            free=None if data.free is None else data.free.T,
+            staying=data.dropout,
+            factor=factor,
+            weights=data.weights,
+            cap=self.cap,
+            tolerated=data.tolerated,
         )
         sizes = self._sizes_by_period(weights, data).max(axis=1)
         has_room = require(data.y.max() <= self.periods, Status.INVALID_INPUT)
@@ -328,7 +333,9 @@ class PerProtocol(OverTime[Followed]):
         if found.status == Status.SEPARATION:
             raise ConvergenceError(
                 f"{self.describe_alone(found, evidence)} They are more than {TOLERATED:.0%} of the "
-                "people. Change the strategy so that it allows what they do, or merge levels."
+                "people. Change the strategy so that it allows what they do, as excused= in "
+                "cj.Strategy does, or merge levels. If a term is the arm of a randomised trial, "
+                "remove it."
             )
         cause = Status(int(found.status)).message
         raise ConvergenceError(f"The risks under the strategies cannot be estimated: {cause}.")

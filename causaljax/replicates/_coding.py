@@ -11,22 +11,26 @@ import jax.numpy as jnp
 import pandas as pd
 from jax import Array
 
-from causaljax._data import Data
+from causaljax._data import Data, Staying
 from causaljax.core._inputs import copies_of
 from causaljax.effects._timeline import code_events
 from causaljax.formulas._terms import Design
 from causaljax.frames._counting import Counting
 from causaljax.frames._row_rules import (
+    UNKNOWN,
     first_period,
     group_codes,
     in_used_strata,
     row_weights,
+    staying_responses,
     treated_as_one,
+    under_strategy,
 )
 from causaljax.frames._rows import Roles
 from causaljax.frames._term_columns import Levels
 from causaljax.frames._traced import StandardisedDesigns, build_matrix, drawn_column
 from causaljax.inference._sampling import Sampling, as_sampling
+from causaljax.pipeline._strategy import Strategy
 from causaljax.replicates._scenario import Columns
 
 
@@ -43,7 +47,8 @@ class Coding:
     points: tuple[float, ...]  # the times or odds
     quantiles: tuple[float, ...]  # which follow those in the data's points
     cause: int | None
-    rules: tuple[int | str, ...]  # of the strategies: each is a treatment, or the name of a column
+    rules: tuple[Strategy, ...]
+    drops_out: bool  # whether there is a model of dropout between periods
 
     def data(self, drawn: Columns, designs: Iterable[Design], levels: Levels) -> Data:
         designs = sorted(designs, key=repr)
@@ -52,6 +57,8 @@ class Coding:
         is_used = None if counts is None else counts != 0
         columns = filled if is_used is None else _with_copies(filled, is_used)
         by_role = {role: drawn_column(columns, name) for role, name in self.roles.single.items()}
+        if self.counting.blank is not None:
+            by_role["event"] = jnp.where(jnp.isnan(by_role["event"]), 0, by_role["event"])
         weights = _weights(by_role, is_used)
         steps = self.counting.steps
         data = Data(
@@ -107,13 +114,31 @@ class Coding:
         return sampling._replace(clusters_are=self.roles.clusters_are)
 
     def _with_strategies(self, data: Data, columns: Columns) -> Data:
-        """What a strategy prescribes may be missing once the person has deviated from it."""
-        person, prescribed = group_codes(columns[self.roles.person]), []
+        """What a strategy reads may be missing once the person has deviated from it."""
+        person, t = group_codes(columns[self.roles.person]), columns[self.roles.treatment]
+        prescribed, free, is_followed = [], [], jnp.zeros(len(t), bool)
         for rule in self.rules:
-            values = columns[rule] if isinstance(rule, str) else jnp.full_like(data.y, rule)
-            deviation = first_period(columns[self.roles.treatment] != values, person, data.y)
-            prescribed.append(jnp.where(jnp.isnan(values) & (data.y > deviation), 0, values))
-        return data._replace(person=person, prescribed=jnp.stack(prescribed, axis=1))
+            values = None
+            if isinstance(rule.treatment, str):
+                values = jnp.nan_to_num(columns[rule.treatment], nan=UNKNOWN)
+            elif rule.treatment is not None:
+                values = jnp.full_like(t, rule.treatment)
+            excused = None if rule.excused is None else columns[str(rule.excused)]
+            values, own, deviation = under_strategy(t, values, rule.grace, excused, person, data.y)
+            prescribed.append(jnp.where((values == UNKNOWN) & (data.y > deviation), 0, values))
+            free.append(own)
+            is_followed |= data.y < deviation
+        data = data._replace(person=person, prescribed=jnp.stack(prescribed, axis=1))
+        if any(rule._has_free_rows for rule in self.rules):
+            data = data._replace(free=jnp.stack(free, axis=1))
+        if not self.drops_out:
+            return data
+        goes_on = -data.y > first_period(data.weights > 0, person, -data.y)
+        event = columns[self.roles.event]
+        is_seen, stays = staying_responses(
+            is_followed, event > 0, jnp.isnan(event), goes_on, data.y
+        )
+        return data._replace(staying=Staying(is_seen if self.counting.blank else None, stays))
 
 
 def _with_copies(columns: Columns, is_used: Array) -> Columns:

@@ -1,7 +1,7 @@
 """The weights of a per-protocol analysis, with their diagnostics by strategy and period."""
 
 import itertools
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,7 +14,9 @@ from causaljax.diagnostics._balance import RowWeights, effective_size, mean_diff
 from causaljax.formulas._terms import Design, Terms
 from causaljax.frames._columns import Floats, Mask
 from causaljax.frames._factors import BUILTIN
+from causaljax.frames._people import Periods
 from causaljax.frames._rows import Positions, Removal
+from causaljax.frames._strategies import Protocol
 from causaljax.results._weighting import Baseline, Compare, Group, Weighting, stacked
 
 _BEYOND_CHANCE = 4.5  # standard errors, since many periods and covariates are looked at
@@ -27,7 +29,9 @@ class Adherence(Weighting):
     """Each period's followers of a strategy should resemble all who kept to it until then."""
 
     strategies: pd.Index
+    graces: tuple[int, ...]  # the periods in each strategy's grace period
     origin: float
+    flow: pd.DataFrame
 
     @property
     def n(self) -> int:
@@ -142,11 +146,52 @@ class Adherence(Weighting):
     def describe(self) -> dict[str, str]:
         """Write a line of the summary for each strategy."""
         followed, facts = self.solved.found.row_weights > 0, {"People": f"{self.n:,}"}
-        for own, (name, sizes) in zip(followed, self.ess.items(), strict=True):
+        for own, grace, (name, sizes) in zip(followed, self.graces, self.ess.items(), strict=True):
             first, last = sizes.index[sizes > 0][[0, -1]]
             facts[f"Strategy {name}"] = "; ".join(
                 f"period {k}: {own[self._periods[k]].sum():,} people, "
                 f"effective size {sizes[k]:,.1f}"
                 for k in dict.fromkeys((first, last))
             )
+            if grace:
+                facts[f"Grace period, {name}"] = self._describe_grace(name, grace)
         return facts
+
+    def _describe_grace(self, name: Hashable, grace: int) -> str:
+        due = int(self.origin) + grace + 1
+        text = (
+            f"until period {due - 1}, people start as they did in the data, and the rest start in "
+            f"period {due}. The risk depends on that habit"
+        )
+        if due not in self.ess.index or not self.ess.at[due, name]:
+            return text
+        sizes, table = self.ess[name], self.differences
+        text += f". There the effective size goes from {sizes[due - 1]:,.1f} to {sizes[due]:,.1f}"
+        if not len(own := table[[key[:2] == (name, due) for key in table.index]]):
+            return text
+        before, after = own.smd_before.abs().max(), own.smd_after.abs().max()
+        return f"{text}, and the largest |SMD| is {before:.3f} before weighting, {after:.3f} after"
+
+
+def flow_of(
+    protocols: Sequence[Protocol], periods: Periods, events: Floats, is_lost: Mask, name: Hashable
+) -> pd.DataFrame:
+    """Count the people who enter each period under each strategy, and what becomes of them."""
+    period, count = periods.number.astype(int) - 1, int(periods.number.max())
+    index = pd.RangeIndex(int(periods.origin) + 1, int(periods.origin) + 1 + count)
+    tables = {}
+    for each in protocols:
+        marks = {
+            "entering": each.reached,
+            "deviating": each.reached & ~each.follows,
+            "following": each.follows,
+            "events": each.follows & (events == 1),
+            "competing_events": each.follows & (events == 2),
+            "lost": each.follows & is_lost,
+        }
+        counts = {key: np.bincount(period[rows], minlength=count) for key, rows in marks.items()}
+        tables[each.label] = pd.DataFrame(counts, index)
+    table = pd.concat(
+        tables.values(), keys=pd.Index(tables, tupleize_cols=False), names=["strategy", name]
+    )
+    return table if np.any(events == 2) else table.drop(columns="competing_events")

@@ -55,11 +55,15 @@ class Summarised(Reported):
             self._report(),
             records=self._weighting.records,
             figures=self._figures(),
-            tables={},
+            tables=self._more_tables(),
             for_paper=self._for_paper(None),
             balance=self._weighting.balance(None) if self._weighting.has_weights else None,
             arms=self._weighting.first.two_arms,
         )
+
+    def _more_tables(self) -> dict[str, pd.DataFrame]:
+        """Return any further tables of numbers for its report, by their headings."""
+        return {}
 
     def _table1(
         self, terms: Terms | None, medians: Terms | bool | None, extra: Terms | None

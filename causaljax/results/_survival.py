@@ -17,6 +17,7 @@ from causaljax._errors import (
 )
 from causaljax._runtime import in_float64
 from causaljax.formulas._terms import Terms
+from causaljax.results._adherence import Adherence
 from causaljax.results._curve_table import band_times, curve_table, draw_curves
 from causaljax.results._diagnosed import Diagnosed, figures_of
 from causaljax.results._estimate import Estimate, risk_ratio_of_hazards
@@ -122,6 +123,26 @@ class SurvivalResult(Diagnosed):
         variance of the analysis. Time is measured as the share of all events that have happened.
         """
         return self._pooled(FollowUp.trends, needs="hazard ratio").test()
+
+    def adherence(self) -> pd.DataFrame:
+        """Count what becomes of the people under each strategy of a per-protocol analysis.
+
+        Returns:
+            A row for each strategy and period, with no weights. Of those `entering` the period,
+            some are `deviating` in it, and the others are `following` the strategy. Some of the
+            latter have `events` or `competing_events`, or are `lost`. The rest enter the next one.
+        """
+        tables = [w.flow for s in self._samples if isinstance(w := s.weighting, Adherence)]
+        if not tables:
+            raise DataError("adherence() is for the results of cj.per_protocol.")
+        if len(tables) == 1:
+            return tables[0].copy()
+        return pd.concat(dict(enumerate(tables, 1)), names=["imputation"])
+
+    def _more_tables(self) -> dict[str, pd.DataFrame]:
+        if not isinstance(self._weighting.first, Adherence):
+            return {}
+        return {"Adherence": self.adherence().reset_index(allow_duplicates=True)}
 
     def table2(self, time: float | Sequence[float] | None = None) -> pd.DataFrame:
         """Give each arm's events and person-time, with the crude and the adjusted estimates.

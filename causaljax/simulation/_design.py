@@ -7,8 +7,8 @@ from typing import Any
 
 from causaljax._errors import DataError, check_between, check_count, listing
 from causaljax.formulas._terms import Terms
-from causaljax.frames._people import check_strategies
 from causaljax.pipeline._builder import as_odds
+from causaljax.pipeline._strategy import as_strategies
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,7 +51,7 @@ class StudyDesign:
                 "id=, period= and strategies= go together, for a per-protocol analysis."
             )
         if self.strategies is not None:
-            check_strategies(self.strategies, self.treatment)
+            as_strategies(self.strategies, self.treatment)
             if len(self.strategies) < 2:
                 raise DataError("A study compares strategies, so it needs two or more.")
             if self.entry is not None or self.by is not None:

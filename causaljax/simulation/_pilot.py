@@ -23,13 +23,16 @@ from causaljax.frames._follow_up import (
 )
 from causaljax.frames._people import check_periods, in_order_of_periods, join_intervals
 from causaljax.frames._roles import MOST_ARMS, Outcome, classify_outcome, code_frequency
+from causaljax.frames._row_rules import first_period, group_codes
 from causaljax.frames._rows import Roles, Rows
 from causaljax.frames._sequence import first_needed, refuse_dropout, used_as_factor, with_stand_ins
 from causaljax.frames._traced import drawn_column
 from causaljax.models._censoring import BetweenSteps
 from causaljax.pipeline._analysis import Analysis
+from causaljax.pipeline._builder import models_blank_events
 from causaljax.pipeline._marginal import marginal_design
 from causaljax.pipeline._pipeline import Pipeline
+from causaljax.pipeline._strategy import Strategy, as_strategies
 from causaljax.replicates._coding import Coding
 from causaljax.simulation._design import StudyDesign
 from causaljax.simulation._sample import Sample
@@ -161,7 +164,10 @@ def _coding(
     frame: pd.DataFrame, design: StudyDesign, analysis: Analysis, designs: list[Design]
 ) -> Coding:
     *earlier, last = design.treatments
-    rules = tuple((design.strategies or {}).values())
+    rules: tuple[Strategy, ...] = ()
+    if design.strategies is not None:
+        rules = tuple(as_strategies(design.strategies, last).values())
+    read = (name for rule in rules for name in (rule.treatment, rule.excused))
     roles = Roles.of(
         analysis,
         treatment=last,
@@ -171,7 +177,7 @@ def _coding(
         entry=design.entry,
         person=design.id,
         period=design.period,
-        prescribed=tuple(rule for rule in rules if isinstance(rule, str)),
+        prescribed=tuple(name for name in read if isinstance(name, str)),
         by=design.by,
     )
     roles = replace(roles, cluster=roles.cluster or design.id)
@@ -185,6 +191,7 @@ def _coding(
         counting=_counting(frame, design, analysis, designs, roles),
         cause=design.cause,
         rules=rules,
+        drops_out=bool(rules) and analysis._censoring is not None,
         restricts=analysis.trim is not None or design.by is not None,
     )
 
@@ -209,20 +216,38 @@ def _counting(
         required = covariates | {*roles.earlier, *roles.single.values()}
         if analysis.censoring is not None and design.event is None:
             required.remove("y")
+    placing: tuple[str, ...] = ()
     if design.strategies is not None:
         required.add(roles.event)
+        if models_blank_events(analysis) and _marks_loss_by_blanks(frame, roles):
+            placing = roles.person, roles.period, roles.treatment
         if analysis.missing == "drop":
             for_treatment = names_in(each for model in analysis._models for each in model._designs)
             for_dropout = tuple(sorted(covariates - for_treatment - set(roles.named())))
-            follow_up = FollowUpRows(roles.person, roles.period, roles.event, for_dropout)
+            follow_up = FollowUpRows(
+                roles.person, roles.period, roles.event, () if placing else for_dropout
+            )
     return Counting(
         required=tuple(sorted(required)),
         weights=roles.weights,
         frequency=roles.frequency,
         follow_up=follow_up,
+        blank=(roles.event, placing) if placing else None,
         steps=_dropout_steps(frame, design, analysis),
         by=design.by,
     )
+
+
+def _marks_loss_by_blanks(frame: pd.DataFrame, roles: Roles) -> bool:
+    """Whether a row with a treatment and a blank event is one in which a person is lost.
+
+    If any such row follows the end of its person's follow-up, they all merely fill the table.
+    """
+    rows = frame.dropna(subset=[roles.person, roles.period, roles.treatment])
+    period, is_blank = rows[roles.period].to_numpy(float), rows[roles.event].isna().to_numpy()
+    ends = (rows[roles.event] != 0).to_numpy()
+    end = first_period(ends, group_codes(rows[roles.person].to_numpy()), period)
+    return bool(is_blank.any() and not np.any(is_blank & (period > end)))
 
 
 def _dropout_steps(

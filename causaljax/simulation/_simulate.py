@@ -25,6 +25,7 @@ from causaljax.formulas._terms import Terms
 from causaljax.models._cox import Cox
 from causaljax.models._model import Model
 from causaljax.pipeline._analysis import Options, OutcomeModel, Trim, document_options
+from causaljax.pipeline._strategy import Strategy
 from causaljax.replicates._footprint import ITSELF
 from causaljax.replicates._scenario import Scenario
 from causaljax.simulation._arguments import (
@@ -89,7 +90,7 @@ def simulate(
     entry: str | None = None,
     id: str | None = None,
     period: str | None = None,
-    strategies: Mapping[str, int | str] | None = None,
+    strategies: Mapping[str, int | str | Strategy] | None = None,
     odds: Sequence[float] | float | None = None,
     level: float = 0.95,
     draws: int | None = None,

@@ -11,6 +11,7 @@ from scipy.special import expit
 import causaljax as cj
 from causaljax.frames._follow_up import on_event_name, on_several_rows_each
 from causaljax.frames._rows import Roles, Rows
+from tests.helpers import quick_among
 
 pytestmark = pytest.mark.filterwarnings("error::causaljax.CausalWarning")
 
@@ -128,3 +129,35 @@ def test_start_stop_rows_are_noticed_and_ordinary_clusters_are_not():
     for seed in range(100):
         ordinary = cohort(seed).assign(id=lambda d, k=2 + seed % 9: d.index // k, entry=1.0)
         assert not on_layout(ordinary.assign(ev=ordinary.ev * (ordinary.x > seed % 3)), "id")
+
+
+@pytest.mark.parametrize("estimator", quick_among(["ipw", "aipw"], "ipw"))
+def test_an_arm_with_no_event_of_the_cause_has_a_risk_of_zero_with_an_upper_limit(estimator):
+    data = cohort().assign(ev=lambda d: d.ev * np.where(d.a == 1, 2, 1 + d.index % 2))
+    result = curves(data, cause=1, estimator=estimator)
+    risk = result.risk(2)[1]
+    assert risk.estimate == pytest.approx(0, abs=1e-12)
+    assert risk.ci[1] == pytest.approx(3.84 / result.ess.iloc[1], rel=0.3)
+    assert "only an upper limit" in str(result)
+    with pytest.raises((cj.ConvergenceError, cj.DataError), match="hazard ratio"):
+        result.log_hazard_ratio(1, 0)
+
+
+@pytest.mark.slow
+def test_a_single_dropout_is_said_to_be_too_few():
+    data = cohort().assign(time=lambda d: d.time.clip(upper=2), z=lambda d: d.x**2)
+    data.loc[data.time < 2, "ev"] = 1
+    data.loc[data.z.idxmax(), ["time", "ev"]] = 0.5, 0
+    data.loc[data.z.idxmax(), "z"] = data.z.nlargest(2).min() - 1e-3
+    with pytest.raises(cj.ConvergenceError, match=r"Only 1 left .* too few"):
+        curves(data, censoring=cj.Cox("z"))
+
+
+@pytest.mark.slow
+def test_a_term_of_dropout_that_changes_between_a_persons_rows_is_named():
+    data = cohort().assign(id=range(400), start=0.0, marker=lambda d: d.x**2)
+    rows = pd.concat([data.assign(time=0.5, ev=0), data.assign(start=0.5)], ignore_index=True)
+    options = {"entry": "start", "id": "id", "censoring": cj.Cox("marker + a")}
+    curves(rows, **options)
+    with pytest.warns(cj.CausalWarning, match=r"'marker' changes .* cj\.per_protocol"):
+        curves(rows.assign(marker=rows.marker + rows.start), **options)

@@ -197,3 +197,12 @@ def test_a_logarithm_is_shown_as_a_ratio():
     assert_allclose(own.ci, estimate(cj.GLM("1"), data, scale="log_risk_ratio").ci)
     assert "risk ratio" in str(own).lower()
     assert not jax.config.jax_enable_x64
+
+
+@pytest.mark.slow
+def test_one_with_a_built_in_step_that_has_no_derivative_gets_the_bootstrap():
+    def by_subclass(x, t, y, weights):
+        logit = cj.propensity.glm(x, t, weights=weights).logit
+        return cj.effects.subclassification(logit, t, y, weights=weights).estimate
+
+    assert len(estimate(cj.Statistic(by_subclass, TERMS), draws=20).draws) == 20

@@ -101,7 +101,7 @@ def test_curves_stand_where_the_hazard_ratio_is_infinite(cohort):
 def test_refusals(cohort):
     for data, model, message in (
         (cohort.assign(y=cohort.y - 0.1), MODEL, "negative in"),
-        (cohort.assign(died=cohort.died * cohort.t), MODEL, "t = 0 arm has no events"),
+        (cohort.assign(died=0), MODEL, "no events in 'died'"),
         (cohort.assign(died=cohort.died + 1), MODEL, "1 for an event and 0"),
         (cohort, cj.GLM("x + died"), "event 'died' is among"),
     ):

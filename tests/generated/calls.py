@@ -71,7 +71,7 @@ class Call:
         more = TERMS[self.case.terms].format_map(
             {n: self.quoted(n) for n in ("f", "x0", "x1", "years")}
         )
-        history = ["t0"] * (self.in_steps or self.case.design == "per protocol")
+        history = ["t0"] * (self.in_steps or self.case.is_by_period)
         return (
             " + ".join(map(self.quoted, [*self.case.shape.covariates, *history]))
             + more

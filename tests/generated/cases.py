@@ -76,6 +76,10 @@ class Case:
         return self.design in ("marginal model", "dose", "sequence")
 
     @property
+    def is_by_period(self):
+        return self.shape.treatment == "periods"
+
+    @property
     def is_hard(self):
         """Whether its data are too thin to be sure of a fit, so that a refusal may be right."""
         rows = self.shape.rows / (2 if self.design == "subgroups" else 1)
@@ -140,8 +144,7 @@ LIMITS = {
         and not (c.is_smooth or c.of_model.has_folds or c.estimator == "pairs")
     ),
     "a jackknife of rows, for what is not smooth": lambda c: (
-        c.variance == "jackknife"
-        and not (c.is_smooth or c.has("cluster") or c.design == "per protocol")
+        c.variance == "jackknife" and not (c.is_smooth or c.has("cluster") or c.is_by_period)
     ),
 }
 
@@ -177,7 +180,6 @@ def _any_case(number, design, rng):
     terms, (rows, width) = rng.choice(list(TERMS)), rng.choice(SIZES)
     if width > 5 and options.get("variance") == "jackknife":  # a refit for each row takes too long
         options["cluster"] = "few"
-    is_followed = outcome == "time" or of_design.treatment == "periods"
     shape = Shape(
         rows=rows * (3 if of_design.treatment == "periods" else 1),
         width=width,
@@ -185,7 +187,7 @@ def _any_case(number, design, rng):
         outcome=outcome,
         ties=rng.random() < 0.3,
         gaps="missing" in options,
-        lost="censoring" in options and not is_followed,
+        lost="censoring" in options and outcome != "time",
         zero_weights=rng.random() < 0.3,
         rare_level="C(" in TERMS[terms] and rng.random() < 0.35,
     )

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import causaljax as cj
 
@@ -96,10 +96,36 @@ def _survival(event="died", treatment="binary", entry=None, cause=None):
     )
 
 
-def _per_protocol(call, analysis):
-    columns = map(call.name, ("id", "period", "t", "y"))
-    strategies = dict(zip(("never", "always"), call.arms, strict=True))
-    return cj.per_protocol(call.data, *columns, analysis, strategies)
+def _per_protocol(strategy, *flags):
+    """Compare never treating with a strategy of treating, which the `flags` describe."""
+
+    def analyse(call, analysis):
+        columns = map(call.name, ("id", "period", "t", "y"))
+        excused = strategy.excused and call.name(strategy.excused)
+        strategies = {"never": 0, "treat": replace(strategy, excused=excused)}
+        return cj.per_protocol(call.data, *columns, analysis, strategies)
+
+    def read(call, result):
+        return _curves(call, result, [("treat", "never")], LAST_PERIOD + call.data.period.min())
+
+    return Design(
+        analyse=analyse,
+        read=read,
+        command=(
+            *("per-protocol", "--id", "id", "--period", "period", "--event", "y"),
+            *("--at", str(LAST_PERIOD), "--strategy", "never=0", "treat=1", *flags),
+        ),
+        options=SURVEY | {"cap", "scale"},
+        study={
+            "id": "id",
+            "period": "period",
+            "strategies": {"never": 0, "treat": strategy},
+            "times": LAST_PERIOD,
+        },
+        treatment="periods",
+        outcomes=("binary",),
+        scales_later=True,
+    )
 
 
 DESIGNS = {
@@ -161,22 +187,8 @@ DESIGNS = {
         study={"odds": ODDS},
         estimators=(),
     ),
-    "per protocol": Design(
-        analyse=_per_protocol,
-        read=lambda call, result: _curves(call, result, [("always", "never")], LAST_PERIOD),
-        command=(
-            *("per-protocol", "--id", "id", "--period", "period", "--event", "y"),
-            *("--strategy", "never=0", "always=1", "--at", str(LAST_PERIOD)),
-        ),
-        options=SURVEY | {"cap", "scale"},
-        study={
-            "id": "id",
-            "period": "period",
-            "strategies": {"never": 0, "always": 1},
-            "times": LAST_PERIOD,
-        },
-        treatment="periods",
-        outcomes=("binary",),
-        scales_later=True,
+    "per protocol": _per_protocol(cj.Strategy(1)),
+    "grace period": _per_protocol(
+        cj.Strategy(1, grace=1, excused="g"), "--grace", "treat=1", "--excused", "treat=g"
     ),
 }

@@ -53,7 +53,7 @@ def a_frequency_of_two_is_two_rows(call, numbers):
 def dropped_rows_are_absent(call, numbers):
     """With strata they still count as sampled, and a person's later periods go with them."""
     case, data = call.case, call.data
-    if case.has("missing", "weights") and not case.has("strata") and case.design != "per protocol":
+    if case.has("missing", "weights") and not case.has("strata") and not case.is_by_period:
         rows = data[data.x1.notna() & ((data.w > 0) | (not case.has("weights")))]
         assert_agree(attempt(replace(call, data=rows)), numbers)
 
@@ -116,6 +116,29 @@ def another_unit_of_time(call, numbers):
         found = replace(call, data=data, time=256 * call.time).numbers()
         found[1 :: len(found) // (len(call.arms) * (len(call.arms) - 1) // 2)] /= 256  # the means
         assert_agree(found, numbers)
+
+
+def other_layouts_of_follow_up(call, numbers):
+    """Periods may count from 1, go on blank after a person's end, or stop at their deviation."""
+    case, data = call.case, call.data
+    if not case.is_by_period or numbers is None:
+        return
+    assert_agree(attempt(replace(call, data=data.assign(period=data.period + 1))), numbers)
+    last = data[~data.id.duplicated(keep="last") & (data.period < data.period.max())]
+    blank = last.assign(period=last.period + 1, t=np.nan, y=np.nan)
+    padded = replace(
+        call, data=pd.concat([data, blank]), options=call.options | {"missing": "drop"}
+    )
+    assert_agree(attempt(padded), numbers)
+
+    result = call.result()
+    is_counted = result.weights.any(axis=1) | data.y.isna()
+    is_reached = is_counted.groupby(data.id).shift(fill_value=True).groupby(data.id).cummin()
+    cut = attempt(replace(call, data=data[is_reached]))
+    if not (
+        case.is_hard or call.uses_bootstrap
+    ):  # the models have fewer rows, so they move a little
+        assert (np.abs(cut[:, 0] - numbers[:, 0]) < 1.5 * numbers[:, 1]).all(), (cut, numbers)
 
 
 def a_redundant_covariate(call, numbers):

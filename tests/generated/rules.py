@@ -19,6 +19,7 @@ RULES = [
     frame_rules.other_units,
     frame_rules.another_origin,
     frame_rules.another_unit_of_time,
+    frame_rules.other_layouts_of_follow_up,
     frame_rules.a_redundant_covariate,
     frame_rules.the_arms_labels_swapped,
     frame_rules.the_other_arm_as_treated,

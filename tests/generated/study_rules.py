@@ -25,7 +25,7 @@ def _in_a_study(call):
     if case.has("trim") and case.terms == "spline":
         return None
     moves_rows = case.has("missing", "frequency", "weights", "cluster", "strata")
-    if removes_late or moves_rows or case.design == "per protocol":
+    if removes_late or moves_rows or case.is_by_period:
         return when_rows_move(call)
     return WHOLE
 

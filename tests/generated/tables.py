@@ -55,7 +55,9 @@ def draw_table(shape, rng):
     table = pd.DataFrame(columns | _sampling(shape, rng, x[:, 0]))
     if shape.treatment == "periods":
         table = _by_period(table, rng)
-    if shape.lost:
+        leaves = ~table.id.duplicated(keep="last") & (table.y == 0) & (table.period < PERIODS - 1)
+        table["y"] = table.y.mask(leaves & shape.lost & (rng.random(n) < 0.5))
+    elif shape.lost:
         table["y"] = table.y.where(rng.random(n) < expit(2 - 0.5 * x[:, 0]))
     if shape.gaps:
         table["x1"] = table.x1.where(rng.random(n) < 0.92)
