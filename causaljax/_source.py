@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-VERSION = "0.3.0"
+VERSION = "0.4.0"
 
 _PACKAGE = Path(__file__).parent
 

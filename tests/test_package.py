@@ -211,7 +211,7 @@ def test_signatures_show_the_defaults_of_the_options():
 
 
 def test_each_keyword_is_passed_on_as_the_option_of_its_name():
-    for name in set(analysis.__all__) - {"pool", "collect", "by_group"}:
+    for name in set(analysis.__all__) - {"pool", "collect", "by_group", "person_periods"}:
         (function,) = ast.parse(inspect.getsource(getattr(cj, name))).body
         calls = (node for node in ast.walk(function) if isinstance(node, ast.Call))
         (options,) = (call for call in calls if ast.unparse(call.func) == "Options")

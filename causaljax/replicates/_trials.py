@@ -169,9 +169,9 @@ def first_call(
     sample = _sampler(scenario, seed, n, parameters)
     for number in range(_TRIALS):
         with contextlib.suppress(*FAILURES):
-            call = partial(job.call, sample(number).copy(), seeded(seed, n, number, METHODS))
+            data = sample(number).copy()
             with calling_python():
-                value, seconds = _timed(call)
+                value, seconds = _timed(partial(job.call, data, seeded(seed, n, number, METHODS)))
             return Trial(number, value, value, seconds)
     return None
 

@@ -103,6 +103,7 @@ def test_each_kind_of_strategy_equals_cloning_censoring_and_weighting(data, resu
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_so_it_does_with_three_treatments_competing_events_and_a_cap(data):
     random = np.random.default_rng(1)
     data = data.assign(
@@ -131,6 +132,7 @@ def test_the_risks_are_those_simulated_under_each_strategy():
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_the_variances_agree_and_count_each_person_once(data, result):
     same = {"a": STRATEGIES["grace"], "b": STRATEGIES["grace"], "c": STRATEGIES["both"]}
     risks = analyse(data, same).risk(5)
@@ -257,6 +259,7 @@ def test_mistakes_are_explained(data):
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 @pytest.mark.parametrize("loss", ["both", "before"])
 def test_a_study_and_the_command_give_what_the_function_does(loss, tmp_path):
     def draw(rng, n):

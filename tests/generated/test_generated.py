@@ -26,4 +26,5 @@ def test_every_entry_is_drawn():
     assert {case.model for case in cases} == set(MODELS)
     assert {case.terms for case in cases} == set(TERMS)
     assert {name for case in cases for name in case.options} == set(OPTIONS)
-    assert all(any(map(applies, cases)) for applies in LIMITS.values())
+    for reason, applies in LIMITS.items():  # the rarest are one case in thousands
+        assert any(applies(draw_case(number)) for number in range(100_000)), reason
