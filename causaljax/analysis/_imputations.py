@@ -9,6 +9,7 @@ from causaljax.frames._columns import Floats, share_paired
 from causaljax.frames._design import variables
 from causaljax.frames._rows import Removal, Rows
 from causaljax.pipeline._summaries import Contrast
+from causaljax.results._adherence import Adherence
 from causaljax.results._weighting import Weighting
 
 _MOST_UNEQUAL = 0.2  # imputed values may decide who is eligible, so sizes can differ
@@ -50,6 +51,7 @@ def _kind(weighting: Weighting) -> str:
         "weights": analysis.weights is not None,
         "exposure": analysis.exposure,
         "event": weighting.rows.roles.event,
+        "grace": weighting.graces if isinstance(weighting, Adherence) else None,
     }
     return ", ".join(f"{name}={value!r}" for name, value in named.items() if value)
 

@@ -14,9 +14,12 @@ from causaljax.analysis._call import frame_function, refuses_options_given_twice
 from causaljax.analysis._steps import advised
 from causaljax.diagnostics._balance import RowWeights
 from causaljax.diagnostics._protocols import (
+    on_capped_grace,
     on_copied_treatment,
     on_lasting_treatment,
+    on_late_signal,
     on_leaving_at_deviations,
+    on_nobody_changing,
     on_rows_cut_short,
 )
 from causaljax.engine._run import Solved, solve
@@ -163,13 +166,13 @@ def per_protocol(
     notes = (
         on_event_name(event) if cause is None and censored is None else None,
         pipeline.model._advice(solved.details),
-        on_rows_cut_short(periods, arms, may_go_on, protocols),
+        on_rows_cut_short(periods, arms, scores, may_go_on, protocols),
         *_on_strategies(solved, periods, arms, scores, protocols),
         *_on_dropout(solved, protocols),
         *solved.problem.notes,
         *solved.uncertainty.notes,
     )
-    own = survey.weights / np.take_along_axis(scores, arms.values.astype(int)[None], axis=0)[0]
+    own = survey.weights / _of_own_arm(scores, arms)
     is_lost = ~is_seen | (may_go_on & periods.is_last)
     weighting = Adherence(
         solved.without_matrices(),
@@ -256,6 +259,10 @@ def _horizon(cohort: Cohort) -> float:
     return float(max(table.index[table.min(axis=1) >= _FEW_FOLLOWERS], default=1))
 
 
+def _of_own_arm(scores: Floats, arms: Coded) -> Floats:
+    return np.take_along_axis(scores, arms.values.astype(int)[None], axis=0)[0]
+
+
 def _on_strategies(
     solved: Solved, periods: Periods, arms: Coded, scores: Floats, protocols: list[Protocol]
 ) -> Iterator[str | None]:
@@ -265,6 +272,13 @@ def _on_strategies(
     for each in () if lasting else protocols:
         levels = (rows for _, rows in problem.levels(solved.pipeline.model._designs))
         yield on_copied_treatment(each, periods, arms.values, scores, levels)
+    for each in protocols:
+        yield on_nobody_changing(each, periods, arms.values)
+        yield on_late_signal(each, periods)
+    if solved.analysis.cap is not None:
+        own_score = _of_own_arm(scores, arms)
+        for each, *weights in zip(protocols, found.eligible, found.row_weights, strict=True):
+            yield on_capped_grace(each, periods, own_score, *weights)
     if long := [each.label for each in protocols if each.strategy.grace >= periods.number.max()]:
         yield (
             f"The grace period of {listing(long)} lasts to the end of follow-up, so nobody has to "

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causaljax._errors import DataError, check_between, check_count, listing
+from causaljax._errors import DataError, check_between, check_count, listing, warn
 from causaljax.frames._columns import Floats, Mask, as_frame, check_names, tidy_levels
 
 _ADDED = ("period", "treated", "treated_before")
@@ -27,6 +27,7 @@ def person_periods(
     treated_until: Hashable | None = None,
     length: float | datetime.timedelta,
     periods: int | None = None,
+    censored: Any = 0,
 ) -> pd.DataFrame:
     """Turn one row a person into the rows by period that `per_protocol` takes.
 
@@ -40,17 +41,18 @@ def person_periods(
         start: The name of the column with each person's time zero. It and the other times are all
             dates, or all numbers. None means that the others are already times since then.
         end: The name of the column with the time of the event, or else of the end of follow-up.
-        event: The name of the column that is 0 if follow-up ended with no event.
+        event: The name of the column that says how follow-up ended.
         treated_from: The name of the column with the time at which treatment began. It is missing
             for those who were never treated.
         treated_until: The name of a column with the time at which it ended, if it did.
         length: The length of a period, in days for dates, and otherwise in the unit of the times.
         periods: The number of periods after which all follow-up ends. By default there is no limit.
+        censored: The value of `event` that marks no event.
 
     Returns:
         The data with a row for each person and period, and the further columns `period`, `treated`
-        and `treated_before`, which is the previous period's treatment. The event is 0 in every
-        period but its own.
+        and `treated_before`, which is the previous period's treatment. The event is `censored` in
+        every period but its own.
 
     Raises:
         DataError: A time is missing or out of order. The message names the person.
@@ -60,8 +62,7 @@ def person_periods(
     check_names(frame, [id, event, *timed])
     if taken := [name for name in _ADDED if name in frame.columns]:
         raise DataError(f"The data has a column {listing(taken)} already. Rename it.")
-    if not pd.api.types.is_numeric_dtype(frame[event]):
-        raise DataError(f"Code the event {event!r} as numbers, with 0 for no event.")
+    no_event = _no_event(frame[event], censored)
     if periods is not None:
         check_count("periods", periods)
     times, are_days = _as_times(frame, timed, start)
@@ -102,9 +103,27 @@ def person_periods(
     period = np.arange(len(source)) - (counts.cumsum() - counts)[source]
     treated = (period >= first_on[source]) & ~(period > last_on[source])
     rows = frame.iloc[source].reset_index(drop=True)
-    rows[event] = rows[event].where(period == final[source], rows[event].dtype.type(0))
+    rows[event] = rows[event].where(period == final[source], no_event)
     before = np.roll(treated, 1) & (period > 0)
     return rows.assign(period=period, treated=1 * treated, treated_before=1 * before)
+
+
+def _no_event(column: "pd.Series[Any]", censored: Any) -> Any:
+    """Return the value that marks no event, in the column's own type."""
+    if not np.isscalar(censored):
+        raise DataError("censored must be one value of the event column.")
+    kinds = list(column.dropna().unique())
+    if found := [kind for kind in kinds if kind == censored]:
+        return found[0]
+    holds = f"No row of {column.name!r} is {censored!r}. It holds {listing(tidy_levels(kinds), 5)}."
+    if censored != 0 or not pd.api.types.is_numeric_dtype(column):
+        raise DataError(f"{holds} Name the value that marks no event with censored=.")
+    if len(kinds) > 1:
+        warn(
+            f"{holds} So everyone is taken to have had an event. If one of those values marks "
+            "none, as 1 may in R, give it as censored=."
+        )
+    return column.dtype.type(0)
 
 
 def _period_of(time: Floats, length: Any) -> Floats:

@@ -93,11 +93,8 @@ def strategies_of(arguments: argparse.Namespace) -> dict[str, Strategy]:
     prescribed: dict[str, str | None] = dict(map(_pair, given))
     if len(prescribed) < len(given) or natural in prescribed:
         raise DataError("Each strategy needs a name of its own.")
-    graces, excuses = (
-        dict(map(_pair, each or [])) for each in (arguments.grace, arguments.excused)
-    )
-    for name in (*graces, *excuses):
-        check_choice("The name in --grace or --excused", name, prescribed)
+    graces = _by_strategy("--grace", arguments.grace, prescribed)
+    excuses = _by_strategy("--excused", arguments.excused, prescribed)
     if natural is not None:
         prescribed[natural] = None
     return {
@@ -106,11 +103,21 @@ def strategies_of(arguments: argparse.Namespace) -> dict[str, Strategy]:
     }
 
 
+def _by_strategy(flag: str, given: list[str] | None, names: Collection[str]) -> dict[str, str]:
+    values = dict(map(_pair, given or []))
+    if len(values) < len(given or []):
+        raise DataError(f"{flag} names a strategy twice.")
+    for name in values:
+        check_choice(f"The name in {flag}", name, names)
+    return values
+
+
 def _pair(text: str) -> tuple[str, str]:
     name, equals, value = text.partition("=")
     if not equals:
         raise DataError(
-            f"Write {text!r} as NAME=VALUE, as in --option dim=2 or --strategy never=0."
+            f"Write {text!r} as NAME=VALUE, as in --option dim=2, --strategy never=0 or "
+            "--grace soon=3."
         )
     return name, value
 

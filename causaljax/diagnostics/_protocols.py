@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import rel_entr
 
+from causaljax.core._certainty import TOLERATED
 from causaljax.frames._columns import Floats, Mask
 from causaljax.frames._levels import Coded
 from causaljax.frames._people import Periods
@@ -15,6 +16,7 @@ _SURELY_SOME = 5  # expected changes of treatment, where none at all is seen
 _SURELY_BY_DESIGN = 10  # rows that all end, or all go on, and so not by chance
 _FALSE_ALARMS = 1e-3  # at most, for each strategy, if the treatment model is right
 _FEWEST_COPIED = 3  # excused rows
+_FEWEST_DUE = 3  # people who must change their treatment
 
 
 def on_lasting_treatment(
@@ -36,18 +38,23 @@ def on_lasting_treatment(
 
 
 def on_rows_cut_short(
-    periods: Periods, arms: Coded, may_go_on: Mask, protocols: Sequence[Protocol]
+    periods: Periods, arms: Coded, scores: Floats, may_go_on: Mask, protocols: Sequence[Protocol]
 ) -> str | None:
     """Warn if rows were removed at or before a change of treatment, which looks like dropout."""
     is_later, ends = periods.number > 1, may_go_on & periods.is_last
     previous = np.roll(arms.values, 1)
     changes = is_later & (arms.values != previous)
     deviates = np.logical_or.reduce([each.reached & ~each.follows for each in protocols])
-    if not (changes | (deviates & is_later)).any() and ends.sum() >= _SURELY_BY_DESIGN:
+    is_constant = not (changes | (deviates & is_later)).any()
+    if ends.sum() >= _SURELY_BY_DESIGN and (
+        is_constant or _lacks_last_deviations(arms, scores, protocols, is_later)
+    ):
+        sign = "changes treatment" if is_constant else "deviates from all the strategies"
         return (
-            "Nobody changes treatment after the first period. If each person's rows were ended "
-            "before they deviated, then deviations are taken for dropout, and the risks are wrong. "
-            "Keep the row of the first deviation, with its covariates, and 0 as its event."
+            f"Nobody {sign} after the first period. If each person's rows were ended before they "
+            "deviated, then deviations are taken for dropout, and the risks are wrong. Keep the "
+            "row of the deviation, with its covariates, and 0 as its event. If the rows are whole, "
+            "check that the treatment model allows for the periods in which nobody changes."
         )
     for arm, name in enumerate(arms.names):
         leaving = changes & (previous == arm) & may_go_on
@@ -61,6 +68,72 @@ def on_rows_cut_short(
                     "they have deviated from every strategy."
                 )
     return None
+
+
+def _lacks_last_deviations(
+    arms: Coded, scores: Floats, protocols: Sequence[Protocol], among: Mask
+) -> bool:
+    """Whether nobody leaves their last strategy, though the treatment model expects some to."""
+    among = among & np.logical_or.reduce([each.reached for each in protocols])
+    expected = 0.0
+    for arm, chance in enumerate(scores):
+        allows = [each.reached & (each.free | (each.prescribed == arm)) for each in protocols]
+        would_leave = among & ~np.logical_or.reduce(allows)
+        if np.any(would_leave & (arms.values == arm)):
+            return False
+        expected += chance[would_leave].sum()
+    return bool(expected > _SURELY_SOME)
+
+
+def on_nobody_changing(protocol: Protocol, periods: Periods, t: Floats) -> str | None:
+    """Warn of a period in which many must change their treatment, and none of them does.
+
+    A smooth model gives them a chance all the same, so the weights do not show that they are gone.
+    """
+    number = periods.number.astype(int)
+    is_due = protocol.reached & ~protocol.free & (number > 1)
+    is_due &= np.roll(t, 1) != protocol.prescribed
+    due, kept = (np.bincount(number, rows) for rows in (is_due, is_due & protocol.follows))
+    fewest = max(_FEWEST_DUE, TOLERATED * np.sum(number == 1))
+    if not len(empty := np.flatnonzero((kept == 0) & (due >= fewest))):
+        return None
+    return (
+        f"In period {periods.origin + empty[0]:g}, {protocol.label!r} requires "
+        f"{due[empty[0]]:,.0f} people to change their treatment, and none of them does. Nobody "
+        "stands for them, so its risks are wrong from then on. Use longer periods, or a strategy "
+        "that asks for a change when some people made it."
+    )
+
+
+def on_late_signal(protocol: Protocol, periods: Periods) -> str | None:
+    """Warn of a grace period that may have been meant to begin when a column's advice changes."""
+    strategy, prescribed = protocol.strategy, protocol.prescribed
+    changes = protocol.follows & (periods.number > 1) & (prescribed != np.roll(prescribed, 1))
+    if not (strategy.grace and protocol.is_dynamic and changes.any()):
+        return None
+    return (
+        f"The grace period of {protocol.label!r} counts from the first period, and not from when "
+        f"{strategy.treatment!r} changes. For one that begins then, leave out grace, and mark its "
+        "rows in a column that you give as excused."
+    )
+
+
+def on_capped_grace(
+    protocol: Protocol, periods: Periods, own_score: Floats, eligible: Floats, capped: Floats
+) -> str | None:
+    """Warn if the cap cuts the weights that jump at the end of a grace period."""
+    rows = (periods.number == protocol.strategy.grace + 1) & (capped > 0)
+    if not (protocol.strategy.grace and rows.any()):
+        return None
+    whole = eligible[rows] / np.where(protocol.free[rows], 1, own_score[rows])
+    cut = 1 - capped[rows].sum() / np.maximum(whole, capped[rows]).sum()
+    if cut <= TOLERATED:
+        return None
+    return (
+        f"At the end of the grace period of {protocol.label!r}, cap= removes {cut:.0%} of the "
+        "weight. The few who start then must stand for all who had waited, so the cap biases the "
+        "risk towards that of the early starters. Compare it with the risk under no cap."
+    )
 
 
 def on_leaving_at_deviations(stays: Mask, chance: Floats) -> str | None:

@@ -43,14 +43,15 @@ def protocol_of(
     prescribed, free, deviation = under_strategy(
         arms.values, prescribed, strategy.grace, excused, periods.person, periods.number
     )
-    lacking = "prescribes nothing"
+    lacking, cure = "prescribes nothing", ""
     if excused is not None:
         lacking += f", or has no value of {strategy.excused!r},"
+        cure = " If a blank means that there is no excuse, fill it with 0."
     refuse_people(
         rows,
         rows.roles.person,
         (prescribed == UNKNOWN) & (periods.number == deviation),
-        f"the strategy {label!r} {lacking} in a period that they reach under it.",
+        f"the strategy {label!r} {lacking} in a period that they reach under it.{cure}",
     )
     if not (follows := periods.number < deviation).any():
         raise DataError(

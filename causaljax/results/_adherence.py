@@ -154,23 +154,25 @@ class Adherence(Weighting):
                 for k in dict.fromkeys((first, last))
             )
             if grace:
-                facts[f"Grace period, {name}"] = self._describe_grace(name, grace)
+                facts |= self._describe_grace(name, grace)
         return facts
 
-    def _describe_grace(self, name: Hashable, grace: int) -> str:
+    def _describe_grace(self, name: Hashable, grace: int) -> dict[str, str]:
         due = int(self.origin) + grace + 1
-        text = (
-            f"until period {due - 1}, people start as they did in the data, and the rest start in "
-            f"period {due}. The risk depends on that habit"
-        )
+        facts = {
+            f"Grace period, {name}": f"until period {due - 1}, people take up the prescribed "
+            f"treatment when they did in the data, and the rest do in period {due}. The risk "
+            "depends on that habit"
+        }
         if due not in self.ess.index or not self.ess.at[due, name]:
-            return text
+            return facts
         sizes, table = self.ess[name], self.differences
-        text += f". There the effective size goes from {sizes[due - 1]:,.1f} to {sizes[due]:,.1f}"
-        if not len(own := table[[key[:2] == (name, due) for key in table.index]]):
-            return text
-        before, after = own.smd_before.abs().max(), own.smd_after.abs().max()
-        return f"{text}, and the largest |SMD| is {before:.3f} before weighting, {after:.3f} after"
+        text = f"in period {due} the effective size goes from {sizes[due - 1]:,.1f} to "
+        text += f"{sizes[due]:,.1f}"
+        if len(own := table[[key[:2] == (name, due) for key in table.index]]):
+            before, after = own.smd_before.abs().max(), own.smd_after.abs().max()
+            text += f", and the largest |SMD| is {before:.3f} before weighting, {after:.3f} after"
+        return facts | {f"End of grace, {name}": text}
 
 
 def flow_of(

@@ -76,3 +76,20 @@ def test_mistakes_name_the_person(column, value, message):
 def test_dates_and_numbers_are_not_mixed():
     with pytest.raises(cj.DataError, match="all be dates"):
         expand(cj.datasets.stanford_heart(), end="age")
+
+
+@pytest.mark.parametrize("codes", [(1, 2), ("alive", "dead")])
+@pytest.mark.parametrize("storage", [None, "category"])
+def test_other_codes_of_the_event_are_kept(codes, storage):
+    data, named = cj.datasets.stanford_heart(), dict(enumerate(codes))
+    other = data.assign(died=pd.Series(data.died.map(named), dtype=storage))
+    found = expand(other, censored=codes[0]).died
+    assert found.tolist() == expand(data).died.map(named).tolist()
+
+
+def test_an_event_that_is_never_0_is_noticed():
+    data = cj.datasets.stanford_heart()
+    with pytest.warns(cj.CausalWarning, match="as 1 may in R"):
+        expand(data.assign(died=data.died + 1))
+    with pytest.raises(cj.DataError, match="censored="):
+        expand(data.assign(died=data.died.map({0: "alive", 1: "dead"})))

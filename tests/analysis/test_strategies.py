@@ -163,7 +163,7 @@ def test_what_becomes_of_the_people_is_counted_and_shown(data, result, tmp_path)
         assert own.entering.tolist()[1:] == (own.following - own.events - own.lost).tolist()[:-1]
     assert not table.deviating["natural"].any()
     largest = result.balance().query("strategy == 'grace' and period == 2").smd_after.abs().max()
-    assert f"{largest:.3f} after" in result._report().facts["Grace period, grace"]
+    assert f"{largest:.3f} after" in result._report().facts["End of grace, grace"]
     result.report(tmp_path / "page.html")
     assert "<h2>Adherence" in (tmp_path / "page.html").read_text()
 
@@ -200,6 +200,42 @@ def test_rows_that_end_at_a_deviation_are_not_taken_for_dropout(data):
     partly = data[data.index.isin(cut.index) | (data.id % 2 == 0)]
     with pytest.warns(cj.CausalWarning, match="End everyone's rows at their deviation"):
         analyse(partly, PLAIN)
+
+
+def test_rows_that_end_before_the_last_deviation_are_noticed_under_a_grace_period(data):
+    strategies = {name: STRATEGIES[name] for name in ("never", "grace")}
+    followed = np.union1d(*(clones(data, each).index for each in strategies.values()))
+    with pytest.warns(cj.CausalWarning, match="Nobody deviates from all the strategies"):
+        analyse(data.loc[followed], strategies)
+
+
+def test_a_grace_period_at_whose_end_nobody_starts_is_noticed(data):
+    had_waited = data.t.groupby(data.id).cumsum() - data.t == 0
+    none_start = data.assign(t=data.t.mask(had_waited & (data.period == 2), 0))
+    with pytest.warns(cj.CausalWarning, match=r"period 2, 'grace' requires \d+ people to change"):
+        analyse(none_start)
+
+
+def test_a_grace_period_does_not_wait_for_a_signal(data):
+    signalled = STRATEGIES | {"both": cj.Strategy("rule", grace=2)}
+    with pytest.warns(cj.CausalWarning, match="and not from when 'rule' changes"):
+        analyse(data.assign(rule=data.marker > 0), signalled)
+    quietly(data.assign(rule=data.id % 2), signalled)
+
+
+@pytest.mark.slow
+def test_a_cap_that_cuts_those_who_start_last_is_noticed(data):
+    with pytest.warns(cj.CausalWarning, match="grace period of 'grace', cap= removes"):
+        analyse(data, cap=0.9)
+
+
+@pytest.mark.slow
+@pytest.mark.extended
+def test_pooling_keeps_the_grace_period(data, result):
+    other = data.assign(marker=data.marker.mask(data.id < 50, 0))
+    assert "Grace period, grace" in cj.pool([result, analyse(other)]).summary()
+    with pytest.raises(cj.DataError, match="one analysis"):
+        cj.pool([result, analyse(other, STRATEGIES | {"grace": cj.Strategy(1, grace=1)})])
 
 
 @pytest.mark.parametrize("rows", ["period >= 0", "period < 2", "toxic == 1"])

@@ -106,7 +106,9 @@ def _per_protocol(strategy, *flags):
         return cj.per_protocol(call.data, *columns, analysis, strategies)
 
     def read(call, result):
-        return _curves(call, result, [("treat", "never")], LAST_PERIOD + call.data.period.min())
+        return _curves(
+            call, result, [("treat", "never")], LAST_PERIOD + call.data[call.name("period")].min()
+        )
 
     return Design(
         analyse=analyse,
