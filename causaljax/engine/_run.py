@@ -126,7 +126,8 @@ def _with_trial(
     analysis: Analysis, pipeline: Pipeline, problem: Problem, variance: str | None
 ) -> tuple[Pipeline, Problem]:
     """Try any model or statistic of the user's own, and keep the warnings with the problem."""
-    model, notes = examined(pipeline.model, problem.data, variance)
+    is_survey = analysis.weights is not None
+    model, notes = examined(pipeline.model, problem.data, variance, is_survey=is_survey)
     if model is pipeline.model:
         return pipeline, problem
     check_own_weights(analysis, pipeline := replace(pipeline, model=model))

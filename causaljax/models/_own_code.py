@@ -59,9 +59,11 @@ class OwnCode(Specification, abc.ABC):
         if not callable(self._function):
             raise DataError(f"{type(self).__name__} takes {usage}, not {self._function!r}.")
         try:
-            inspect.signature(self._function).bind_partial(*self._leading)
+            bound = inspect.signature(self._function).bind_partial(*self._leading).arguments
         except TypeError:
             raise DataError(f"{self._function_name} must be {usage}.") from None
+        if set(bound) == set(self._leading) and tuple(bound) != self._leading:
+            raise DataError(f"{self._function_name} must be {usage}, in that order.")
 
     def _call(self, *leading: Any, **named: Any) -> Any:
         named |= self._settings

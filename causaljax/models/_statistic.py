@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from causaljax._data import Data
-from causaljax._errors import DataError, check_name, is_one_number
+from causaljax._errors import DataError, check_name, is_one_number, listing
 from causaljax.core._inputs import weights_status
 from causaljax.core._status import Status, first_failure, nan_unless_ok, require
 from causaljax.core._tilts import Estimand
@@ -22,6 +22,7 @@ from causaljax.models._treatment import ScoreModel, TreatmentModel
 class StatisticFit(NamedTuple):
     estimates: Array
     status: Array
+    is_finite: Array  # of each estimate
 
 
 @dataclass(frozen=True, repr=False)
@@ -36,8 +37,9 @@ class Statistic(OwnCode, ScoreModel):
     Args:
         function: `function(x, t, y, weights)` in jax.numpy, which returns one number or a dict of
             named numbers. x is the design of the terms, with the intercept first, and t is 0 or 1.
-            Each row must count as many times as its weight says, in every sum and every fit. With
-            a parameter named `estimand`, it is told that too. It returns NaN if it fails.
+            Each row must count as many times as its weight says, in every sum and every fit.
+            Sampling weights come scaled to a mean of 1. With a parameter named `estimand`, it is
+            told that too. It returns NaN if it fails.
         terms: The covariates, as the right side of a formula or a list of column names.
         columns: A dict from further parameters of the function to the names of numeric columns.
 
@@ -119,8 +121,10 @@ class Statistic(OwnCode, ScoreModel):
             return {None: jnp.asarray(returned, weights.dtype)}
         is_named = isinstance(returned, Mapping) and all(isinstance(n, str) for n in returned)
         if not (is_named and returned and all(map(is_one_number, returned.values()))):
+            shape = getattr(returned, "shape", None)
+            kind = f"a {type(returned).__name__}" if shape is None else f"an array of shape {shape}"
             raise DataError(
-                f"{self._label} returned a {type(returned).__name__}. It must return one number, "
+                f"{self._label} returned {kind}. It must return one number, "
                 "or a dict of single numbers by name, such as {'direct': a, 'indirect': b}. From a "
                 "result of cj.effects, return its .estimate."
             )
@@ -128,14 +132,18 @@ class Statistic(OwnCode, ScoreModel):
 
     def _fit(self, data: Data, fits: dict[TreatmentModel, Any]) -> StatisticFit:
         estimates = jnp.stack(list(self._returned(data).values()))
-        is_finite = require(jnp.isfinite(estimates).all(), Status.NOT_FINITE)
-        status = first_failure(weights_status(data.weights), is_finite)
-        return StatisticFit(nan_unless_ok(estimates, status), status)
+        is_finite = jnp.isfinite(estimates)
+        status = first_failure(
+            weights_status(data.weights), require(is_finite.all(), Status.NOT_FINITE)
+        )
+        return StatisticFit(nan_unless_ok(estimates, status), status, is_finite)
 
     def _failure(self, fit: Any, evidence: Evidence) -> str:
+        failed = [name for k, name in enumerate(self._names or ()) if not fit.is_finite[k]]
+        which = f" for {listing(failed)}" if failed else ""
         return (
-            f"{self._label} returned NaN or an infinite value. The fits of cj.propensity and "
-            "cj.effects do so when they fail, and their status says why."
+            f"{self._label} returned NaN or an infinite value{which}. The fits of cj.propensity "
+            "and cj.effects do so when they fail, and their status says why."
         )
 
 

@@ -111,6 +111,11 @@ def check_own_weights(analysis: Analysis, pipeline: Pipeline) -> None:
     if not isinstance(contrast, Contrast):
         raise DataError(f"{model._label} returns weights, and this analysis needs probabilities.")
     _check_weights(contrast, model, pipeline.arms, censored=False)
+    if not model._asks_for("estimand") and analysis.estimand != "ATE":
+        raise DataError(
+            f"{model._label}.fit returns weights and is not told the estimand, so they are taken "
+            "to be for the ATE. For another, give it a parameter named estimand."
+        )
     if not model._facts.scoreless:
         return
     refuse_options(analysis, ["trim"], f"{model._label}, which has no score")

@@ -31,11 +31,13 @@ _LEFT_OUT, _DOUBLED = 0.1, 0.2  # shares of the rows
 _ALLOWED_IF_SMOOTH, _ALLOWED_IF_ROUGH = 0.1, 2
 
 
-def examined(model: Own, data: Data, variance: str | None) -> tuple[Own, list[str]]:
+def examined(
+    model: Own, data: Data, variance: str | None, *, is_survey: bool = False
+) -> tuple[Own, list[str]]:
     """Return a model with what a trial shows of it, and any warnings. A built-in one needs none.
 
     `variance` is the analysis's option. Without one that refits, only the form of its result
-    counts.
+    counts. `is_survey` says that there are sampling weights.
     """
     if not isinstance(model, Statistic | UserModel):
         return model, []
@@ -59,6 +61,12 @@ def examined(model: Own, data: Data, variance: str | None) -> tuple[Own, list[st
         own = replace(own, _roughness=roughness)
     if (unheeding := _not_counting(own, data)).any():
         notes.append(_on_counting(own, unheeding))
+    if is_survey and isinstance(own, Statistic) and (totals := _run(_is_total, own, data)).any():
+        notes.append(
+            f"{_named(own, totals)} grows with the sum of the weights, as a total does. Sampling "
+            "weights are scaled to a mean of 1, so it is not the population's total. Return a "
+            "mean, and multiply it by the size of the population."
+        )
     return own, notes
 
 
@@ -119,7 +127,8 @@ def _roughness(model: TreatmentModel, data: Data) -> str:
             "takes the square root of zero"
         )
     if not largest.all():
-        return "it has no slope in the row weights, as a median has none"
+        flat = _named(model, largest == 0) if largest.any() else "it"
+        return f"{flat} has no slope in the row weights, as a median or a constant has none"
     if departs.any():
         return (
             "refits do not move as its derivative in the row weights says, as happens with a "
@@ -160,11 +169,22 @@ def _not_counting(model: TreatmentModel, data: Data) -> Any:
     return gap > allowed * move + 1e-6 * np.abs(estimate)
 
 
+def _is_total(model: TreatmentModel, data: Data) -> Array:
+    scales = jnp.array([1, 2], data.weights.dtype)
+    once, twice = lax.map(lambda scale: _estimates(model, data, scale * data.weights), scales)
+    return jnp.abs(twice - 2 * once) < 0.01 * jnp.abs(once)
+
+
+def _named(model: TreatmentModel, marked: Any) -> str:
+    """Name a model, with the marked ones of any named estimates."""
+    if not (isinstance(model, Statistic) and model._names):
+        return model._label
+    return f"{model._label}, in {listing(np.array(model._names)[marked].tolist())},"
+
+
 def _on_counting(model: Statistic | UserModel, unheeding: Any) -> str:
-    what, cure = model._label, ""
-    if isinstance(model, Statistic) and model._names:
-        what += f", in {listing(np.array(model._names)[unheeding].tolist())},"
-    elif model._facts.has_factor:
+    what, cure = _named(model, unheeding), ""
+    if model._facts.has_factor:
         cure = " Do not multiply the balancing weights that it returns by them."
     return (
         f"{what} does not treat a row of weight 2 as two rows, and a row of weight 0 as none. Its "

@@ -27,6 +27,7 @@ from causaljax.formulas._terms import Design
 from causaljax.inference._sampling import arm_sizes
 from causaljax.models._facts import Facts
 from causaljax.models._treatment import ScoreFit
+from causaljax.models._user_model import OwnWeights
 from causaljax.pipeline._estimators import Matching
 from causaljax.pipeline._summaries import Contrast, Summary
 
@@ -221,6 +222,11 @@ class Survival(OverTime[Effect]):
 
     def raise_failure(self, fit: ScoreFit, found: Effect, evidence: Evidence) -> NoReturn:
         self._check_hazards(found.status)
+        if isinstance(fit, OwnWeights) and (negative := np.sum(np.asarray(fit.weights) < 0)):
+            raise ConvergenceError(
+                f"Survival curves need weights of 0 or more, and the balancing weights of "
+                f"{negative:,} rows are negative. Constrain them, as cj.EntropyBalance does."
+            )
         if found.status == Status.DROPOUT_WEIGHTS:
             raise ConvergenceError(
                 "The weights for dropout are unbounded: its model gives some row next to no chance "

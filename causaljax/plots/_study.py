@@ -22,6 +22,7 @@ from causaljax.plots._style import (
     share,
 )
 
+_LOG_RANGE = 100  # the ratio of a parameter's ends that calls for a log axis
 _TARGET = ["estimand", "estimator"]
 _MEASURES = {
     "bias": "Bias",
@@ -192,7 +193,7 @@ def measure(
     keys, summary = [*_TARGET, *setting], _together(summary)
     groups = list(summary.groupby(keys, sort=False))
     figure, (axes,) = panels(1, len(groups), 5 if len(groups) == 1 else 3.1, 3)
-    share(axes, x=True, y=name in ("coverage", "power"))
+    share(axes, x=True, y=summary.estimand.nunique() == 1 or name in ("coverage", "power"))
     _note_failures(figure, summary)
     styles, handles = dict(zip(summary.method.unique(), series_styles(), strict=False)), {}
     is_number = pd.api.types.is_numeric_dtype(summary[x])
@@ -209,6 +210,8 @@ def measure(
             )
         if not is_number:
             ax.set_xticks(list(places.values()), [plain(value, 12) for value in places])
+        elif 0 < _LOG_RANGE * min(places) <= max(places):
+            ax.set_xscale("log")
     figure.supxlabel(plain(x), fontsize=10)
     figure.supylabel(f"{_MEASURES[name]} (95% Monte Carlo intervals)", fontsize=10)
     _legend_of_methods(figure, handles)

@@ -101,8 +101,9 @@ class Comparison(WithOutcome):
         return any(result._estimated.is_logarithm for result in self.results.values())
 
     def _table2(self) -> pd.DataFrame | None:
-        weighted = {str(n): one for n, one in self.results.items() if isinstance(one, Result)}
-        return table2_of_each(weighted) if weighted else None
+        if not all(isinstance(one, Result) for one in self.results.values()):
+            return None
+        return table2_of_each({str(name): one for name, one in self.results.items()})
 
     def _figures(self, extra: Terms | None = None) -> dict[str, Draw]:
         return {"estimates": self.plot}

@@ -53,7 +53,11 @@ def describe_matches(weighting: Weighting) -> dict[str, str]:
 def describe_arm(weighting: Weighting, arm: int) -> str:
     rows = weighting.treatments[0].rows
     count, size = rows.counts[rows.t == arm].sum(), rows.size(rows.after, arm)
-    return f"{count:,.0f} rows, effective size {size:,.1f}"
+    text = f"{count:,.0f} rows, effective size {size:,.1f}"
+    negative = rows.counts[(rows.t == arm) & (rows.after < 0)].sum()
+    if negative and weighting.solved.pipeline.model._facts.user_code:
+        text += f". The weight is negative in {negative:,.0f}, so the estimate extrapolates"
+    return text
 
 
 def describe_balance(weighting: Weighting) -> dict[str, str]:

@@ -57,7 +57,7 @@ class Traits(NamedTuple):
 
     def beside(self, label: str, shared: "Traits") -> str:
         """Add to a row's label whatever sets it apart, unless the label has said so."""
-        is_named = self.subject.casefold() in label.casefold().replace(",", " ").split()
+        is_named = f" {self.subject.casefold()} " in f" {label.casefold().replace(',', ' ')} "
         pairs = zip(self._replace(subject="") if is_named else self, shared, strict=True)
         apart = [own for own, common in pairs if own not in (common, label, "")]
         return f"{label} ({'; '.join(apart)})" if apart else label

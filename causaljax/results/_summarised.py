@@ -106,7 +106,7 @@ class WithOutcome(Summarised):
         """
         if (table := self._table2()) is None:
             raise DataError(
-                "Table 2 compares arms or strategies, as cj.estimate, cj.arm_means and cj.survival "
-                "do. For these estimates, use to_frame()."
+                "Table 2 puts the crude contrast of arms or strategies beside the adjusted one. "
+                "These estimates, like those of a Statistic, have no crude form. Use to_frame()."
             )
         return table

@@ -37,10 +37,11 @@ def sample_sizes(summary: pd.DataFrame, keys: list[str], power: float) -> pd.Dat
         labels = dict(zip(keys, values, strict=True))
         counts = (runs.replicates - runs.failed).to_numpy(np.float64)
         roots, shares = np.sqrt(runs.n.to_numpy(np.float64)), runs.power.to_numpy(np.float64)
-        n, mcse = _inverted(roots, shares, counts, power)
+        is_null = "truth" in runs and (runs.truth == 0).all()  # its rejections are errors
+        n, mcse = (math.nan, math.nan) if is_null else _inverted(roots, shares, counts, power)
         records.append(labels | {"n": np.ceil(n), "n_mcse": mcse})
-        if not runs.n.min() <= n <= runs.n.max():
-            outside.append(", ".join(map(str, values)))
+        if not (is_null or runs.n.min() <= n <= runs.n.max()):
+            outside.append(", ".join(f"{key} = {value}" for key, value in labels.items()))
     if outside:
         warn(
             f"For {listing(outside, 4)}, a power of {power:g} lies outside the sizes that were "

@@ -289,7 +289,8 @@ class Methods:
         variance = "fixed" if estimator_of(first)._facts.given_scores else first.variance
         with about(f"methods[{name!r}]"):
             data = pilot.data(model._designs)
-            model, notes = examined(model._for_estimand(first.estimand), data, variance)
+            model = model._for_estimand(first.estimand)
+            model, notes = examined(model, data, variance, is_survey=first.weights is not None)
             for note in notes:
                 warn(note)
         if isinstance(model, Statistic) and model._names and not model._asks_for("estimand"):

@@ -147,7 +147,8 @@ class Study(Reported):
 
         Returns:
             A row for each method, estimand, estimator and setting of the grid, with `n` and its
-            Monte Carlo standard error `n_mcse`. They are NaN where the power does not rise with n.
+            Monte Carlo standard error `n_mcse`. They are NaN where the true effect is zero,
+            or the power does not rise with n.
         """
         check_between("power", power, 0, 1)
         return sample_sizes(self._with_measure("power"), [*self._layout.grid, *LABELS], power)

@@ -120,7 +120,7 @@ def test_a_quantiles_interval_inverts_the_curves(data):
     assert cj.pool([result, result]).quantile(0.42)[1].estimate == np.inf
     with pytest.raises(cj.DataError, match="not reached"):
         found.contrast(1, 0)
-    assert "Cause-specific hazard ratio" in result.summary()
+    assert "cause-specific hazard ratio" in result.summary()
     assert result.plot().get_ylabel().startswith("Risk of status = 1")
 
 

@@ -206,3 +206,28 @@ def test_one_with_a_built_in_step_that_has_no_derivative_gets_the_bootstrap():
         return cj.effects.subclassification(logit, t, y, weights=weights).estimate
 
     assert len(estimate(cj.Statistic(by_subclass, TERMS), draws=20).draws) == 20
+
+
+@pytest.mark.slow
+@pytest.mark.extended
+def test_a_total_under_sampling_weights_is_noticed():
+    def both(x, t, y, weights):
+        return {"total": weights @ y, "mean": weights @ y / weights.sum()}
+
+    data = frame().assign(w=lambda d: np.exp(d.b / 3))
+    with pytest.warns(cj.CausalWarning, match="in 'total', grows with the sum of the weights"):
+        cj.estimate(data, "t", "y", cj.Statistic(both), weights="w")
+    compared = cj.compare(data, "t", "y", {"own": cj.Statistic(both), "ours": cj.GLM("a")})
+    with pytest.raises(cj.DataError, match="no crude form"):
+        compared.table2()
+
+
+def test_what_is_wrong_with_a_function_is_named():
+    with pytest.raises(cj.DataError, match="in that order"):
+        cj.Statistic(lambda x, y, t, weights: 0)
+    for function, error, message in (
+        (lambda x, t, y, w: x[0], cj.DataError, r"shape \(1,\)"),
+        (lambda x, t, y, w: {"a": w @ y, "b": jnp.nan}, cj.ConvergenceError, "value for 'b'"),
+    ):
+        with pytest.raises(error, match=message):
+            cj.estimate(frame(), "t", "y", cj.Statistic(function), variance="bootstrap", draws=10)

@@ -179,3 +179,30 @@ def test_scores_unpack_as_three_and_carry_their_weights_through_jax():
     assert (logit.shape, status, coef) == ((2,), 0, None)
     scores = jax.jit(lambda w: cj.Scores(None, weights=w))(jnp.ones(2))._replace(status=3)
     assert (scores.weights.tolist(), scores.status) == ([1, 1], 3)
+
+
+def test_weights_that_are_not_told_the_estimand_are_for_the_ate():
+    class Untold(Inverse):
+        def fit(self, x, t, weights):
+            return super().fit(x, t, weights, "ATE")
+
+    with pytest.raises(cj.DataError, match="not told the estimand"):
+        estimate(Untold(TERMS), estimand="ATT", variance="fixed")
+    with pytest.raises(cj.DataError, match="not told the estimand"):
+        simulate(methods={"untold": Untold("x1")}, estimands=["ATE", "ATT"])
+
+
+@pytest.mark.slow
+@pytest.mark.extended
+def test_negative_weights_are_shown_and_give_no_survival_curves():
+    class Signed(cj.Model):
+        def fit(self, x, t, weights):
+            return cj.Scores(None, weights=jnp.where(jnp.arange(len(t)) < 2, -0.1, 1))
+
+    assert (
+        "negative in 1, so the estimate extrapolates"
+        in estimate(Signed(TERMS), variance="fixed").summary()
+    )
+    data = frame().assign(time=lambda d: np.exp(d.y / 4), died=1)
+    with pytest.raises(cj.ConvergenceError, match="weights of 2 rows are negative"):
+        cj.survival(data, "t", "time", "died", Signed(TERMS), variance="fixed")

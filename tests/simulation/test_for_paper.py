@@ -139,8 +139,9 @@ def test_a_precision_needs_its_measure():
 def test_the_sample_size_is_that_of_the_formula():
     grid = {"effect": [0.3, 0.0]}
     study = simulate(TRIAL, {"z": z_test}, n=[200, 500], grid=grid, replicates=3000)
-    with pytest.warns(cj.CausalWarning, match="outside the sizes"):
-        found = study.sample_size(power=0.8).set_index("effect")
+    found = study.sample_size(power=0.8).set_index("effect")
+    with pytest.warns(cj.CausalWarning, match="effect = 0.3.* outside the sizes"):
+        study.sample_size(power=0.99)
     exact = 4 * (norm.ppf(0.975) + norm.ppf(0.8)) ** 2 / 0.3**2
     assert abs(found.n[0.3] - exact) < 4 * found.n_mcse[0.3] < 30
     assert np.isnan(found.n[0])
