@@ -172,9 +172,8 @@ def on_copied_treatment(
                 "period's treatment, in those who kept to the strategy too, and be in that model."
             )
     groups = _groupings(protocol, periods, bound, levels)
-    seen, expected, rows = np.hstack(
-        [[np.bincount(g, v) for v in (~agrees[bound], 1 - chance[bound], None)] for g in groups]
-    )
+    summed = 1.0 * ~agrees[bound], 1 - chance[bound], None
+    seen, expected, rows = np.hstack([[np.bincount(g, v) for v in summed] for g in groups])
     if not _is_too_few(seen, expected, rows, _FALSE_ALARMS / max(len(rows), 1)).any():
         return None
     column = strategy.treatment if protocol.is_dynamic else strategy.excused
@@ -189,9 +188,9 @@ def on_copied_treatment(
 def _groupings(
     protocol: Protocol, periods: Periods, among: Mask, levels: Iterable[Mask]
 ) -> Iterator[Any]:
-    prescribed, period = protocol.prescribed[among], periods.number[among].astype(int)
+    prescribed, period = protocol.prescribed[among].astype(int), periods.number[among].astype(int)
     yield from (np.zeros_like(period), prescribed, period)
-    yield from (level[among] for level in levels)
+    yield from (level[among].astype(int) for level in levels)
 
 
 @np.errstate(divide="ignore", invalid="ignore")
