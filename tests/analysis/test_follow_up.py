@@ -144,13 +144,18 @@ def test_an_arm_with_no_event_of_the_cause_has_a_risk_of_zero_with_an_upper_limi
 
 
 @pytest.mark.slow
-def test_a_single_dropout_is_said_to_be_too_few():
-    data = cohort().assign(time=lambda d: d.time.clip(upper=2), z=lambda d: d.x**2)
-    data.loc[data.time < 2, "ev"] = 1
-    data.loc[data.z.idxmax(), ["time", "ev"]] = 0.5, 0
-    data.loc[data.z.idxmax(), "z"] = data.z.nlargest(2).min() - 1e-3
+def test_a_single_dropout_changes_little_or_is_said_to_be_too_few():
+    def with_one_leaver(rank):
+        data = cohort().assign(time=lambda d: d.time.clip(upper=2), z=lambda d: d.x**2)
+        data.loc[data.time < 2, "ev"] = 1
+        data.loc[data.z.nlargest(rank).index[-1], ["time", "ev"]] = 0.5, 0
+        return data
+
+    model, data = cj.Cox("z + x + a"), with_one_leaver(400)
+    weighted, plain = (curves(data, censoring=each).risk(1) for each in (model, None))
+    assert np.all(np.abs(weighted.estimate - plain.estimate) < 1 / len(data))
     with pytest.raises(cj.ConvergenceError, match=r"Only 1 left .* too few"):
-        curves(data, censoring=cj.Cox("z"))
+        curves(with_one_leaver(3), censoring=model)
 
 
 @pytest.mark.slow
