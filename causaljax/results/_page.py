@@ -174,7 +174,7 @@ def _balance(table: pd.DataFrame, arms: Sequence[str]) -> str:
     means = "Each arm's mean"
     if "mean_following" in table:
         means = "The means of those who follow a strategy and of all who had kept to it until then"
-    legend = f"<p>{means}, and the standardised mean difference (SMD).{pairs}</p>"
+    legend = f"<p>{means}, and the standardised mean difference (SMD).{escape(pairs)}</p>"
     return (legend if "smd_after" in table else "") + _table(flat, table.index.nlevels)
 
 
