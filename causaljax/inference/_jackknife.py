@@ -74,7 +74,9 @@ def jackknife(
     moves = (used & (values != values[used.argmax()][None])).any(axis=0)
     doubtful = ignores_the_weights(estimate, moves.reshape(estimate.shape))
     # Leaving out whole clusters is valid for a quantile. Beside so many refits, the test is cheap.
-    if cluster is None and (len(weights) >= _FEWEST_TESTED or ranks_by_weight(estimator, weights)):
+    # Within strata the refits do not show how the estimate moves with a stratum's total weight.
+    is_testable = strata is None and len(weights) >= _FEWEST_TESTED
+    if cluster is None and (is_testable or ranks_by_weight(estimator, weights)):
         influence = sampling.influences(estimate.ravel()[None] - values, weights)
         departs = refits_depart(estimator, estimate, influence, weights, sampling)
         warn_of_roughness(departs)

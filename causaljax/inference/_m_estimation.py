@@ -132,4 +132,5 @@ def _solve(
     departs = departs_from_linear(change_under, root, result.influence, weights, sampling, 2)
     result = without_variance(result, departs)
     fit = MEstimate(unravel(root), result.cov, status, unravel(result.se))
-    return fit._having(bread=bread, meat=meat, influence=result.influence), departs
+    parts = {"bread": bread, "meat": meat, "influence": result.influence}
+    return fit._having(**{k: nan_unless_ok(v, status) for k, v in parts.items()}), departs

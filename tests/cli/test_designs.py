@@ -82,7 +82,9 @@ def test_survival_and_imputations(command):
     text = command("survival", pd.concat(sets), f"{timed} --scale log_risk_ratio")
     ratio = np.exp(pooled.risk(0.5).contrast(1, 0, "log_risk_ratio").estimate)
     assert "RMST to 0.5" in text
-    assert f"Risk ratio, risk by 0.5, 1 vs 0 {ratio:.4g} (" in " ".join(text.split())
+    assert f"by 0.5 risk ratio 95% interval p its log SE of log 1 vs 0 {ratio:.4g} " in " ".join(
+        text.split()
+    )
     assert len(pd.read_csv("out/weights.csv")) == 800
     found = command("estimate", pd.concat(sets), f"{flags} --outcome y --json")
     assert_allclose(found["ci"], cj.pool([cj.estimate(d, "t", "y", cj.GLM("x")) for d in sets]).ci)
