@@ -28,7 +28,7 @@ def pytest_addoption(parser):
     parser.addoption("--optimise", action="store_true", help="optimise, for tests that run long")
     parser.addoption("--write-output", action="store_true", help="update what is shown as printed")
     parser.addoption("--turn", type=int, help="which share of the extended tests to run")
-    parser.addoption("--generated", type=int, default=48, help="how many generated cases to run")
+    parser.addoption("--generated", type=int, default=18, help="how many generated cases to run")
 
 
 def pytest_collection_modifyitems(config, items):

@@ -95,6 +95,7 @@ def test_with_two_arms_it_equals_estimate(name):
         pytest.param(cj.IPT("x1 + x2"), "ATE", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.extended
 def test_balancing_methods_balance_every_pair(three, model, estimand):
     table = means(three, model, estimand=estimand, treated="drug").balance()
     assert len(table.index.unique("comparison")) == 3
@@ -103,11 +104,13 @@ def test_balancing_methods_balance_every_pair(three, model, estimand):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("model", [cj.GLM("x1 + x2", ridge=0.1), cj.CBPS("x1 + x2", ridge=0.1)])
+@pytest.mark.extended
 def test_no_arm_is_a_reference(three, model):
     assert_allclose(means(three, model, treated="usual").cov, means(three, model).cov, rtol=1e-7)
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_a_ridge_is_that_of_two_arms(x64):
     data = frame()
     x, t = np.column_stack([np.ones(300), data.a, data.b]), data.t.to_numpy()

@@ -45,6 +45,7 @@ def test_it_removes_the_bias_of_dropping_rows():
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_cross_fitting_learns_from_the_observed_outcomes_alone():
     data, learners = LOST.sample(4000), [cj.GLM("x1 + x2")]
     result = run(data, MODEL, censoring=cj.CrossFit("t + x2", [STAYS]), variance="auto")

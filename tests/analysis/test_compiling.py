@@ -51,6 +51,7 @@ def prepared(monkeypatch):
 
 
 @pytest.mark.parametrize("name", quick_among([*CURVES, "per protocol"], "weighted"))
+@pytest.mark.extended
 def test_two_stages_give_what_one_program_gives(name, monkeypatch):
     def read():
         result = per_protocol() if name == "per protocol" else curves(**CURVES[name])

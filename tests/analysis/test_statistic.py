@@ -84,6 +84,7 @@ def test_ipw_written_as_a_statistic_is_ours(name):
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_it_has_subgroups_pooling_and_a_place_in_a_comparison():
     data, options = survey(), {"by": "region", "progress": False}
     own, ours = (cj.subgroups(data, "t", "y", model, **options) for model in (IPW, GLM))

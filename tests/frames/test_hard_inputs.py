@@ -51,6 +51,7 @@ def test_small_integer_types_do_not_overflow(lalonde):
 
 
 @every_method
+@pytest.mark.extended
 def test_redundant_columns_are_dropped_by_name(name, data):
     wide = data.assign(copy=2 * data.a, constant=7, other=1 - data.c, level="x")
     with pytest.warns(cj.CausalWarning, match="Dropped 'level', 'copy', 'constant', 'other'"):

@@ -66,6 +66,7 @@ def test_augmenting_them_is_the_formula():
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_they_serve_survival_and_a_study():
     data = frame().assign(time=lambda d: np.exp(d.y / 3), event=lambda d: 1 * (d.index % 4 > 0))
     own, ours = (cj.survival(data, "t", "time", "event", m) for m in (Inverse(TERMS), GLM))
@@ -144,6 +145,7 @@ def test_a_function_learns_as_the_model_that_it_copies():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [cj.CrossFit, cj.Minimax])
+@pytest.mark.extended
 def test_a_learner_is_the_same_in_a_study(kind):
     def noisy(x, y, weights, key, family):
         return linear(x, y, weights, key, family) + jax.random.normal(key, y.shape) / 100

@@ -113,6 +113,7 @@ def test_a_cluster_counts_only_for_the_estimands_that_depend_on_it(variance):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("term", ["I(center(x2) ** 2)", "bs(x2, df=4)"])
+@pytest.mark.extended
 def test_those_who_left_between_steps_get_the_same_stand_ins(term):
     def draw(key, n):
         columns = SCENARIO.draw(key, n)

@@ -88,6 +88,7 @@ def test_a_method_of_the_generating_form_is_unbiased_and_covers(nhefs):
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_the_command_ranks_the_methods_on_a_file(lalonde, tmp_path, capsys):
     lalonde.assign(treat=lalonde.treat.map({1: "trained", 0: "not"})).to_csv(tmp_path / "d.csv")
     words = ["plasmode", str(tmp_path / "d.csv"), "--treatment", "treat", "--treated", "trained"]

@@ -98,6 +98,7 @@ def test_a_missing_label_of_a_cluster_fails_its_replicate():
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_gaps_in_a_table_of_periods_are_those_that_per_protocol_allows():
     def draw(rng, n):
         data = draw_table(Shape(n, 3, "periods", "binary", gaps=True), rng)

@@ -259,6 +259,7 @@ def test_a_seed_of_its_own_and_a_misnamed_limit_get_warnings():
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_scikit_learn_learners_give_what_they_give_in_estimate():
     coding = make_column_transformer(
         (OneHotEncoder(handle_unknown="ignore"), ["site"]), remainder="passthrough"

@@ -90,6 +90,7 @@ def split(found):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error::causaljax.CausalWarning", "ignore:.*estimates failed")
 @pytest.mark.parametrize("where", ["workers", "a pool", "threads"])
+@pytest.mark.extended
 def test_workers_have_the_callers_state(where, own, monkeypatch):
     own.EFFECT, own.SETTINGS["shift"], own.Trim.share, own.bend = 1, 2, 4, lambda x: 8 * x
     monkeypatch.setattr(np, "OWN_SETTING", 16, raising=False)
@@ -116,6 +117,7 @@ def test_a_file_that_was_edited_after_its_import_keeps_the_study_here(own, in_wo
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_a_script_with_a_cache_a_formula_and_a_filter_uses_workers(tmp_path):
     script = """
 import functools, os, warnings, numpy as np, causaljax as cj, statsmodels.formula.api as smf
@@ -211,6 +213,7 @@ def test_an_exit_fails_its_replicate_alone():
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_a_crash_fails_its_replicate_alone_and_a_resumed_study_survives_it(tmp_path, monkeypatch):
     broken = tmp_path / "broken"
     broken.touch()
