@@ -1,5 +1,6 @@
 """Estimates from any analyses, in one table and one forest plot."""
 
+import os
 from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,7 @@ from causaljax.results._cells import NOT_ESTIMABLE, one_under_another
 from causaljax.results._estimate import Estimate, frame_of, shown
 from causaljax.results._forest import ForestRow, Traits, draw_forest, shared_by
 from causaljax.results._labelled import Estimates
+from causaljax.results._page import page_path, write_page
 from causaljax.results._report import Report, Reported, as_notes
 
 if TYPE_CHECKING:
@@ -62,8 +64,7 @@ class Collection(Reported):
 
     def table2(self) -> pd.DataFrame:
         """Return the Table 2 of each analysis, one under another: its events and estimates."""
-        table = table2_of_each({self._name(k): one for k, one in self._estimates.items()})
-        if table is None:
+        if (table := self._table2()) is None:
             raise DataError(
                 "Table 2 compares arms or strategies, and some of these estimates do not. Use "
                 "to_frame()."
@@ -80,6 +81,25 @@ class Collection(Reported):
             The axes.
         """
         return draw_forest(self._forest_rows(), ax)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML page: the estimates, their Table 2 and the forest plot.
+
+        Args:
+            path: The file to write, in a folder that exists.
+        """
+        table = self._table2()
+        write_page(
+            page_path(path),
+            self._report(),
+            records=[record for one in self._each for record in one._weighting.records],
+            figures={"estimates": self.plot},
+            tables={},
+            for_paper={} if table is None else {"table2": table},
+        )
+
+    def _table2(self) -> pd.DataFrame | None:
+        return table2_of_each({self._name(k): one for k, one in self._estimates.items()})
 
     @property
     def _index(self) -> pd.Index:

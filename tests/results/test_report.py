@@ -83,6 +83,24 @@ def test_every_kind_of_result_has_a_page(tmp_path):
         assert "script" not in page.tags
 
 
+@pytest.mark.slow
+def test_estimates_side_by_side_have_a_page(tmp_path):
+    data = frame().assign(g=lambda d: d.index % 2, h=lambda d: d.index % 3 // 2 * 2)
+    data["y"] = (data.y > data.y.median()) & (data.h == 0)  # so one group has no ratio
+
+    def analyse(rows):
+        return cj.estimate(rows, "t", "y", cj.GLM("a + b"), scale="log_risk_ratio")
+
+    with pytest.warns(cj.CausalWarning):
+        groups = cj.by_group(data, ["g", "h"], analyse)
+    for result in (groups, cj.collect({NASTY: analyse(data), "again": analyse(data)})):
+        page = written(result, tmp_path)
+        assert "Table 2" in page.text
+        assert "cj.estimate(" in page.text
+        assert len(page.sources) == 1
+        assert "script" not in page.tags
+
+
 def test_a_page_needs_a_place(tmp_path):
     result = cj.estimate(frame(), "t", "y", cj.GLM("a + b"))
     for path in (tmp_path, tmp_path / "absent" / "page.html"):
