@@ -71,7 +71,7 @@ def _curves(call, result, pairs, time):
             result.risk(time).contrast(*pair, call.scale),
             result.rmst(time).contrast(*pair),
         ]
-        if call.options.get("estimator") != "aipw":
+        if call.case.estimator != "aipw":
             numbers.append(result.log_hazard_ratio(*pair))
     return numbers
 
