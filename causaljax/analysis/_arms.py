@@ -15,6 +15,7 @@ from causaljax.analysis._steps import (
     weighting_of,
 )
 from causaljax.core._tilts import Estimand
+from causaljax.diagnostics._small_samples import on_arm_means
 from causaljax.frames._levels import code_arms
 from causaljax.models._model import Model
 from causaljax.pipeline._analysis import Analysis, Options, OutcomeModel, Trim
@@ -99,7 +100,7 @@ def arm_means(
     solved = solve_outcome(analysis, Means, rows, [arms], arms.names)
     means, order = solved.pipeline.summary, list(arms.order)
     few_events = solved.events is not None and bool(solved.events.few)
-    notes = notes_on_means(solved, few_events, by_arm=False)
+    notes = notes_on_means(solved, few_events, on_arm_means)
     weighting = weighting_of(Weighting, solved, arms, notes)
     by = ByArm.of(arms, analysis.estimand, analysis.treated)
     estimated = Estimated(Measure.of_outcome(rows.roles, means), by)

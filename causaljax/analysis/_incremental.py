@@ -102,7 +102,7 @@ def incremental(
         on_censoring(solved),
         *summary.advice(solved.output.fit, solved.found, problem),
         *uncertainty.notes,
-        on_influence(problem, uncertainty.influence[:, [0, len(points) - 1]], by_arm=False),
+        on_influence(problem, uncertainty.influence[:, [0, len(points) - 1]]),
     )
     everywhere = list(range(len(points)))
     whole = Estimates(

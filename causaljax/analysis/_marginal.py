@@ -246,8 +246,7 @@ def _fit(
         "without_counterparts.",
         on_censoring(solved),
         *uncertainty.notes,
-        next(filter(None, small), None)
-        or on_influence(problem, uncertainty.influence, by_arm=False),
+        next(filter(None, small), None) or on_influence(problem, uncertainty.influence),
     )
     weighting = Weighting(
         solved.without_matrices(),

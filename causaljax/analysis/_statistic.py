@@ -35,7 +35,7 @@ def run_statistic(analysis: Analysis, rows: Rows) -> Estimate | OwnEstimates:
         *problem.notes,
         *uncertainty.notes,
         on_small_arms(problem, weights, few_events=False)
-        or on_influence(problem, uncertainty.influence, by_arm=False),
+        or on_influence(problem, uncertainty.influence),
     )
     no_scores, unweighted = (
         np.full((2, len(rows)), np.nan),

@@ -1,6 +1,6 @@
 """The steps that the data-frame functions share: select rows, trim them, solve, and advise."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -8,13 +8,13 @@ import numpy as np
 
 from causaljax._errors import DataError, warn
 from causaljax.diagnostics._balance import RowWeights
-from causaljax.diagnostics._small_samples import on_influence, on_small_arms
+from causaljax.diagnostics._small_samples import on_small_arms
 from causaljax.engine._run import Solved, fit_scores, solve
 from causaljax.explanations._scores import describe_alone, without_counterparts
 from causaljax.formulas._terms import Design
 from causaljax.frames._columns import Floats, as_frame
 from causaljax.frames._levels import Coded
-from causaljax.frames._problem import pose
+from causaljax.frames._problem import Problem, pose
 from causaljax.frames._roles import code_censored, code_outcome
 from causaljax.frames._rows import Roles, Rows, Trimming, select_rows
 from causaljax.models._censoring import Censoring
@@ -144,7 +144,9 @@ def advised(result: Advised) -> Advised:
     return result
 
 
-def notes_on_means(solved: Solved, few_events: bool, by_arm: bool) -> list[str | None]:
+def notes_on_means(
+    solved: Solved, few_events: bool, on_variance: Callable[[Problem, Floats], str | None]
+) -> list[str | None]:
     """List what may be wrong with an estimate of the arms' means, or of their contrast."""
     contrast, problem, uncertainty = solved.pipeline.summary, solved.problem, solved.uncertainty
     invalid = (contrast.on_validity(model._facts) for model in solved.pipeline.models)
@@ -156,7 +158,7 @@ def notes_on_means(solved: Solved, few_events: bool, by_arm: bool) -> list[str |
         *contrast.advice(solved.output.fit, solved.found, problem),
         *uncertainty.notes,
         on_small_arms(problem, solved.found.row_weights, few_events)
-        or (None if few_events else on_influence(problem, uncertainty.influence, by_arm)),
+        or (None if few_events else on_variance(problem, uncertainty.influence)),
     ]
 
 

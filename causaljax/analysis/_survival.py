@@ -211,7 +211,7 @@ def _on_dropout_weights(solved: Solved, events_by_arm: NDArray[Any]) -> str | No
     """Warn if a few rows make the variance, though the events are many."""
     if solved.pipeline.censoring is None or events_by_arm.min() < _MANY_EVENTS:
         return None
-    return on_influence(solved.problem, solved.uncertainty.influence, by_arm=False)
+    return on_influence(solved.problem, solved.uncertainty.influence)
 
 
 def _describe_eventless(arms: Coded, events_by_arm: NDArray[Any]) -> dict[str, str]:

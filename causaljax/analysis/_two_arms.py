@@ -17,6 +17,7 @@ from causaljax.analysis._steps import (
     weighting_of,
 )
 from causaljax.core._tilts import Estimand
+from causaljax.diagnostics._small_samples import on_contrast
 from causaljax.explanations._scores import ARMS
 from causaljax.frames._columns import as_frame
 from causaljax.frames._levels import code_levels, code_two_arms
@@ -120,7 +121,7 @@ def _effect(analysis: Analysis, rows: Rows) -> Estimate | OwnEstimates:
     solved = solve_outcome(analysis, Contrast, rows, [arms], ARMS)
     events = solved.events
     few = events is not None and bool(events.allowing_for(solved.uncertainty.se[0]).few)
-    notes = notes_on_means(solved, few, by_arm=True)
+    notes = notes_on_means(solved, few, on_contrast)
     return advised(Result._from(weighting_of(TwoArmWeighting, solved, arms, notes)))
 
 

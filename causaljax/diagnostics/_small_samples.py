@@ -3,6 +3,8 @@
 The limits leave ordinary data quiet in over 95% of samples; docs/coverage.md has the measurements.
 """
 
+from collections.abc import Iterable
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -73,22 +75,43 @@ def on_small_arms(problem: Problem, row_weights: Floats, few_events: bool) -> st
     return None
 
 
-def on_influence(problem: Problem, influence: Floats, by_arm: bool) -> str | None:
-    """Warn if a few units make the variance of any estimate, or with `by_arm` of an arm's part."""
+def on_influence(problem: Problem, influence: Floats) -> str | None:
+    """Warn if a few units make the variance of any estimate. Each has a column of `influence`."""
+    return _on_parts(problem, (("the variance", each) for each in influence.T), _FEW_MAKE_VARIANCE)
+
+
+def on_contrast(problem: Problem, influence: Floats) -> str | None:
+    """Warn if a few units make the variance of a contrast, or a few rows make one arm's part."""
+    warning = on_influence(problem, influence)
+    if warning or problem.survey.clusters is not None:
+        return warning
+    parts = (
+        (f"the {name} arm's part of the variance", influence[:, 0] * (problem.t == arm))
+        for arm, name in enumerate(problem.arms)
+    )
+    return _on_parts(problem, parts, _FEW_MAKE_ARM)
+
+
+def on_arm_means(problem: Problem, influence: Floats) -> str | None:
+    """Warn if a few units make the variance of an arm's mean, or of the difference of two.
+
+    A mean rests on one arm's rows, so it has the lower limit of an arm's part of a contrast.
+    """
+    arms = list(zip(problem.arms, influence.T, strict=True))
+    means = ((f"the variance of the {name} arm's mean", each) for name, each in arms)
+    differences = (
+        (f"the variance of the contrast of the {second} and {first} arms", of_second - of_first)
+        for (first, of_first), (second, of_second) in combinations(arms, 2)
+    )
+    warning = _on_parts(problem, means, _FEW_MAKE_ARM)
+    return warning or _on_parts(problem, differences, _FEW_MAKE_VARIANCE)
+
+
+def _on_parts(problem: Problem, parts: Iterable[tuple[str, Floats]], limit: float) -> str | None:
+    """Warn of the first variance that too few units make. A part is its name and its influences."""
     noun, count = _units(problem)
-    limit = min(_FEW_MAKE_VARIANCE, count / 10)
-    parts = [(column, limit, "the variance") for column in influence.T]
-    if by_arm and noun == "rows":
-        parts += [
-            (
-                influence[:, 0] * (problem.t == arm),
-                min(_FEW_MAKE_ARM, limit),
-                f"the {name} arm's part of the variance",
-            )
-            for arm, name in enumerate(problem.arms)
-        ]
-    for values, least, what in parts:
-        if (making := _effective_units(problem, values)) < least:
+    for what, values in parts:
+        if (making := _effective_units(problem, values)) < min(limit, count / 10):
             return (
                 f"The interval may be too short: in effect {making:.1f} {noun} make {what}, "
                 f"chiefly {_most_influential(problem, values)}. The cause is large weights, "

@@ -89,6 +89,41 @@ def test_the_few_rows_or_clusters_that_make_the_variance_are_named():
         run(data.assign(g=data.index // 10, t=data.index < 20), GLM, cluster="g")
 
 
+def three_arms(seed):
+    random = np.random.default_rng(seed)
+    a, y = random.normal(size=(2, 150))
+    arm = np.argmax(random.gumbel(size=(150, 3)) + np.outer(a, [0.5, 0, 0.2]), axis=1)
+    return pd.DataFrame({"a": a, "y": y + a, "t": np.array(["low", "high", "mid"])[arm]})
+
+
+@pytest.mark.slow
+def test_three_ordinary_arms_of_fifty_rows_seldom_get_a_warning_of_few_rows():
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        for seed in range(200):
+            cj.arm_means(three_arms(seed), "t", "y", cj.GLM("a"))
+    assert sum("may be too short" in str(each.message) for each in caught) <= 0.05 * 200
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("arm", ["low", "high", "mid"])
+def test_the_arm_whose_mean_rests_on_one_row_is_named(arm):
+    data = three_arms(0)
+    row = data.index[data.t == arm][0]
+    data.loc[row, "y"] = 500
+    with pytest.warns(cj.CausalWarning, match=rf"of the t = '?{arm}'? arm's mean, chiefly {row},"):
+        cj.arm_means(data, "t", "y", cj.GLM("a"))
+
+
+@pytest.mark.slow
+def test_the_means_of_two_arms_are_warned_of_as_their_contrast_is():
+    data = frame()
+    data.loc[data.index[data.t == 1][:5], "y"] = 30
+    size = warned(data)[1][-1].partition(" rows make the variance,")[0]
+    assert size.startswith("The interval may be too short")
+    with pytest.warns(cj.CausalWarning, match=f"{size} rows make the variance of the contrast"):
+        cj.arm_means(data, "t", "y", GLM)
+
+
 def test_codes_that_are_not_quantities_are_flagged():
     data = frame()
     with pytest.warns(cj.CausalWarning, match="only the values 1 and 2"):

@@ -207,6 +207,8 @@ def an_ordinary_analysis_has_no_warning(call, numbers):
             call.numbers()
         # Matching, or a model with too few terms, may really leave the arms unbalanced.
         told = [str(each.message) for each in caught if "Poor balance" not in str(each.message)]
+        if case.of_model.resamples and case.variance == "sandwich":
+            told = [text for text in told if "The sandwich variance does not hold" not in text]
         assert not told or (case.of_model.has_folds and case.estimator != "aipw"), told
 
 
